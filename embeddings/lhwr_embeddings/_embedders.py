@@ -1,0 +1,134 @@
+"""The graph embedders: settings, the choice of objective, and the way from a graph to an ``Embedding``."""
+
+from collections.abc import Collection, Hashable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+from scipy.sparse import csgraph
+
+from lhwr_torch import Embedding, geometry
+from lhwr_torch._messages import check_choice, check_count
+from lhwr_torch.geometry._checks import inverse_length
+from lhwr_torch.representation._normal import from_normal, to_normal
+
+from ._graph import Graph, read_graph
+from ._hierarchy import upward_arcs
+from ._layout import Layout
+from ._manifolds import RADIUS_LIMIT, Ball, Hyperboloid
+from ._network import embed_network, place_in_network
+from ._ranked import embed_ranked, place_ranked
+
+
+@dataclass
+class _GraphEmbedder:
+    dim: int = 2
+    objective: str = "auto"
+    curvature: float = -1.0
+    uncertainty: str | None = "auto"
+    seed: int | None = None
+    _manifold: ClassVar[type[Hyperboloid]]
+
+    def __post_init__(self) -> None:
+        check_count("dim", self.dim)
+        check_choice("objective", self.objective, ("auto", "likelihood", "ranking"))
+        check_choice("uncertainty", self.uncertainty, ("auto", "laplace", None))
+        inverse_length(self.curvature)
+
+    def fit(self, source: Any, X: Any = None, y: Any = None, *, exclude: Collection[Hashable] = ()) -> Embedding:
+        """Embed a networkx graph, a sparse adjacency matrix or an edge DataFrame, without the nodes in ``exclude``."""
+        whole = read_graph(source)
+        # The whole graph decides the objective, so that all folds of a cross-fit agree on it.
+        upward = None if self.objective == "likelihood" else upward_arcs(whole)
+        ranking = self.objective == "ranking" or upward is not None
+        if ranking and self.uncertainty == "laplace":
+            raise ValueError(
+                "The ranking loss is no likelihood, so it has no Laplace covariance. "
+                "Pass uncertainty='bootstrap' or None, or objective='likelihood'."
+            )
+        graph = (whole if upward is None else replace(whole, arcs=upward)).without(exclude)
+        if not graph.arcs.nnz:
+            raise ValueError(f"The graph's {len(graph.nodes)} node(s) have no edges to embed. Check the source.")
+        embed, rng = embed_ranked if ranking else embed_network, np.random.default_rng(self.seed)
+        graph, unit = replace(graph, hierarchy=upward is not None), 1 / float(inverse_length(self.curvature))
+        layout = embed(graph, self.dim, self.uncertainty, self._manifold(), rng)
+        info = _describe(graph, layout, f"{type(self).__name__}, {self.dim} dimensions", unit)
+        covariance = layout.covariance and layout.covariance._rescaled(unit)
+        z = geometry.lift(from_normal(layout.q) * unit, self.curvature)
+        return Embedding(z, graph.nodes, self.curvature, covariance, info)
+
+    def place(self, embedding: Embedding, source: Any) -> Embedding:
+        """Add the new nodes of ``source`` from their links to known nodes, which do not move.
+
+        ``info["unplaced"]`` lists the new nodes without such a link; their locations are arbitrary.
+        """
+        if embedding.info.get("objective") not in ("likelihood", "ranking"):
+            raise ValueError("This embedding was not made by a graph embedder. Place nodes with the one that made it.")
+        graph, known, unit = read_graph(source), embedding.nodes, 1 / float(inverse_length(embedding.curvature))
+        new = graph.nodes[~graph.nodes.isin(known)]
+        nodes, z, covariance, unplaced = known.append(new), embedding.z, embedding.covariance, []
+        if len(new):
+            info = {**embedding.info, **_lengths(embedding.info, 1 / unit)}
+            anchors = Layout(to_normal(z[:, 1:] / unit), covariance and covariance._rescaled(1 / unit), info)
+            place = place_ranked if info["objective"] == "ranking" else place_in_network
+            layout = place(graph, nodes, anchors, self._manifold(), np.random.default_rng(self.seed))
+            z = torch.cat([z, geometry.lift(from_normal(layout.q) * unit, embedding.curvature)])
+            covariance = layout.covariance and layout.covariance._rescaled(unit)
+            unplaced = new[layout.info["unplaced"]].tolist()
+        ordered = graph.nodes.append(known[~known.isin(graph.nodes)])
+        order = torch.tensor(nodes.get_indexer(ordered))
+        info = {**embedding.info, "unplaced": [*embedding.info["unplaced"], *unplaced]}
+        return Embedding(z[order], ordered, embedding.curvature, covariance and covariance._map(lambda part: part[order]), info)
+
+
+class LorentzEmbedder(_GraphEmbedder):
+    """Embed a graph in hyperbolic space, with geoopt's optimisers working on the hyperboloid.
+
+    ``objective`` is ``"likelihood"``, for the model ``P(i ~ j) = sigmoid((r0 - d_ij) / T)``, or ``"ranking"``,
+    the loss of Nickel and Kiela. ``"auto"`` ranks forests, transitively closed DAGs and the output of
+    ``hierarchy_graph``, and fits the likelihood to all else. ``uncertainty`` is ``"laplace"``,
+    ``"bootstrap"`` or None; ``"auto"`` is Laplace for the likelihood and none for ranking.
+
+    >>> import networkx as nx
+    >>> LorentzEmbedder(seed=0).fit(nx.karate_club_graph())
+    Embedding(34 nodes, dim=2, curvature=-1, with covariance)
+    """
+
+    _manifold = Hyperboloid
+
+
+class PoincareEmbedder(_GraphEmbedder):
+    """As ``LorentzEmbedder``, with the optimisers working in the Poincaré ball. The result holds Lorentz points."""
+
+    _manifold = Ball
+
+
+def _describe(graph: Graph, layout: Layout, name: str, unit: float) -> dict[str, Any]:
+    components = int(csgraph.connected_components(graph.arcs, directed=False)[0])
+    isolated = graph.nodes[np.diff((graph.arcs + graph.arcs.T).tocsr().indptr) == 0].tolist()
+    at_limit = graph.nodes[layout.info["at_radius_limit"]].tolist()
+    notes = [*graph.notes, *layout.info["notes"]]
+    if components > 1:
+        notes.append(
+            f"The graph has {components} components, {len(isolated)} of them single nodes. "
+            "No edge says where they lie relative to one another."
+        )
+    if at_limit:
+        notes.append(f"{len(at_limit)} node(s) reached the radius limit of {RADIUS_LIMIT * unit:g} in training.")
+    lengths = _lengths(layout.info, unit)
+    found = "".join(f", {key} = {value:.3g}" for key, value in lengths.items())
+    return {
+        **layout.info,
+        **lengths,
+        "description": f"{name}, {layout.info['objective']} objective{found}",
+        "components": components,
+        "isolated": isolated,
+        "unplaced": [],
+        "at_radius_limit": at_limit,
+        "notes": notes,
+    }
+
+
+def _lengths(info: Mapping[str, Any], unit: float) -> dict[str, float]:
+    return {key: info[key] * unit for key in ("r0", "T") if key in info}

@@ -1,0 +1,179 @@
+"""Compiled sums over pairs of nodes, for the link model ``P(i ~ j) = sigmoid(a - b d_ij)``.
+
+Every kernel takes ``axes``, a tuple as long as the dimension: its length is a compile-time constant, so
+the loops over coordinates unroll.
+"""
+
+import math
+from typing import Annotated, NamedTuple
+
+import numpy as np
+from numba import njit
+from numpy import ndarray
+
+from lhwr_torch._threads import over_ranges
+
+# Rounds the tip of the distance, which has no gradient at zero, within a distance of 0.002.
+_TIP = 1e-6
+_NODES_PER_RANGE = 256
+
+Axes = tuple[int, ...]
+
+
+class Pairs(NamedTuple):
+    """For each point, its partners among the nodes. A sampled partner stands for ``weight`` of them."""
+
+    start: Annotated[ndarray, "m+1"]
+    partner: Annotated[ndarray, "pairs"]
+    weight: Annotated[ndarray, "pairs"]
+    linked: Annotated[ndarray, "pairs"]
+    mirrored: bool = False  # each pair is listed once, and counts for both of its ends
+
+    @property
+    def owner(self) -> Annotated[ndarray, "pairs"]:
+        return np.repeat(np.arange(len(self.start) - 1), np.diff(self.start))
+
+
+class Score(NamedTuple):
+    gradient: Annotated[ndarray, "m d"]  # in frame coordinates, as is the information
+    information: Annotated[ndarray, "m d d"]
+    link_gradient: Annotated[ndarray, "2"]
+    link_information: Annotated[ndarray, "2 2"]
+
+
+def score(points: Annotated[ndarray, "m d+1"], nodes: Annotated[ndarray, "n d+1"], pairs: Pairs, a: float, b: float) -> Score:
+    """Gradient and Fisher information of the log-likelihood, for each point and for ``(a, b)``."""
+    m, d = len(points), points.shape[1] - 1
+    gradient, information = np.zeros((m, d)), np.zeros((m, d, d))
+    arguments = (tuple(range(d)), points, nodes, *pairs, a, b, gradient, information)
+    grain = m if pairs.mirrored else _NODES_PER_RANGE
+    link = np.sum(over_ranges(lambda first, last: _score(first, last, *arguments), m, grain), 0)
+    link = link if pairs.mirrored else link / 2
+    return Score(gradient, information, link[:2], link[[[2, 3], [3, 4]]])
+
+
+def log_likelihoods(
+    points: Annotated[ndarray, "m d+1"], nodes: Annotated[ndarray, "n d+1"], pairs: Pairs, a: float, b: float
+) -> Annotated[ndarray, "m"]:
+    """The log-likelihood of each point's listed pairs."""
+    totals = np.zeros(len(points))
+    arguments = (tuple(range(points.shape[1] - 1)), points, nodes, *pairs[:4], a, b, totals)
+    over_ranges(lambda first, last: _log_likelihoods(first, last, *arguments), len(points), _NODES_PER_RANGE)
+    return totals
+
+
+@njit(cache=True, nogil=True, error_model="numpy", fastmath=True)
+def measure(axes: Axes, point: ndarray, nodes: ndarray, partners: ndarray, work: ndarray) -> None:
+    """Fill the rows of ``work`` with ``|u_j - u_i|^2``, the distance, and ``2 / sinh(distance)``.
+
+    Each step has its own loop, so that the slow functions of successive partners overlap.
+    """
+    d, gap, distance, factor = len(axes), work[0], work[1], work[2]
+    for e in range(len(partners)):
+        j, total = np.uint32(partners[e]), 0.0
+        for c in range(d):
+            total += (nodes[j, c] - point[c]) ** 2
+        gap[e], distance[e] = total, total * point[d] * nodes[j, d] + _TIP
+    for e in range(len(partners)):
+        half_sinh = math.sqrt(distance[e] * (1 + distance[e]))
+        distance[e], factor[e] = 1 + 2 * (distance[e] + half_sinh), 1 / half_sinh
+    for e in range(len(partners)):
+        distance[e] = math.log(distance[e])
+
+
+@njit(cache=True, nogil=True, fastmath=True)
+def toward(here: float, there: float, scale_here: float, scale_there: float, gap: float, factor: float) -> float:
+    """One coordinate of the unit vector toward a partner, in the frame, from the output of ``measure``."""
+    return (there - here - gap * scale_here * here) * scale_there * factor
+
+
+@njit(cache=True, nogil=True, error_model="numpy", fastmath=True)
+def _score(
+    first: int,
+    last: int,
+    axes: Axes,
+    points: ndarray,
+    nodes: ndarray,
+    start: ndarray,
+    partner: ndarray,
+    weight: ndarray,
+    linked: ndarray,
+    mirrored: bool,
+    a: float,
+    b: float,
+    gradient: ndarray,
+    information: ndarray,
+) -> ndarray:
+    d, work = len(axes), np.empty((5, np.diff(start[first : last + 1]).max()))
+    gap, distance, factor, residual, variance = work[0], work[1], work[2], work[3], work[4]
+    by_a = by_b = aa = ab = bb = 0.0
+    unit = np.empty((d, work.shape[1]))
+    for i in range(first, last):
+        span = slice(start[i], start[i + 1])
+        point, partners, weights, links = points[i], partner[span], weight[span], linked[span]
+        measure(axes, point, nodes, partners, work)
+        for e in range(len(partners)):
+            residual[e] = math.exp(min(b * distance[e] - a, 600.0))
+        for e in range(len(partners)):
+            p = 1 / (1 + residual[e])
+            residual[e], variance[e] = weights[e] * (links[e] - p), weights[e] * p * (1 - p)
+            by_a, by_b = by_a + residual[e], by_b - residual[e] * distance[e]
+            aa, ab, bb = aa + variance[e], ab - variance[e] * distance[e], bb + variance[e] * distance[e] ** 2
+        for e in range(len(partners)):
+            j = np.uint32(partners[e])
+            for c in range(d):
+                unit[c, e] = b * toward(point[c], nodes[j, c], point[d], nodes[j, d], gap[e], factor[e])
+        for c in range(d):
+            gradient[i, c] += _dot(residual, unit[c], None, len(partners))
+            for k in range(d):
+                information[i, c, k] += _dot(variance, unit[c], unit[k], len(partners))
+        for e in range(len(partners) if mirrored else 0):
+            j = np.uint32(partners[e])
+            for c in range(d):
+                unit[c, e] = b * toward(nodes[j, c], point[c], nodes[j, d], point[d], gap[e], factor[e])
+            for c in range(d):
+                gradient[j, c] += residual[e] * unit[c, e]
+                for k in range(d):
+                    information[j, c, k] += variance[e] * unit[c, e] * unit[k, e]
+    return np.array([by_a, by_b, aa, ab, bb])
+
+
+@njit(cache=True, nogil=True, fastmath=True)
+def _dot(left: ndarray, right: ndarray, third: ndarray | None, size: int) -> float:
+    total = 0.0
+    for e in range(size):
+        total += left[e] * right[e] * (1.0 if third is None else third[e])
+    return total
+
+
+@njit(cache=True, nogil=True, error_model="numpy", fastmath=True)
+def _log_likelihoods(
+    first: int,
+    last: int,
+    axes: Axes,
+    points: ndarray,
+    nodes: ndarray,
+    start: ndarray,
+    partner: ndarray,
+    weight: ndarray,
+    linked: ndarray,
+    a: float,
+    b: float,
+    totals: ndarray,
+) -> None:
+    work = np.empty((4, np.diff(start[first : last + 1]).max()))
+    distance, tail = work[1], work[3]
+    for i in range(first, last):
+        span = slice(start[i], start[i + 1])
+        weights, links, total = weight[span], linked[span], 0.0
+        measure(axes, points[i], nodes, partner[span], work)
+        for e in range(len(weights)):
+            tail[e] = math.exp(-abs(a - b * distance[e]))
+        for e in range(len(weights)):
+            # log(1 + t) = 2 atanh(t / (2 + t)); unlike the logarithm, the series is vectorised.
+            odds, s = a - b * distance[e], tail[e] / (2 + tail[e])
+            series = 0.0
+            for order in range(19, 0, -2):
+                series = series * s * s + 2 / order
+            total += weights[e] * (links[e] * odds - max(odds, 0.0) - s * series)
+        totals[i] = total

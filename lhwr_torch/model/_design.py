@@ -1,0 +1,109 @@
+"""The user's ``X`` and ``y`` as a checked design matrix and response."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import torch
+
+from .._messages import some
+from ..geometry._checks import as_floating
+from ..representation._columns import matching_columns, numeric_table
+from ..smoothing._least_squares import constant_column, least_squares
+
+INTERCEPT = "Intercept"
+
+
+@dataclass(frozen=True)
+class Design:
+    """How the columns of ``X`` become terms, so that new rows are treated as the training rows were."""
+
+    columns: list[Any]
+    intercept: bool
+    constant: tuple[Any, float] | None  # the name and value of a column that stands for the intercept
+
+    def matrix(self, X: Any) -> pd.DataFrame:
+        if self.constant is not None and isinstance(X, pd.DataFrame) and self.constant[0] not in X:
+            X = X.copy()
+            X[self.constant[0]] = self.constant[1]
+        table = matching_columns(X, self.columns, "X")
+        if self.constant is not None:
+            name, value = self.constant
+            if (table.pop(name) != value).any():
+                raise ValueError(
+                    f"Column {name!r} was {value:g} in every training row and became the intercept, "
+                    "so its effect is unknown. Predict only rows with that value."
+                )
+        if self.intercept:
+            if INTERCEPT in table.columns:
+                raise ValueError(f"Column {INTERCEPT!r} of X is not constant. Rename it, or pass intercept=False.")
+            table.insert(0, INTERCEPT, 1.0)
+        return table
+
+
+class Rows(NamedTuple):
+    design: Design
+    x: pd.DataFrame
+    y: pd.Series
+
+    def subset(self, positions: np.ndarray) -> "Rows":
+        return Rows(self.design, self.x.iloc[positions], self.y.iloc[positions])
+
+
+def read_rows(X: Any, y: Any, intercept: bool) -> Rows:
+    table = numeric_table(X, "X")
+    if not is_labelled(X) and is_labelled(y) and len(y) == len(table):
+        table.index = y.index
+    response = numeric_table(aligned(y, table.index, "y"), "y", "y")
+    if response.shape != (len(table), 1) or not len(table):
+        raise ValueError(f"y needs one value for each of the {len(table)} rows of X, but has shape {np.shape(y)}.")
+    values = table.to_numpy()
+    flat = np.flatnonzero((values == values[0]).all(0) & (values[0] != 0))
+    constant = (table.columns[flat[0]], float(values[0, flat[0]])) if intercept and len(flat) else None
+    design = Design(table.columns.tolist(), intercept, constant)
+    x = design.matrix(table)
+    if not x.shape[1]:
+        raise ValueError("The model has no term. Give X a column, or pass intercept=True.")
+    return Rows(design, x, pd.Series(response.to_numpy()[:, 0], table.index, name=getattr(y, "name", None)))
+
+
+def is_labelled(values: Any) -> bool:
+    return isinstance(values, pd.DataFrame | pd.Series)
+
+
+def aligned(values: Any, index: pd.Index, name: str) -> Any:
+    """Pandas input in the order of ``index``. Arrays, and tables with the default index, go by position."""
+    if not is_labelled(values) or values.index.equals(index):
+        return values
+    if values.index.is_unique and index.isin(values.index).all():
+        return values.loc[index]
+    default = pd.RangeIndex(len(index))
+    if len(values) == len(index) and (values.index.equals(default) or index.equals(default)):
+        return values
+    raise ValueError(
+        f"The index of {name} does not match that of X, so their rows cannot be paired. "
+        f"Give both the same index, or pass {name}.to_numpy() to pair them by position."
+    )
+
+
+def dependent_columns(x: pd.DataFrame) -> list[Any]:
+    """The columns that take part in an exact linear dependence."""
+    values = as_floating(x.to_numpy())
+    system = least_squares(values[None], torch.ones_like(values[None, :, 0]), constant_column(values), 0.0)
+    return x.columns[system.undetermined[0].numpy()].tolist()
+
+
+def check_rank(x: pd.DataFrame) -> None:
+    if len(x) <= x.shape[1]:
+        raise ValueError(f"{x.shape[1]} terms need more than {x.shape[1]} rows, but there are {len(x)}.")
+    if columns := dependent_columns(x):
+        raise ValueError(
+            f"The column(s) {some(columns, 10)} are constant or linear combinations of one another, so no "
+            "bandwidth separates their effects. Drop the redundant ones, or pass a ridge."
+        )
+
+
+def ols_coefficients(rows: Rows) -> np.ndarray:
+    x, y = as_floating(rows.x.to_numpy()), as_floating(rows.y.to_numpy())
+    return least_squares(x[None], torch.ones_like(y[None]), constant_column(x), 0.0).solve(y[None])[0].numpy()

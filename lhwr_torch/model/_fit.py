@@ -1,0 +1,126 @@
+"""``Fit``: the results of a local regression."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._messages import warn
+from ..diagnostics._local_design import local_design
+from ..smoothing._bandwidth import Candidate, Selection
+from ..smoothing._layer import warn_irregular
+from ..smoothing._statistics import Stats, calibrate
+from ..uncertainty._table import interval_table
+from ._design import Rows, ols_coefficients
+from ._errors import ErrorModel, Targets
+from ._locations import Locations
+from ._settings import Settings
+from ._summary import Summary, fit_summary
+
+
+class Fit:
+    """What ``lh.fit`` returns. Tables are indexed like ``X``."""
+
+    def __init__(self, rows: Rows, locations: Locations, settings: Settings, selection: Selection) -> None:
+        self._rows, self._locations, self._settings, self._selection = rows, locations, settings, selection
+        self._regression = settings.at(settings.regression(rows, locations), selection.best)
+        self._calibration = calibrate(self._regression)
+        self._errors = ErrorModel(self._regression, self._calibration, settings.option("reference") is None)
+
+    def __repr__(self) -> str:
+        size = f"radius={self.radius:g}" if self.k is None else f"k={self.k}"
+        return f"Fit({len(self._rows.y)} rows, {size}, aicc={self.stats.aicc:.6g})"
+
+    @property
+    def k(self) -> int | None:
+        """The number of neighbours that sets the adaptive radius; None under a fixed radius."""
+        return self._regression.smoother.k
+
+    @property
+    def radius(self) -> float | None:
+        """The fixed radius; None under an adaptive one, which ``local`` gives for each row."""
+        return None if self._settings.adaptive else float(self._selection.best)
+
+    @property
+    def profile(self) -> pd.DataFrame:
+        """Each candidate bandwidth's ``score``, or the ``reason`` why it was inadmissible."""
+        only = Candidate(self._selection.best, getattr(self.stats, self._settings.criterion), "")
+        name = "k" if self._settings.adaptive else "radius"
+        return pd.DataFrame(self._selection.candidates or [only], columns=[name, "score", "reason"]).set_index(name)
+
+    @property
+    def stats(self) -> Stats:
+        """``rss, tr_s, tr_sts, edf, sigma2, aic, aicc, bic, cv, r2``."""
+        return self._calibration.stats
+
+    @property
+    def coef(self) -> pd.DataFrame:
+        """The local coefficients: a row for each row, a column for each term."""
+        x = self._rows.x
+        return pd.DataFrame(self._calibration.estimates.coef.numpy(), x.index, x.columns, copy=True)
+
+    @property
+    def residuals(self) -> pd.Series:
+        """The response minus the fitted values."""
+        return pd.Series(self._calibration.residuals.numpy(), self._rows.x.index, name="residual", copy=True)
+
+    @property
+    def fitted(self) -> pd.Series:
+        """Each row's ``x' beta(z)``."""
+        return (self._rows.y - self._calibration.residuals.numpy()).rename("fitted")
+
+    @property
+    def local(self) -> pd.DataFrame:
+        """Each neighbourhood's ``radius, n_eff, n_positive, min_eigenvalue, condition, r2, singular``."""
+        return pd.DataFrame(self._local, self._rows.x.index, copy=True)
+
+    @cached_property
+    def _local(self) -> dict[str, np.ndarray]:
+        return local_design(self._regression, self._calibration.residuals)
+
+    def predict(self, X: Any, z: Any) -> pd.Series:
+        """Predictions for new rows, at points or at nodes of an embedding that ``place`` has extended.
+
+        A node that could not be placed is predicted by the global least-squares fit, with a warning.
+        """
+        x, targets = self._new_rows(X, z)
+        return pd.Series((x.to_numpy() * self._coefficients(targets)).sum(1), x.index, name="prediction")
+
+    def intervals(self, level: float = 0.95, method: str = "total", errors: str = "iid") -> pd.DataFrame:
+        """Intervals and tests for the local coefficients, indexed by (row, term).
+
+        ``method="total"`` adds response, smoothing and representation error. ``"conditional"`` is the
+        paper's: response error alone. ``errors`` is ``"iid"``, ``"robust"`` or ``"cluster"`` (by node).
+        """
+        variances = self._errors.variances(self._own_targets, method, errors)
+        return interval_table(self.coef, variances.diagonal(0, 2, 3), self.stats.edf, level)
+
+    def summary(self) -> Summary:
+        """The fit in words and numbers, with what to distrust."""
+        return fit_summary(self)
+
+    @cached_property
+    def _own_targets(self) -> Targets:
+        return Targets(self._locations, self._locations.index, self._calibration.estimates, own=True)
+
+    def _new_rows(self, X: Any, z: Any) -> tuple[pd.DataFrame, Targets]:
+        x = self._rows.design.matrix(X)
+        targets = self._targets(Locations.of(z, x.index))
+        located = ~targets.locations.unlocated
+        if not located.all():
+            warn(f"{int((~located).sum())} row(s) have no link to a known node, and get the global fit.")
+        warn_irregular(x.columns, targets.estimates.undetermined[located], targets.estimates.no_neighbors[located])
+        return x, targets
+
+    def _targets(self, locations: Locations) -> Targets:
+        metric, width = self._regression.smoother.metric, self._regression.z.shape[1]
+        if locations.points.shape[1] != width:
+            raise ValueError(f"z needs {width} columns, as in training, but it has {locations.points.shape[1]}.")
+        metric.check(locations.z, "the new z")
+        return Targets(locations, self._locations.rows_within(locations), self._regression.estimates(locations.z))
+
+    def _coefficients(self, targets: Targets) -> np.ndarray:
+        unlocated = targets.locations.unlocated[:, None]
+        local = targets.estimates.coef.numpy()
+        return np.where(unlocated, ols_coefficients(self._rows), local) if unlocated.any() else local

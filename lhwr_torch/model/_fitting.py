@@ -1,0 +1,60 @@
+"""``fit``: check the input, select the bandwidth, and calibrate."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from .._messages import warn
+from ..smoothing._bandwidth import workable_k
+from ..smoothing._layer import warn_irregular
+from ._design import Rows, check_rank, read_rows
+from ._fit import Fit
+from ._locations import Locations, warn_of_rounding
+from ._settings import Settings
+
+
+def fit(
+    X: Any,
+    y: Any,
+    z: Any,
+    *,
+    k: int | Sequence[int] | None = None,
+    radius: float | Sequence[float] | str | None = None,
+    criterion: str = "aicc",
+    intercept: bool = True,
+    **layer_options: Any,
+) -> Fit:
+    """Fit ``y = x' beta(z) + e`` by weighted least squares around each row.
+
+    ``z`` is an array of locations or an ``Embedding``, whose nodes the rows meet by the index of ``X``.
+    ``k`` is one value, a grid, or None to try every value; ``radius`` is one value, a grid or ``"auto"``.
+    ``criterion`` is ``"aicc"`` or ``"cv"``, which leaves out all rows of a node together. The other options
+    are those of ``LHWR``: ``kernel``, ``metric``, ``curvature``, ``degree``, ``ridge`` and ``reference``.
+
+    >>> import numpy as np, lhwr_torch as lh
+    >>> rng = np.random.default_rng(0)
+    >>> z, x = lh.geometry.lift(rng.normal(size=(60, 2))), rng.normal(size=60)
+    >>> lh.fit(x, 1 + 2 * x, z, k=20).coef.mean().round(6).to_dict()
+    {'Intercept': 1.0, 'x0': 2.0}
+    """
+    settings = Settings.of(k, radius, criterion, **layer_options)
+    rows = read_rows(X, y, intercept)
+    if not settings.option("ridge"):
+        check_rank(rows.x)
+    locations = Locations.of(z, rows.x.index)
+    result = fit_rows(rows, locations, settings)
+    if count := int(locations.unlocated.sum()):
+        warn(f"{count} row(s) belong to nodes without links, whose locations are arbitrary. Consider dropping them.")
+    return result
+
+
+def fit_rows(rows: Rows, locations: Locations, settings: Settings) -> Fit:
+    regression = settings.regression(rows, locations)
+    result = Fit(rows, locations, settings, settings.select(regression))
+    estimates, metric = result._calibration.estimates, regression.smoother.metric
+    if estimates.irregular.any():
+        k = workable_k(regression)
+        remedy = "Widen the neighbourhoods, or pass a ridge." if k is None else f"With k={k} no fit is singular."
+        warn_irregular(rows.x.columns, estimates.undetermined, estimates.no_neighbors, remedy)
+    if metric.hyperbolic:
+        warn_of_rounding(regression.z, float(metric.curvature), result._calibration.radius)
+    return result

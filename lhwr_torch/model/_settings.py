@@ -1,0 +1,80 @@
+"""The options of ``fit``: a bandwidth or its candidates, a criterion, and the layer's settings."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._messages import check_choice, check_count, suggestion
+from ..geometry._checks import as_floating
+from ..geometry._metrics import METRICS
+from ..smoothing._bandwidth import Selection, check_k, select_k, select_radius
+from ..smoothing._layer import LHWR, bind
+from ..smoothing._regression import Regression
+from ._design import Rows
+from ._locations import Locations
+
+_LAYER_OPTIONS = ("kernel", "metric", "curvature", "degree", "ridge", "reference")
+
+
+@dataclass(frozen=True)
+class Settings:
+    adaptive: bool
+    candidates: list[Any] | None  # None: search them all
+    single: bool
+    criterion: str
+    layer: dict[str, Any]
+
+    @classmethod
+    def of(cls, k: Any = None, radius: Any = None, criterion: str = "aicc", **layer: Any) -> "Settings":
+        check_choice("criterion", criterion, ("aicc", "cv"))
+        for name in layer.keys() - _LAYER_OPTIONS:
+            known = [*_LAYER_OPTIONS, "k", "radius", "criterion", "intercept"]
+            raise TypeError(f"{name!r} is not an option of the fit. {suggestion(name, known)}")
+        if k is not None and radius is not None:
+            raise ValueError("Pass either k, for an adaptive radius, or radius, for a fixed one.")
+        if isinstance(radius, str):
+            check_choice("radius", radius, ("auto",))
+        given = k if radius is None else None if isinstance(radius, str) else radius
+        values = None if given is None else np.ravel(given).tolist()
+        if values == []:
+            raise ValueError("The grid of bandwidths is empty. Give it a value, or pass k=None to search.")
+        for value in values or ():
+            if radius is None:
+                check_count("k", value)
+            elif not value > 0:
+                raise ValueError(f"radius must be positive, but it is {value}.")
+        if layer.get("reference") is not None:
+            layer["reference"] = as_floating(layer["reference"]).detach().cpu().double()
+        LHWR(k=1, **layer)
+        single = given is not None and np.ndim(given) == 0
+        return cls(radius is None, values and sorted(set(values)), single, criterion, layer)
+
+    def option(self, name: str) -> Any:
+        return getattr(LHWR(k=1, **self.layer), name)
+
+    def regression(self, rows: Rows, locations: Locations) -> Regression:
+        """The rows under these settings, with the bandwidth still to be set."""
+        options = dict(self.layer)
+        if locations.embedding is not None:
+            curvature = locations.embedding.curvature
+            if options.setdefault("curvature", curvature) != curvature:
+                raise ValueError(
+                    f"curvature={options['curvature']} conflicts with the embedding's {curvature}. Leave it out."
+                )
+            if not METRICS[self.option("metric")].hyperbolic:
+                raise ValueError(f"An Embedding holds Lorentz points, which metric={options['metric']!r} cannot use.")
+        smoother, x, y, z, _ = bind(LHWR(k=1, **options), rows.x.to_numpy(), rows.y.to_numpy(), locations.z)
+        return Regression(smoother, x, y, z, locations.index)
+
+    def select(self, regression: Regression) -> Selection:
+        if self.single and self.candidates:
+            if self.adaptive:
+                check_k(regression, self.candidates[0])
+            return Selection(self.candidates[0], [], [])
+        return (select_k if self.adaptive else select_radius)(regression, self.criterion, self.candidates)
+
+    def at(self, regression: Regression, bandwidth: float) -> Regression:
+        if self.adaptive:
+            return regression.with_bandwidth(k=int(bandwidth))
+        return regression.with_bandwidth(radius=bandwidth)

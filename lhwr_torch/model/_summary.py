@@ -1,0 +1,73 @@
+"""The text of ``Fit.summary``."""
+
+import html
+import textwrap
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from ._design import ols_coefficients
+
+if TYPE_CHECKING:
+    from ._fit import Fit
+
+_WIDTH = 100
+
+
+class Summary(str):
+    """Text that shows as it reads, in a console and in a notebook."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(self)}</pre>"
+
+
+def fit_summary(fit: "Fit") -> Summary:
+    stats = fit.stats
+    facts = [
+        *settings_in_words(fit).items(),
+        ("Fit", f"R2 {stats.r2:.4f}, RSS {stats.rss:.6g}, sigma2 {stats.sigma2:.5g}, AICc {stats.aicc:.6g}, CV {stats.cv:.7g}"),
+        ("Smoother", f"tr S {stats.tr_s:.6g}, tr S'S {stats.tr_sts:.6g}, residual df {stats.edf:.6g}"),
+    ]
+    lines = ["Lorentz hyperbolic weighted regression", ""]
+    lines += [wrapped(text, f"{label:<11}") for label, text in facts]
+    lines += ["", coefficient_spread(fit).to_string(float_format="{:.6g}".format), ""]
+    return Summary("\n".join(lines + [wrapped(note, "- ") for note in fit_notes(fit)]))
+
+
+def wrapped(text: str, prefix: str) -> str:
+    return textwrap.fill(text, _WIDTH, initial_indent=prefix, subsequent_indent=" " * len(prefix))
+
+
+def settings_in_words(fit: "Fit") -> dict[str, str]:
+    settings, locations = fit._settings, fit._locations
+    kernel, ridge = settings.option("kernel"), settings.option("ridge")
+    size = f"radius {fit.radius:g}" if fit.k is None else f"k = {fit.k}"
+    criterion = {"aicc": "AICc", "cv": "cross-validation"}[settings.criterion]
+    choice = "as given" if settings.single else f"by {criterion} among {len(fit._selection.candidates)} candidates"
+    weights = f"{kernel if isinstance(kernel, str) else 'custom'} kernel, {settings.option('metric')} metric"
+    return {
+        "Rows": f"{len(fit._rows.y)}" + (f" on {len(locations.index.unique())} nodes" if locations.embedding else ""),
+        "Locations": locations.info("description", "as given"),
+        "Weights": f"{weights}, degree {settings.option('degree')}" + (f", ridge {ridge:g}" if ridge else ""),
+        "Bandwidth": f"{size}, {choice}",
+    }
+
+
+def coefficient_spread(fit: "Fit") -> pd.DataFrame:
+    spread = fit.coef.quantile([0, 0.25, 0.5, 0.75, 1]).T.set_axis(["min", "25%", "median", "75%", "max"], axis=1)
+    return spread.assign(OLS=ols_coefficients(fit._rows))
+
+
+def fit_notes(fit: "Fit") -> list[str]:
+    locations, notes = fit._locations, list(fit._selection.notes)
+    if singular := int(fit._calibration.estimates.irregular.sum()):
+        notes.append(f"{singular} local fits are singular, and have no standard errors.")
+    if unlocated := int(locations.unlocated.sum()):
+        notes.append(f"{unlocated} row(s) belong to nodes without links, whose locations are arbitrary.")
+    if locations.covariance is None:
+        notes.append("Intervals hold no representation error: locations treated as fixed.")
+    notes.append("The smoothing term is left out of the intervals.")
+    return [*notes, *locations.info("notes")]

@@ -1,0 +1,77 @@
+"""The result of a first stage, and the protocol that a first stage follows."""
+
+from collections.abc import Collection, Hashable, Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Annotated, Any, Protocol
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from .._messages import some
+from ..geometry._checks import as_floating, check_points
+from ._covariance import LocationCovariance
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Embedding:
+    """A Lorentz point for each node, and optionally the covariance of their errors.
+
+    ``info`` holds the first stage's own diagnostics. The regression reads these keys: ``description`` and
+    ``notes`` for its summary, ``unplaced`` and ``isolated`` for nodes whose location means nothing, and
+    ``supervised_nodes`` for those whose response shaped the locations.
+    """
+
+    z: Annotated[Tensor, "N d+1"]
+    nodes: pd.Index
+    curvature: float = -1.0
+    covariance: LocationCovariance | None = None
+    info: Mapping[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        z = check_points(as_floating(self.z).detach().to("cpu", torch.float64, copy=True), float(self.curvature))
+        nodes = node_index(self.nodes)
+        if z.ndim != 2 or len(z) != len(nodes):
+            raise ValueError(f"{len(nodes)} nodes need z of shape [{len(nodes)}, d+1], not {list(z.shape)}.")
+        if not nodes.is_unique:
+            raise ValueError(f"Each node has one location, but {some(nodes[nodes.duplicated()])} repeat(s).")
+        if self.covariance is not None:
+            LocationCovariance.check(self.covariance, len(z), z.shape[1] - 1)
+        for name, value in (("z", z), ("nodes", nodes), ("curvature", float(self.curvature))):
+            object.__setattr__(self, name, value)
+
+    def __repr__(self) -> str:
+        error = "without" if self.covariance is None else "with"
+        size = f"{len(self.nodes)} nodes, dim={self.z.shape[1] - 1}, curvature={self.curvature:g}"
+        return f"Embedding({size}, {error} covariance)"
+
+
+class Embedder(Protocol):
+    """A first stage. One that reads the response also has the attribute ``supervised = True``."""
+
+    def fit(self, source: Any, X: Any = None, y: Any = None, *, exclude: Collection[Hashable] = ()) -> Embedding:
+        """Embed the nodes of ``source``, leaving out those in ``exclude`` and their edges."""
+
+    def place(self, embedding: Embedding, source: Any) -> Embedding:
+        """All nodes of ``source``: the known ones unmoved, the new ones placed, with the joint covariance."""
+
+
+def node_index(nodes: Iterable[Hashable]) -> pd.Index:
+    """Node ids as a flat index; tuples stay single ids."""
+    if isinstance(nodes, pd.Index):
+        return nodes.to_flat_index()
+    return pd.Index(nodes if isinstance(nodes, np.ndarray | pd.Series) else list(nodes), tupleize_cols=False)
+
+
+def node_positions(nodes: pd.Index, ids: Iterable[Hashable], what: str) -> Annotated[np.ndarray, "m"]:
+    """Where each id stands among the nodes."""
+    ids = node_index(ids)
+    positions = nodes.get_indexer(ids)
+    if (positions < 0).any():
+        missing = ids[positions < 0].unique()
+        raise ValueError(
+            f"{len(missing)} id(s) in {what} are not nodes: {some(missing)}. The nodes are {some(nodes, 3)}. "
+            "Use the same ids, of the same type, or leave those out."
+        )
+    return positions

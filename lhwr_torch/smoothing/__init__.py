@@ -1,0 +1,1 @@
+"""Kernels, batched weighted least squares, the ``LHWR`` module and the bandwidth search."""

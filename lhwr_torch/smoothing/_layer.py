@@ -1,0 +1,188 @@
+"""The ``LHWR`` module: it holds the settings and the learnable parameters, and checks its input."""
+
+import math
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import Annotated, Any
+
+import torch
+from torch import Tensor, nn
+
+from .._messages import check_choice, check_count, some, warn
+from .._untraced import untraced
+from ..geometry._checks import as_floating, check_points, inverse_length
+from ..geometry._metrics import METRICS
+from ._kernels import as_kernel
+from ._least_squares import constant_column
+from ._smoother import Smoother, in_target_order
+
+
+class LHWR(nn.Module):
+    """Lorentz hyperbolic weighted regression: ``beta(z) = (X'WX)^-1 X'Wy`` with ``w_i = K(d(z, z_i) / h)``.
+
+    The radius ``h`` is ``radius``, or the distance to the ``k``-th row at a strictly positive distance.
+    Derivatives hold the set of neighbours, and the one that sets the radius, fixed. ``learn`` may name
+    ``"radius"`` and ``"curvature"``; both are learned through their logarithms, so they keep their signs.
+
+    >>> import lhwr_torch as lh
+    >>> z = lh.geometry.lift(torch.linspace(-1, 1, 9)[:, None])
+    >>> x = torch.stack([torch.ones(9), torch.arange(9.0) % 2], 1)
+    >>> LHWR(k=5)(x, x @ torch.tensor([1.0, 2.0]), z, at=z[:1]).round(decimals=3)
+    tensor([[1., 2.]])
+    """
+
+    log_radius: Tensor | None
+    log_curvature: Tensor
+    reference: Tensor | None
+
+    def __init__(
+        self,
+        k: int | None = None,
+        radius: float | None = None,
+        kernel: str | Callable[[Tensor], Tensor] = "bisquare",
+        metric: str = "lorentz",
+        curvature: float = -1.0,
+        degree: int = 0,
+        ridge: float = 0.0,
+        reference: Annotated[Tensor, "d+1"] | None = None,
+        learn: Iterable[str] = (),
+    ) -> None:
+        super().__init__()
+        self.k = None if k is None else check_count("k", k)
+        self.kernel, self.metric, self.degree, self.ridge = kernel, metric, degree, float(ridge)
+        learn = (learn,) if isinstance(learn, str) else tuple(learn)
+        self._check_settings(radius, reference, learn)
+        inverse_length(curvature)
+        for name, size in (("radius", radius), ("curvature", -curvature)):
+            value = None if size is None else torch.tensor(math.log(size), dtype=torch.float64)
+            if value is not None and name in learn:
+                self.register_parameter(f"log_{name}", nn.Parameter(value))
+            else:
+                self.register_buffer(f"log_{name}", value)
+        if isinstance(reference, nn.Parameter):
+            self.register_parameter("reference", reference)
+        else:
+            self.register_buffer("reference", None if reference is None else check_points(reference, curvature, "reference"))
+
+    def _check_settings(self, radius: float | None, reference: Tensor | None, learn: tuple[str, ...]) -> None:
+        as_kernel(self.kernel)
+        check_choice("metric", self.metric, METRICS)
+        check_choice("degree", self.degree, (0, 1))
+        for name in learn:
+            check_choice("learn", name, ("radius", "curvature"))
+        if (self.k is None) == (radius is None):
+            raise ValueError("Pass either k, for an adaptive radius, or radius, for a fixed one.")
+        if radius is not None and not radius > 0:
+            raise ValueError(f"radius must be positive, but it is {radius}.")
+        if not 0 <= self.ridge < math.inf:
+            raise ValueError(f"ridge must be zero or positive, but it is {self.ridge}.")
+        if "radius" in learn and (radius is None or math.isinf(radius)):
+            raise ValueError("Only a finite fixed radius can be learned. Pass its first value as radius.")
+        if "curvature" in learn and not METRICS[self.metric].hyperbolic:
+            raise ValueError(f"metric={self.metric!r} has no curvature to learn. Use metric='lorentz'.")
+        if learn and self.kernel == "boxcar":
+            raise ValueError("The boxcar kernel has no gradient to learn from. Use kernel='bisquare'.")
+        if reference is not None and self.metric != "tangent":
+            raise ValueError(f"Only metric='tangent' has a reference, but metric is {self.metric!r}.")
+        if self.degree and self.metric == "precomputed":
+            raise ValueError("degree=1 needs coordinates, which precomputed distances lack. Pass degree=0.")
+
+    @property
+    def radius(self) -> Tensor | None:
+        """The fixed radius, or None where it is adaptive."""
+        return None if self.log_radius is None else self.log_radius.exp()
+
+    @property
+    def curvature(self) -> Tensor:
+        """The sectional curvature."""
+        return -self.log_curvature.exp()
+
+    def extra_repr(self) -> str:
+        size = f"k={self.k}" if self.radius is None else f"radius={self.radius.item():g}"
+        return f"{size}, kernel={self.kernel!r}, metric={self.metric!r}, degree={self.degree}"
+
+    def forward(
+        self,
+        x: Annotated[Tensor, "n p"],
+        y: Annotated[Tensor, "n"],
+        z: Annotated[Tensor, "n d+1"],
+        at: Annotated[Tensor, "m d+1"] | None = None,
+        leave_one_out: bool = False,
+    ) -> Annotated[Tensor, "m p"]:
+        """Coefficients at the targets ``at``, by default the rows. No intercept is added to ``x``."""
+        if leave_one_out and at is not None:
+            raise ValueError("leave_one_out=True fits at the rows themselves. Leave out the argument at.")
+        smoother, x, y, z, at = bind(self, x, y, z, at)
+        rows, targets = smoother.metric.rows(z), smoother.metric.targets(at)
+        constant, own = constant_column(x), torch.arange(len(x), device=x.device)
+        blocks, undetermined, empty = [], [], []
+        for near in smoother.neighborhoods(rows, targets):
+            near = near.without(own) if leave_one_out else near
+            fits = smoother.local_fits(near, near.gather(x), near.gather(rows), targets[near.targets], constant)
+            blocks.append((fits.coefficients(near.gather(y)), near.targets))
+            undetermined.append(fits.system.undetermined)
+            empty.append(fits.empty)
+        if blocks:
+            untraced(partial(warn_irregular, range(x.shape[1])), torch.cat(undetermined), torch.cat(empty))
+        return in_target_order(blocks, x.new_zeros(0, x.shape[1]))
+
+
+def bind(layer: LHWR, x: Any, y: Any, z: Any, at: Any = None) -> tuple[Smoother, Tensor, Tensor, Tensor, Tensor]:
+    """The layer's smoother on these rows, and ``x, y, z, at`` checked and in one dtype."""
+    x, y, z = (value if isinstance(value, Tensor) else as_floating(value) for value in (x, y, z))
+    y = y[:, 0] if y.ndim == 2 and y.shape[1] == 1 else y
+    if x.ndim != 2 or y.ndim != 1 or z.ndim != 2 or not len(x) == len(y) == len(z) > 0:
+        raise ValueError(
+            "x, y and z need the shapes [n, p], [n] and [n, d+1] with n > 0, but they have "
+            f"{tuple(x.shape)}, {tuple(y.shape)} and {tuple(z.shape)}."
+        )
+    dtype = torch.promote_types(torch.promote_types(x.dtype, y.dtype), as_floating(z).dtype)
+    x, y, z = x.to(dtype), y.to(dtype), z.to(dtype)
+    untraced(_check_finite, x, y)
+    metric = METRICS[layer.metric](layer.curvature.to(z), layer.reference)
+    # A learned curvature has left the sheet that z was made for. The parameter says so even under no_grad.
+    training = layer.log_curvature.requires_grad
+    metric.check(z, "z", training)
+    at = z if at is None else as_floating(at).to(z)
+    for name, points, rank in (("at", at, 2), ("reference", layer.reference, 1)):
+        if points is not None and (points.ndim != rank or points.shape[-1] != z.shape[1]):
+            raise ValueError(
+                f"{name} needs {rank} dimension(s) and {z.shape[1]} coordinates like z, "
+                f"but it has shape {tuple(points.shape)}."
+            )
+    if at is not z:
+        metric.check(at, "at", training)
+    radius = None if layer.radius is None else layer.radius.to(z)
+    smoother = Smoother(metric.centered_on(z), as_kernel(layer.kernel), layer.k, radius, layer.degree, layer.ridge)
+    return smoother, x, y, z, at
+
+
+def _check_finite(x: Tensor, y: Tensor) -> tuple[Tensor, ...]:
+    for name, values in (("x", x), ("y", y[:, None])):
+        if not values.isfinite().all():
+            row, column = (~values.isfinite()).nonzero()[0].tolist()
+            raise ValueError(f"{name} is not finite in column {column}, row {row}. Drop or fill that row.")
+    return ()
+
+
+def warn_irregular(
+    names: Iterable[Any],
+    undetermined: Annotated[Tensor, "m P"],
+    empty: Annotated[Tensor, "m"],
+    remedy: str = "Widen the neighbourhoods, or add a ridge.",
+) -> tuple[Tensor, ...]:
+    """One warning for targets without neighbours, and one for singular designs."""
+    if empty.any():
+        warn(
+            f"{int(empty.sum())} of {len(empty)} targets have no row inside the radius, so their "
+            "coefficients are NaN. Pass a larger radius, or k for an adaptive one."
+        )
+    singular, names = undetermined[~empty], list(names)
+    if singular.any():
+        involved = singular.any(0).reshape(-1, len(names)).any(0)
+        warn(
+            f"{int(singular.any(1).sum())} of {len(empty)} local fits are singular in the column(s) "
+            f"{some([name for name, flag in zip(names, involved, strict=True) if flag])}. They get the "
+            f"minimum-norm solution and no standard errors. {remedy}"
+        )
+    return ()

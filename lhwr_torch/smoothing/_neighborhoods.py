@@ -1,0 +1,104 @@
+"""Which rows enter each target's fit, found block by block so that memory stays bounded."""
+
+from collections.abc import Iterator
+from typing import Annotated, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._untraced import untraced
+from ..geometry._metrics import Metric
+from ..geometry._neighbors import NeighborSearch
+
+_PAIRS_PER_BLOCK = 1 << 17
+
+
+class Neighborhoods(NamedTuple):
+    targets: Annotated[Tensor, "m"]  # positions among all targets
+    index: Annotated[Tensor, "m K"]  # rows, nearest first
+    included: Annotated[Tensor, "m K"]  # False for padding and for rows that are left out
+    edge: Annotated[Tensor, "m 1"]  # the column whose distance is the adaptive radius
+
+    def gather(self, values: Annotated[Tensor, "n ..."]) -> Annotated[Tensor, "m K ..."]:
+        # Several times faster than values[self.index], forwards and backwards.
+        return values.index_select(0, self.index.flatten()).unflatten(0, self.index.shape)
+
+    def without(self, groups: Annotated[Tensor, "n"]) -> "Neighborhoods":
+        """Leave out the rows in each target's own group. The targets must be the rows."""
+        return self._replace(included=self.included & (self.gather(groups) != groups[self.targets, None]))
+
+
+def neighborhoods(
+    metric: Metric,
+    rows: Annotated[Tensor, "n F"],
+    targets: Annotated[Tensor, "m F"],
+    *,
+    k: int | None,
+    radius: Tensor | None,
+    compact: bool,
+) -> Iterator[Neighborhoods]:
+    """All rows up to the ``k``-th strictly positive distance, or within ``radius``, or simply all."""
+    finder = _Finder(metric, k, compact, len(rows))
+    # The curvature may be a tensor under a transform, so it enters only through the untraced arguments.
+    limits = [torch.as_tensor(value).to(targets) for value in (metric.curvature, 0 if radius is None else radius)]
+    (order,) = untraced(lambda rows, targets: (finder.search(rows).order(targets),), rows, targets)
+    start = 0
+    while start < len(targets):
+        block = order[start : start + max(8, _PAIRS_PER_BLOCK // finder.width)]
+        yield Neighborhoods(block, *untraced(finder, rows, targets[block], *limits))
+        start += len(block)
+
+
+class _Finder:
+    """Widens its search until it reaches past the radius, and remembers the width for the next block."""
+
+    def __init__(self, metric: Metric, k: int | None, compact: bool, n: int) -> None:
+        self._metric, self._k, self._compact = metric, k, compact
+        self._search: NeighborSearch | None = None
+        self.width = min(n, (k or 255) + 1) if compact else n
+
+    def search(self, rows: Tensor) -> NeighborSearch:
+        if self._search is None or self._search.rows.data_ptr() != rows.data_ptr():
+            self._search = NeighborSearch(self._metric, rows)
+        return self._search
+
+    def __call__(self, rows: Tensor, targets: Tensor, curvature: Tensor, radius: Tensor) -> tuple[Tensor, ...]:
+        search, n = self.search(rows), len(rows)
+        while True:
+            separation, index = search.nearest(targets, self.width)
+            if self._k is None:
+                inside = type(self._metric)(curvature).from_separation(separation) < radius**2
+                edge = inside.sum(1, keepdim=True)
+            else:
+                edge = (separation <= search.resolution(targets)).sum(1, keepdim=True) + self._k - 1
+            needed = int(edge.max()) + 1
+            if needed <= self.width or self.width == n:
+                break
+            self.width = min(n, max(needed, self.width * 3 // 2))
+        if self._k is not None and needed > n:
+            raise ValueError(_too_few_rows(self._k, n, n - needed + self._k))
+        if self._compact:
+            index = index[:, :needed]
+            self.width = min(n, needed if self._k else needed * 5 // 4 + 1)
+        return index, torch.ones_like(index, dtype=torch.bool), edge
+
+
+def reachable_k(metric: Metric, rows: Annotated[Tensor, "n F"], targets: Annotated[Tensor, "n F"], k: int) -> int:
+    """``k``, or the largest value below it at which every row has that many rows at a positive distance."""
+    n = len(rows)
+    # Coincident rows share this fingerprint, so its largest count usually settles the matter at once.
+    fingerprint = targets @ torch.linspace(1, 2, targets.shape[1], dtype=targets.dtype).sqrt()
+    if k <= n - int(fingerprint.float().unique(return_counts=True)[1].max()):
+        return k
+    search = NeighborSearch(metric, rows)
+    blocks = targets.split(max(1, _PAIRS_PER_BLOCK // n))
+    return min(k, n - max(int((search.separations(b) <= search.resolution(b)).sum(1).max()) for b in blocks))
+
+
+def _too_few_rows(k: int, n: int, largest: int) -> str:
+    if largest < 1:
+        return f"All {n} rows share one location, so no k >= 1 sets a radius. Check the locations."
+    return (
+        f"k={k} needs {k} rows at a positive distance from every target, but one has only {largest} "
+        f"of the {n} rows. Pass k <= {largest}."
+    )

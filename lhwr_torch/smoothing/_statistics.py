@@ -1,0 +1,88 @@
+"""One pass over the fits at the rows: estimates, traces of the hat matrix, and the selection criteria."""
+
+import math
+from dataclasses import dataclass
+from typing import Annotated, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ._least_squares import singular_tolerance
+from ._regression import Estimates, Regression
+from ._smoother import LocalFits
+
+
+@dataclass(frozen=True)
+class Stats:
+    """Goodness of fit. ``edf = n - 2 tr S + tr S'S``, and ``cv`` is the leave-one-out sum of squares."""
+
+    rss: float
+    tr_s: float
+    tr_sts: float
+    edf: float
+    sigma2: float
+    aic: float
+    aicc: float
+    bic: float
+    cv: float
+    r2: float
+
+
+class Calibration(NamedTuple):
+    estimates: Estimates
+    residuals: Annotated[Tensor, "n"]
+    radius: Annotated[Tensor, "n"]
+    stats: Stats
+
+
+def calibrate(regression: Regression) -> Calibration:
+    x, y = regression.x, regression.y
+    n, p = x.shape
+    estimates, targets = Estimates.empty(n, p), regression.targets()
+    (leverage, left_out, radius), tr_sts = y.new_empty(3, n), 0.0
+    for fits in regression.blocks():
+        near, operator = fits.near, fits.system.operator()
+        estimates.record(fits, operator, near.gather(y))
+        hat = hat_rows(regression, fits, operator)
+        leverage[near.targets] = (hat * (near.index == near.targets[:, None])).sum(1)
+        radius[near.targets] = fits.squared_radius[:, 0].sqrt()
+        tr_sts += float(hat.square().sum())
+        if regression.shares_groups:
+            others = regression.fit_block(near.without(regression.groups), targets)
+            prediction = (x[near.targets] * others.coefficients(near.gather(y))).sum(1)
+            left_out[near.targets] = (y[near.targets] - prediction).masked_fill(others.system.singular, math.inf)
+    residuals = y - (x * estimates.coef).sum(1)
+    if not regression.shares_groups:
+        left_out = torch.where(1 - leverage > singular_tolerance(y.dtype), residuals / (1 - leverage), math.inf)
+
+    rss, tr_s = float(residuals.square().sum()), float(leverage.sum())
+    edf, total = n - 2 * tr_s + tr_sts, float((y - y.mean()).square().sum())
+    stats = Stats(
+        rss=rss,
+        tr_s=tr_s,
+        tr_sts=tr_sts,
+        edf=edf,
+        sigma2=rss / edf if edf > 1e-8 * n else math.nan,
+        aic=_deviance(n, rss) + 2 * (tr_s + 1),
+        aicc=aicc(n, rss, tr_s),
+        bic=_deviance(n, rss) + math.log(n) * (tr_s + 1),
+        cv=float(left_out.nan_to_num(math.inf, math.inf, math.inf).square().sum()),
+        r2=1 - rss / total if total else math.nan,
+    )
+    return Calibration(estimates, residuals, radius, stats)
+
+
+def hat_rows(regression: Regression, fits: LocalFits, operator: Annotated[Tensor, "m p K"]) -> Annotated[Tensor, "m K"]:
+    """The rows of ``S`` for a block of fits at the rows, over their neighbours."""
+    return (regression.x[fits.near.targets, :, None] * operator).sum(1)
+
+
+def aicc(n: int, rss: float, tr_s: float) -> float:
+    # Past this point the penalty turns negative, and the worst fits would win.
+    if not n - tr_s - 2 > 0:
+        return math.inf
+    return _deviance(n, rss) + 2 * n * (tr_s + 1) / (n - tr_s - 2)
+
+
+def _deviance(n: int, rss: float) -> float:
+    return n * (math.log(rss / n) + math.log(2 * math.pi) + 1) if rss else -math.inf

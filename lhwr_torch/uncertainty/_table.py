@@ -1,0 +1,43 @@
+"""From estimates and variances to the table of intervals and tests."""
+
+from typing import Annotated
+
+import numpy as np
+import pandas as pd
+from numpy import ndarray
+from scipy import special
+
+PARTS = ("se_response", "se_smoothing", "se_representation")
+
+
+def interval_table(
+    coef: pd.DataFrame,
+    variances: Annotated[ndarray, "3 m p"],
+    df: float | Annotated[ndarray, "m 1"],
+    level: float,
+) -> pd.DataFrame:
+    """One row for each row and term. ``q`` is Benjamini-Hochberg within each term."""
+    estimate, se = coef.to_numpy(), np.sqrt(variances.sum(0))
+    half = critical_value(level, df) * se
+    with np.errstate(divide="ignore", invalid="ignore"):
+        t = estimate / se
+    p = 2 * special.stdtr(df, -np.abs(t))
+    q = np.stack([benjamini_hochberg(column) for column in p.T], 1)
+    columns = [estimate, *np.sqrt(variances), se, estimate - half, estimate + half, t, p, q]
+    index = pd.MultiIndex.from_product([coef.index.to_flat_index(), coef.columns], names=["row", "term"])
+    names = ["estimate", *PARTS, "se", "lower", "upper", "t", "p", "q"]
+    return pd.DataFrame({name: c.ravel() for name, c in zip(names, columns, strict=True)}, index, copy=False)
+
+
+def critical_value(level: float, df: float | ndarray) -> ndarray:
+    if not 0 < level < 1:
+        raise ValueError(f"level must lie between 0 and 1, such as 0.95, but it is {level}.")
+    return special.stdtrit(df, (1 + level) / 2)
+
+
+def benjamini_hochberg(p: Annotated[ndarray, "m"]) -> Annotated[ndarray, "m"]:
+    """Adjusted p-values. An undefined one stays undefined and does not count as a test."""
+    order = np.argsort(p)[: np.count_nonzero(~np.isnan(p))]
+    q = np.full(len(p), np.nan)
+    q[order] = np.minimum.accumulate((p[order] * len(order) / np.arange(1, len(order) + 1))[::-1])[::-1]
+    return q
