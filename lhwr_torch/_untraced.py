@@ -39,5 +39,5 @@ def _stack_padded(parts: tuple[Tensor, ...]) -> Tensor:
     shape = [max(sizes) for sizes in zip(*(part.shape for part in parts), strict=True)]
     stacked = parts[0].new_zeros(len(parts), *shape)
     for i, part in enumerate(parts):
-        stacked[(i, *map(slice, part.shape))] = part
+        stacked[i][tuple(slice(size) for size in part.shape)] = part
     return stacked

@@ -65,7 +65,7 @@ class _GraphEmbedder:
         """
         if embedding.info.get("objective") not in ("likelihood", "ranking"):
             raise ValueError("This embedding was not made by a graph embedder. Place nodes with the one that made it.")
-        graph, known, unit = read_graph(source), embedding.nodes, 1 / float(inverse_length(embedding.curvature))
+        graph, known, unit = (read_graph(source), embedding.nodes, 1 / float(inverse_length(embedding.curvature)))
         new = graph.nodes[~graph.nodes.isin(known)]
         nodes, z, covariance, unplaced = known.append(new), embedding.z, embedding.covariance, []
         if len(new):
@@ -79,7 +79,9 @@ class _GraphEmbedder:
         ordered = graph.nodes.append(known[~known.isin(graph.nodes)])
         order = torch.tensor(nodes.get_indexer(ordered))
         info = {**embedding.info, "unplaced": [*embedding.info["unplaced"], *unplaced]}
-        return Embedding(z[order], ordered, embedding.curvature, covariance and covariance._map(lambda part: part[order]), info)
+        return Embedding(
+            z[order], ordered, embedding.curvature, covariance and covariance._map(lambda part: part[order]), info
+        )
 
 
 class LorentzEmbedder(_GraphEmbedder):

@@ -58,7 +58,9 @@ def binary(matrix: sparse.sparray) -> sparse.csr_array:
     return result
 
 
-def renumbered(matrix: Annotated[sparse.csr_array, "N N"], old: pd.Index, new: pd.Index) -> Annotated[sparse.csr_array, "M M"]:
+def renumbered(
+    matrix: Annotated[sparse.csr_array, "N N"], old: pd.Index, new: pd.Index
+) -> Annotated[sparse.csr_array, "M M"]:
     """A matrix over the ``old`` nodes as one over the ``new`` nodes, which include them."""
     entries, number = matrix.tocoo(), new.get_indexer(old)
     return sparse.csr_array((entries.data, (number[entries.row], number[entries.col])), shape=(len(new),) * 2)
@@ -70,7 +72,11 @@ def read_graph(source: Any) -> Graph:
         edges = list(source.edges(data="weight", default=1.0))
         ends = np.array([(number[a], number[b]) for a, b, _ in edges], int).reshape(-1, 2)
         graph = _assemble(nodes, ends, [weight for *_, weight in edges], source.is_directed(), [])
-        return replace(graph, hierarchy=source.graph.get("hierarchy") is True, notes=(*graph.notes, *source.graph.get("lineage_notes", ())))
+        return replace(
+            graph,
+            hierarchy=source.graph.get("hierarchy") is True,
+            notes=(*graph.notes, *source.graph.get("lineage_notes", ())),
+        )
     if sparse.issparse(source):
         if source.ndim != 2 or source.shape[0] != source.shape[1]:
             raise ValueError(f"An adjacency matrix is square, but this one has shape {source.shape}.")
@@ -94,7 +100,9 @@ def _from_table(table: pd.DataFrame) -> Graph:
         raise ValueError(f"An edge table needs the columns source and target, but has {some(table.columns)}.")
     codes, nodes = pd.factorize(table[ends].to_numpy(object).ravel())
     if (codes < 0).any():
-        raise ValueError(f"The edge(s) in row {some(table.index[(codes < 0).reshape(-1, 2).any(1)])} lack an end. Drop them.")
+        raise ValueError(
+            f"The edge(s) in row {some(table.index[(codes < 0).reshape(-1, 2).any(1)])} lack an end. Drop them."
+        )
     unused = [column for column in others if column not in ends]
     notes = [f"The edge column(s) {some(unused)} are not used; weights go in a column named 'weight'."] * bool(unused)
     weights = table[named["weight"]] if "weight" in named else np.ones(len(table))

@@ -29,8 +29,7 @@ def hierarchy_graph(table: pd.DataFrame, levels: Sequence[str]) -> nx.DiGraph:
         raise ValueError(f"levels must name distinct columns, from coarse to fine, but it is {levels}.")
     cells = pick_columns(table, levels, "The table").astype(object).itertuples(index=False)
     rows = [
-        tuple((level, name) for level, cell in zip(levels, row, strict=True) if (name := _name(cell)))
-        for row in cells
+        tuple((level, name) for level, cell in zip(levels, row, strict=True) if (name := _name(cell))) for row in cells
     ]
     paths = list(dict.fromkeys(row[:depth] for row in rows for depth in range(len(row) + 1)))
     ids = _ids(paths)

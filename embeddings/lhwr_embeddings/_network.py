@@ -15,7 +15,9 @@ from ._pairs import PairSource
 from ._starts import spectral_start, strain_start
 
 
-def embed_network(graph: Graph, dim: int, uncertainty: str | None, manifold: Hyperboloid, rng: np.random.Generator) -> Layout:
+def embed_network(
+    graph: Graph, dim: int, uncertainty: str | None, manifold: Hyperboloid, rng: np.random.Generator
+) -> Layout:
     links, notes = graph.links()
     likelihood, density = Likelihood(PairSource(links), manifold, rng), links.nnz / links.shape[0] ** 2
     states = []
@@ -23,11 +25,20 @@ def embed_network(graph: Graph, dim: int, uncertainty: str | None, manifold: Hyp
         sizes = (State(q, math.log(density / (1 - density)), 0.0) for q in start(links, dim, rng))
         states.append(likelihood.improve(max(map(likelihood.with_best_link, sizes), key=likelihood.value), 4))
     best = likelihood.ascend(likelihood.improve(max(states, key=likelihood.value), 6), 60, settle=True)
-    info = {"objective": "likelihood", "r0": best.a / best.b, "T": 1 / best.b, "log_likelihood": likelihood.value(best), "at_radius_limit": at_limit(best.q), "notes": notes}
+    info = {
+        "objective": "likelihood",
+        "r0": best.a / best.b,
+        "T": 1 / best.b,
+        "log_likelihood": likelihood.value(best),
+        "at_radius_limit": at_limit(best.q),
+        "notes": notes,
+    }
     return Layout(best.q, laplace_covariance(likelihood, best) if uncertainty else None, info)
 
 
-def place_in_network(graph: Graph, nodes: pd.Index, known: Layout, manifold: Hyperboloid, rng: np.random.Generator) -> Layout:
+def place_in_network(
+    graph: Graph, nodes: pd.Index, known: Layout, manifold: Hyperboloid, rng: np.random.Generator
+) -> Layout:
     """The most likely position of each new node, given its links and its non-links to the known nodes."""
     n, dim = known.q.shape
     links = renumbered(graph.links()[0], graph.nodes, nodes)[n:, :n]

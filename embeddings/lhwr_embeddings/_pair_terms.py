@@ -41,7 +41,9 @@ class Score(NamedTuple):
     link_information: Annotated[ndarray, "2 2"]
 
 
-def score(points: Annotated[ndarray, "m d+1"], nodes: Annotated[ndarray, "n d+1"], pairs: Pairs, a: float, b: float) -> Score:
+def score(
+    points: Annotated[ndarray, "m d+1"], nodes: Annotated[ndarray, "n d+1"], pairs: Pairs, a: float, b: float
+) -> Score:
     """Gradient and Fisher information of the log-likelihood, for each point and for ``(a, b)``."""
     m, d = len(points), points.shape[1] - 1
     gradient, information = np.zeros((m, d)), np.zeros((m, d, d))

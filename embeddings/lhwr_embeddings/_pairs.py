@@ -26,11 +26,11 @@ class PairSource:
 
     @cached_property
     def _all(self) -> Pairs:
-        return self._listed(~np.eye(*self.links.shape, dtype=bool) if self.own else np.ones(self.links.shape, bool))
+        return self._listed(np.eye(self.links.shape[0]) == 0 if self.own else np.ones(self.links.shape, bool))
 
     @cached_property
     def _half(self) -> Pairs:
-        return self._listed(np.tri(*self.links.shape, -1, dtype=bool))._replace(mirrored=True)
+        return self._listed(np.tri(self.links.shape[0], k=-1) > 0)._replace(mirrored=True)
 
     def _listed(self, mask: Annotated[ndarray, "m n"]) -> Pairs:
         partner = np.nonzero(mask)[1].astype(np.int32)

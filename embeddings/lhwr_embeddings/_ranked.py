@@ -1,6 +1,5 @@
 """The ranking objective from end to end. A node's positives are its ancestors, or in a network its neighbours."""
 
-
 import math
 from typing import Annotated
 
@@ -21,9 +20,14 @@ from ._wedges import deepest, wedge_start
 _STEPS, _PLACING_STEPS = 600, 200
 
 
-def embed_ranked(graph: Graph, dim: int, uncertainty: str | None, manifold: Hyperboloid, rng: np.random.Generator) -> Layout:
+def embed_ranked(
+    graph: Graph, dim: int, uncertainty: str | None, manifold: Hyperboloid, rng: np.random.Generator
+) -> Layout:
     if graph.hierarchy:
-        positives, notes = closure(graph.arcs), ["Ranking a hierarchy does not use the edge weights."] * graph.weighted
+        positives, notes = (
+            closure(graph.arcs),
+            ["Ranking a hierarchy does not use the edge weights."] * graph.weighted,
+        )
         start = wedge_start(positives, dim, rng)
     else:
         positives, notes = graph.links()
@@ -32,9 +36,13 @@ def embed_ranked(graph: Graph, dim: int, uncertainty: str | None, manifold: Hype
     info = {"objective": "ranking", "hierarchy": graph.hierarchy, "at_radius_limit": at_limit(q), "notes": notes}
     if graph.hierarchy and np.diff(graph.arcs.indptr).max() == 1:
         q = _contracted(q, int(np.diff(positives.indptr).max()))
-        notes.append(f"After training, the tree's radii were scaled down to at most {q.norm(dim=1).max():.3g} curvature lengths.")
+        notes.append(
+            f"After training, the tree's radii were scaled down to at most {q.norm(dim=1).max():.3g} curvature lengths."
+        )
     elif graph.hierarchy:
-        notes.append("Ranking sets even siblings far apart, and AICc then chooses too large a k. Prefer criterion='cv'.")
+        notes.append(
+            "Ranking sets even siblings far apart, and AICc then chooses too large a k. Prefer criterion='cv'."
+        )
     return Layout(q, None, info)
 
 
@@ -47,7 +55,9 @@ def _contracted(q: Annotated[Tensor, "n d"], depth: int) -> Annotated[Tensor, "n
     return q * min(1, (max(math.log(len(q)), depth) + 1) / float(q.norm(dim=1).max()))
 
 
-def place_ranked(graph: Graph, nodes: pd.Index, known: Layout, manifold: Hyperboloid, rng: np.random.Generator) -> Layout:
+def place_ranked(
+    graph: Graph, nodes: pd.Index, known: Layout, manifold: Hyperboloid, rng: np.random.Generator
+) -> Layout:
     n, radii = len(known.q), known.q.norm(dim=1)
     links = renumbered(graph.links()[0], graph.nodes, nodes)
     beside = deepest(links[n:, :n], radii.numpy())
@@ -60,6 +70,8 @@ def place_ranked(graph: Graph, nodes: pd.Index, known: Layout, manifold: Hyperbo
         q = torch.nn.functional.normalize(known.q[beside]) * radii[beside, None].clamp(min=radii.median())
     else:
         between_new = sparse.block_diag([sparse.csr_array((n, n)), links[n:, n:]])
-        start = torch.cat([known.q, known.q[beside] + 0.01 * torch.from_numpy(rng.standard_normal(known.q[beside].shape))])
+        start = torch.cat(
+            [known.q, known.q[beside] + 0.01 * torch.from_numpy(rng.standard_normal(known.q[beside].shape))]
+        )
         q = rank(start, binary(links - between_new), manifold, rng, _PLACING_STEPS, fixed=n)[n:]
     return Layout(q, None, {"unplaced": beside < 0})

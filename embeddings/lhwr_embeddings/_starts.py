@@ -17,7 +17,9 @@ _LANDMARKS = 300
 _DENSE_UP_TO = 200
 
 
-def spectral_start(links: Annotated[sparse.csr_array, "n n"], dim: int, rng: np.random.Generator) -> Iterator[torch.Tensor]:
+def spectral_start(
+    links: Annotated[sparse.csr_array, "n n"], dim: int, rng: np.random.Generator
+) -> Iterator[torch.Tensor]:
     """Directions from the graph's slowest modes and radii from the rank of the degree, at several sizes.
 
     This suits graphs with hubs, where nearly all short paths pass the centre.
@@ -34,7 +36,9 @@ def spectral_start(links: Annotated[sparse.csr_array, "n n"], dim: int, rng: np.
         yield _positions(radius_quantiles(levels, size, dim), direction)
 
 
-def strain_start(links: Annotated[sparse.csr_array, "n n"], dim: int, rng: np.random.Generator) -> Iterator[torch.Tensor]:
+def strain_start(
+    links: Annotated[sparse.csr_array, "n n"], dim: int, rng: np.random.Generator
+) -> Iterator[torch.Tensor]:
     """Eigenvectors of the cosh of the path lengths to some landmarks, for several lengths of a link.
 
     This suits graphs whose links are short beside their extent (Keller-Ressel and Nargang's strain method).

@@ -40,7 +40,9 @@ def inverse_length(curvature: Curvature) -> Curvature:
     return (-curvature) ** 0.5
 
 
-def check_points(points: Any, curvature: Curvature, name: str = "z", training: bool = False) -> Annotated[Tensor, "... d+1"]:
+def check_points(
+    points: Any, curvature: Curvature, name: str = "z", training: bool = False
+) -> Annotated[Tensor, "... d+1"]:
     """The points as a tensor, once they are known to lie on the upper sheet.
 
     An optimiser moves spatial coordinates or the curvature and leaves the time coordinate behind, so

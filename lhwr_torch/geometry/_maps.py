@@ -25,9 +25,7 @@ def dist(
 
 
 def cdist(
-    a: Annotated[Tensor, "... m d+1"],
-    b: Annotated[Tensor, "... n d+1"] | None = None,
-    curvature: Curvature = -1.0,
+    a: Annotated[Tensor, "... m d+1"], b: Annotated[Tensor, "... n d+1"] | None = None, curvature: Curvature = -1.0
 ) -> Annotated[Tensor, "... m n"]:
     """Distances of all pairs; without ``b``, those within ``a``."""
     a, b = as_floating(a), as_floating(a if b is None else b)

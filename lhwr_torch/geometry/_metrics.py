@@ -51,9 +51,7 @@ class Euclidean:
     def targets(self, at: Annotated[Tensor, "m D"]) -> Annotated[Tensor, "m F"]:
         return self.rows(at)
 
-    def squared(
-        self, targets: Annotated[Tensor, "m F"], rows: Annotated[Tensor, "m K F"]
-    ) -> Annotated[Tensor, "m K"]:
+    def squared(self, targets: Annotated[Tensor, "m F"], rows: Annotated[Tensor, "m K F"]) -> Annotated[Tensor, "m K"]:
         return self.from_separation(_ball.separation(targets[:, None], rows))
 
     def from_separation(self, separation: Tensor) -> Tensor:

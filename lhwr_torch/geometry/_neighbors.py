@@ -22,10 +22,7 @@ _PAIRS_PER_BLOCK = 1 << 20
 
 
 def knn(
-    z: Annotated[Tensor, "n d+1"],
-    k: int,
-    query: Annotated[Tensor, "m d+1"] | None = None,
-    curvature: Curvature = -1.0,
+    z: Annotated[Tensor, "n d+1"], k: int, query: Annotated[Tensor, "m d+1"] | None = None, curvature: Curvature = -1.0
 ) -> tuple[Annotated[Tensor, "m k"], Annotated[Tensor, "m k"]]:
     """``(distance, index)`` of the ``k`` rows of ``z`` nearest to each query, in ascending order.
 

@@ -33,9 +33,7 @@ def nearest(
 ) -> tuple[Annotated[ndarray, "m k"], Annotated[ndarray, "m k"]]:
     targets = np.ascontiguousarray(targets)
     separation, index = np.empty((len(targets), k)), np.empty((len(targets), k), np.int64)
-    over_ranges(
-        lambda a, b: _query(*tree, targets[a:b], separation[a:b], index[a:b]), len(targets), 1 + 32768 // k
-    )
+    over_ranges(lambda a, b: _query(*tree, targets[a:b], separation[a:b], index[a:b]), len(targets), 1 + 32768 // k)
     return separation, index
 
 

@@ -1,7 +1,6 @@
 """``cross_fit``: repeat the whole two-stage procedure without each fold, and estimate at that fold."""
 
 import copy
-from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -10,13 +9,13 @@ import pandas as pd
 
 from .._messages import check_choice, some, warn
 from .._parallel import parallel_map
-from ..representation._embedding import Embedder, Embedding, node_index
+from ..representation._embedding import Embedder, node_index
 from ..smoothing._layer import warn_irregular
 from ..uncertainty._table import interval_table
-from ._design import Rows, check_rank, dependent_columns, ols_coefficients, read_rows
+from ._design import Rows, ols_coefficients
 from ._errors import ErrorModel, Targets
-from ._fitting import fit_rows
-from ._folds import assign_folds, row_units
+from ._fitting import checked_input, fit_rows
+from ._folds import Split, assign_folds, check_splits, row_units, split_rows
 from ._locations import Locations
 from ._settings import Settings
 
@@ -35,14 +34,9 @@ class Scores:
     def of(cls, y: np.ndarray, predictions: np.ndarray, ols: np.ndarray, n_unplaced: int = 0) -> "Scores":
         mse, spread = float(np.mean((y - predictions) ** 2)), float(y.var())
         r2 = 1 - mse / spread if spread else np.nan
-        return cls(mse**0.5, float(np.abs(y - predictions).mean()), r2, float(np.mean((y - ols) ** 2) ** 0.5), n_unplaced)
-
-
-class _Split(NamedTuple):
-    label: Hashable
-    held_out: np.ndarray
-    fitted: np.ndarray  # rows that enter the local fits
-    shown: np.ndarray  # rows whose responses the embedder may read
+        return cls(
+            mse**0.5, float(np.abs(y - predictions).mean()), r2, float(np.mean((y - ols) ** 2) ** 0.5), n_unplaced
+        )
 
 
 class _Fold(NamedTuple):
@@ -108,75 +102,80 @@ def cross_fit(
     """
     check_choice("holdout", holdout, ("nodes", "responses"))
     if not all(callable(getattr(embedder, name, None)) for name in ("fit", "place")) or isinstance(embedder, type):
-        raise TypeError(f"embedder must have the methods fit and place, as LorentzEmbedder() does, not be {embedder!r}.")
-    rows = read_rows(X, y, fit_options.pop("intercept", True))
-    settings, rng = Settings.of(**fit_options), np.random.default_rng(seed)
-    labels = assign_folds(folds, rows.x.index, groups, rng)
-    supervised = bool(getattr(embedder, "supervised", False))
-    splits = _splits(labels, row_units(rows.x.index, groups), supervised, rng)
-    check_splits(rows, settings, {split.label: split.fitted for split in splits}, row_units(rows.x.index, None))
-    if getattr(embedder, "seed", 0) is None:
-        embedder = copy.copy(embedder)
-        embedder.seed = int(rng.integers(2**32))  # type: ignore[attr-defined]
-    shared = embedder.fit(source) if holdout == "responses" and not supervised else None
-    jobs = [(rows, settings, split, source, embedder, holdout == "nodes", shared) for split in splits]
-    result = CrossFit(rows, labels, parallel_map(_run_fold, jobs, n_jobs, "Folds"))
-    if result.scores.n_unplaced:
-        warn(
-            f"{result.scores.n_unplaced} held-out row(s) have no link to a training node, or no neighbour inside "
-            "the radius. They are predicted by the global fit, and have no intervals."
+        raise TypeError(
+            f"embedder must have the methods fit and place, as LorentzEmbedder() does, not be {embedder!r}."
         )
-    return result
+    return Plan.of(X, y, embedder, folds, groups, seed, fit_options).run(source, holdout, n_jobs)
 
 
-def _splits(labels: pd.Series, units: np.ndarray, supervised: bool, rng: np.random.Generator) -> list[_Split]:
-    splits = []
-    for label in labels.unique():
-        inside = labels.to_numpy() == label
-        training = np.unique(units[~inside])
-        shown = np.isin(units, rng.permutation(training)[: len(training) // 2] if supervised else [])
-        splits.append(_Split(label, *map(np.flatnonzero, (inside, ~inside & ~shown, shown))))
-    return splits
+@dataclass(frozen=True)
+class Plan:
+    """Checked input and its folds, before any training. Without an embedder the locations are fixed."""
 
+    rows: Rows
+    settings: Settings
+    embedder: Embedder | None
+    labels: pd.Series
+    splits: list[Split]
 
-def check_splits(rows: Rows, settings: Settings, training: dict[Hashable, np.ndarray], nodes: np.ndarray) -> None:
-    """Say now what would otherwise fail after a long training."""
-    if not settings.option("ridge"):
-        check_rank(rows.x)
-    for label, positions in training.items():
-        fold = f"Without fold {some([label])}"
-        largest = len(positions) - int(np.bincount(nodes[positions]).max(initial=0))
-        smallest = min(settings.candidates or [1]) if settings.adaptive else 1
-        if smallest > largest:
-            raise ValueError(
-                f"{fold}, {len(positions)} rows enter the local fits, too few for k={smallest}. "
-                f"Pass k <= {largest}, k=None or more folds."
+    @classmethod
+    def of(
+        cls, X: Any, y: Any, embedder: Any, folds: Any, groups: Any, seed: int | None, options: dict[str, Any]
+    ) -> "Plan":
+        (rows, settings), rng = checked_input(X, y, options), np.random.default_rng(seed)
+        labels = assign_folds(folds, rows.x.index, groups, rng)
+        splits = split_rows(labels, row_units(rows.x.index, groups), getattr(embedder, "supervised", False), rng)
+        check_splits(rows, settings, splits)
+        if getattr(embedder, "seed", 0) is None:
+            embedder = copy.copy(embedder)
+            embedder.seed = int(rng.integers(2**32))
+        return cls(rows, settings, embedder, labels, splits)
+
+    def run(self, source: Any, holdout: str, n_jobs: int | None) -> CrossFit:
+        embedder, fixed = self.embedder, None
+        if embedder is None or (holdout == "responses" and not getattr(embedder, "supervised", False)):
+            fixed = Locations.of(source if embedder is None else embedder.fit(source), self.rows.x.index)
+        first_stage = fixed or _Training(embedder, source, holdout == "nodes")
+        jobs = [(self.rows, self.settings, split, first_stage) for split in self.splits]
+        result = CrossFit(self.rows, self.labels, parallel_map(_run_fold, jobs, n_jobs, "Folds"))
+        if result.scores.n_unplaced:
+            warn(
+                f"{result.scores.n_unplaced} held-out row(s) have no link to a training node, or no neighbour inside "
+                "the radius. They are predicted by the global fit, and have no intervals."
             )
-        if not settings.option("ridge") and (columns := dependent_columns(rows.x.iloc[positions])):
-            raise ValueError(
-                f"{fold}, the column(s) {some(columns)} are constant or collinear, as when a category lies "
-                "in that fold alone. Merge rare categories, or pass fold labels that spread them."
-            )
+        return result
 
 
-def _run_fold(
-    rows: Rows, settings: Settings, split: _Split, source: Any, embedder: Embedder, hide: bool, shared: Embedding | None
-) -> _Fold:
-    ids, shown = node_index(rows.x.index), rows.subset(split.shown)
-    hidden = ids[split.held_out].unique() if hide else ids[:0]
-    embedder, embedding = copy.deepcopy(embedder), shared
-    if embedding is None:
-        data = (shown.x, shown.y) if len(split.shown) else ()
-        embedding = embedder.fit(source, *data, exclude=hidden.tolist())
-    if hidden.isin(embedding.nodes).any():
-        raise ValueError(
-            f"The embedder kept the held-out node(s) {some(hidden[hidden.isin(embedding.nodes)])}, so their "
-            "links would leak into training. Its fit must leave out the nodes in exclude."
+class _Training(NamedTuple):
+    embedder: Any
+    source: Any
+    hides_nodes: bool
+
+    def locations(self, rows: Rows, split: Split) -> tuple[Locations, Locations]:
+        """Those of the rows that are fitted, and of those held out."""
+        ids, shown, embedder = (node_index(rows.x.index), rows.subset(split.shown), copy.deepcopy(self.embedder))
+        hidden = ids[split.held_out].unique() if self.hides_nodes else ids[:0]
+        embedding = embedder.fit(
+            self.source, *((shown.x, shown.y) if len(split.shown) else ()), exclude=hidden.tolist()
         )
+        if hidden.isin(embedding.nodes).any():
+            raise ValueError(
+                f"The embedder kept the held-out node(s) {some(hidden[hidden.isin(embedding.nodes)])}, so their "
+                "links would leak into training. Its fit must leave out the nodes in exclude."
+            )
+        placed = embedder.place(embedding, self.source) if self.hides_nodes else embedding
+        return Locations.of(embedding, ids[split.fitted]), Locations.of(placed, ids[split.held_out])
+
+
+def _run_fold(rows: Rows, settings: Settings, split: Split, first_stage: Locations | _Training) -> _Fold:
+    if isinstance(first_stage, Locations):
+        known, held_out = first_stage.subset(split.fitted), first_stage.subset(split.held_out)
+    else:
+        known, held_out = first_stage.locations(rows, split)
     training = rows.subset(split.fitted)
-    fit = fit_rows(training, Locations.of(embedding, training.x.index), settings)
-    targets = fit._targets(Locations.of(embedder.place(embedding, source) if hide else embedding, ids[split.held_out]))
-    unplaced, ols = targets.locations.unlocated | targets.estimates.no_neighbors.numpy(), ols_coefficients(training)
+    fit = fit_rows(training, known, settings)
+    targets = fit._targets(held_out)
+    unplaced, ols = (targets.locations.unlocated | targets.estimates.no_neighbors.numpy(), ols_coefficients(training))
     singular = targets.estimates.undetermined[~unplaced]
     warn_irregular(rows.x.columns, singular, targets.estimates.no_neighbors[~unplaced])
     coef = np.where(unplaced[:, None], ols, targets.estimates.coef.numpy())

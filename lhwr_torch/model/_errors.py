@@ -11,7 +11,14 @@ from .._messages import check_choice
 from ..smoothing._regression import Estimates, Regression
 from ..smoothing._statistics import Calibration
 from ..uncertainty._jacobians import propagate
+from ..uncertainty._table import critical_value
 from ._locations import Locations
+
+
+def check_interval_options(level: float, method: str, errors: str) -> None:
+    critical_value(level, 1)
+    check_choice("method", method, ("total", "conditional"))
+    check_choice("errors", errors, ("iid",))
 
 
 @dataclass(eq=False)
@@ -44,6 +51,13 @@ class ErrorModel:
             return fit.x.new_zeros(())
         if targets.representation is None:
             targets.representation = propagate(
-                fit.smoother, fit.x, fit.y, where.points, where.covariance, targets.training, where.index, self.recentered
+                fit.smoother,
+                fit.x,
+                fit.y,
+                where.points,
+                where.covariance,
+                targets.training,
+                where.index,
+                self.recentered,
             )
         return targets.representation

@@ -36,15 +36,21 @@ def fit(
     >>> lh.fit(x, 1 + 2 * x, z, k=20).coef.mean().round(6).to_dict()
     {'Intercept': 1.0, 'x0': 2.0}
     """
-    settings = Settings.of(k, radius, criterion, **layer_options)
-    rows = read_rows(X, y, intercept)
-    if not settings.option("ridge"):
-        check_rank(rows.x)
+    options = {"k": k, "radius": radius, "criterion": criterion, "intercept": intercept, **layer_options}
+    rows, settings = checked_input(X, y, options)
     locations = Locations.of(z, rows.x.index)
     result = fit_rows(rows, locations, settings)
     if count := int(locations.unlocated.sum()):
         warn(f"{count} row(s) belong to nodes without links, whose locations are arbitrary. Consider dropping them.")
     return result
+
+
+def checked_input(X: Any, y: Any, options: dict[str, Any]) -> tuple[Rows, Settings]:
+    settings = Settings.of(**{name: value for name, value in options.items() if name != "intercept"})
+    rows = read_rows(X, y, options.get("intercept", True))
+    if not settings.option("ridge"):
+        check_rank(rows.x)
+    return rows, settings
 
 
 def fit_rows(rows: Rows, locations: Locations, settings: Settings) -> Fit:

@@ -1,6 +1,7 @@
 """Assign rows to folds so that a node's rows, and a group's, stay together."""
 
-from typing import Annotated, Any
+from collections.abc import Hashable
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -8,7 +9,15 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from .._messages import check_choice, check_count, some
-from ._design import aligned
+from ._design import Rows, aligned, dependent_columns
+from ._settings import Settings
+
+
+class Split(NamedTuple):
+    label: Hashable
+    held_out: np.ndarray
+    fitted: np.ndarray  # rows that enter the local fits
+    shown: np.ndarray  # rows whose responses the embedder may read
 
 
 def assign_folds(folds: Any, index: pd.Index, groups: Any, rng: np.random.Generator) -> pd.Series:
@@ -34,6 +43,35 @@ def assign_folds(folds: Any, index: pd.Index, groups: Any, rng: np.random.Genera
     if result.nunique() < 2:
         raise ValueError("Every row is in one fold, which leaves nothing to train on. Use two folds or more.")
     return result
+
+
+def split_rows(labels: pd.Series, units: np.ndarray, supervised: bool, rng: np.random.Generator) -> list[Split]:
+    splits = []
+    for label in labels.unique():
+        inside = labels.to_numpy() == label
+        training = np.unique(units[~inside])
+        shown = np.isin(units, rng.permutation(training)[: len(training) // 2] if supervised else [])
+        splits.append(Split(label, *map(np.flatnonzero, (inside, ~inside & ~shown, shown))))
+    return splits
+
+
+def check_splits(rows: Rows, settings: Settings, splits: list[Split]) -> None:
+    """Say now what would otherwise fail after a long training."""
+    nodes = row_units(rows.x.index, None)
+    for label, _, positions, _ in splits:
+        fold = f"Without fold {some([label])}"
+        largest = len(positions) - int(np.bincount(nodes[positions]).max(initial=0))
+        smallest = min(settings.candidates or [1]) if settings.adaptive else 1
+        if smallest > largest:
+            raise ValueError(
+                f"{fold}, {len(positions)} rows enter the local fits, too few for k={smallest}. "
+                f"Pass k <= {largest}, k=None or more folds."
+            )
+        if not settings.option("ridge") and (columns := dependent_columns(rows.x.iloc[positions])):
+            raise ValueError(
+                f"{fold}, the column(s) {some(columns)} are constant or collinear, as when a category lies "
+                "in that fold alone. Merge rare categories, or pass fold labels that spread them."
+            )
 
 
 def row_units(index: pd.Index, groups: Any) -> Annotated[np.ndarray, "n"]:

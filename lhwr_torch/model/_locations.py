@@ -40,6 +40,9 @@ class Locations:
     def covariance(self) -> LocationCovariance | None:
         return None if self.embedding is None else self.embedding.covariance
 
+    def subset(self, positions: np.ndarray) -> "Locations":
+        return Locations(self.points, self.index[positions], self.embedding)
+
     def info(self, key: str, default: Any = ()) -> Any:
         return default if self.embedding is None else self.embedding.info.get(key, default)
 

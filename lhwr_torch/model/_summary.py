@@ -2,6 +2,7 @@
 
 import html
 import textwrap
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import pandas as pd
@@ -24,17 +25,21 @@ class Summary(str):
         return f"<pre>{html.escape(self)}</pre>"
 
 
-def fit_summary(fit: "Fit") -> Summary:
+def fit_summary(fit: "Fit", more_facts: Mapping[str, str] = {}, more_notes: Sequence[str] = ()) -> Summary:
     stats = fit.stats
     facts = [
         *settings_in_words(fit).items(),
-        ("Fit", f"R2 {stats.r2:.4f}, RSS {stats.rss:.6g}, sigma2 {stats.sigma2:.5g}, AICc {stats.aicc:.6g}, CV {stats.cv:.7g}"),
+        (
+            "Fit",
+            f"R2 {stats.r2:.4f}, RSS {stats.rss:.6g}, sigma2 {stats.sigma2:.5g}, AICc {stats.aicc:.6g}, CV {stats.cv:.7g}",
+        ),
         ("Smoother", f"tr S {stats.tr_s:.6g}, tr S'S {stats.tr_sts:.6g}, residual df {stats.edf:.6g}"),
+        *more_facts.items(),
     ]
     lines = ["Lorentz hyperbolic weighted regression", ""]
     lines += [wrapped(text, f"{label:<11}") for label, text in facts]
     lines += ["", coefficient_spread(fit).to_string(float_format="{:.6g}".format), ""]
-    return Summary("\n".join(lines + [wrapped(note, "- ") for note in fit_notes(fit)]))
+    return Summary("\n".join(lines + [wrapped(note, "- ") for note in dict.fromkeys([*more_notes, *fit_notes(fit)])]))
 
 
 def wrapped(text: str, prefix: str) -> str:

@@ -16,7 +16,7 @@ def numeric_table(values: Any, name: str, prefix: str = "x") -> pd.DataFrame:
         values = values.to_frame(f"{prefix}0" if values.name is None else values.name)
     if not isinstance(values, pd.DataFrame):
         if isinstance(values, np.ma.MaskedArray):
-            values = values.astype(float).filled(np.nan)
+            values = np.ma.filled(values.astype(float), np.nan)
         array = np.asarray(values.detach().cpu() if isinstance(values, Tensor) else values)
         if array.ndim not in (1, 2):
             raise ValueError(f"{name} needs one or two dimensions, but it has shape {array.shape}.")

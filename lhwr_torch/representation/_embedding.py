@@ -66,10 +66,10 @@ def node_index(nodes: Iterable[Hashable]) -> pd.Index:
 
 def node_positions(nodes: pd.Index, ids: Iterable[Hashable], what: str) -> Annotated[np.ndarray, "m"]:
     """Where each id stands among the nodes."""
-    ids = node_index(ids)
-    positions = nodes.get_indexer(ids)
+    wanted = node_index(ids)
+    positions = nodes.get_indexer(wanted)
     if (positions < 0).any():
-        missing = ids[positions < 0].unique()
+        missing = wanted[positions < 0].unique()
         raise ValueError(
             f"{len(missing)} id(s) in {what} are not nodes: {some(missing)}. The nodes are {some(nodes, 3)}. "
             "Use the same ids, of the same type, or leave those out."

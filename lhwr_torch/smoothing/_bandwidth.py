@@ -163,7 +163,10 @@ def _choose(name: str, candidates: list[Candidate], notes: list[str]) -> Selecti
         )
     admissible = [c.value for c in candidates if not c.reason]
     if len(candidates) > 1 and best.value == admissible[-1]:
-        notes = [*notes, f"{name}={best.value:g} is on the upper bound of the search: the coefficients may be constant."]
+        notes = [
+            *notes,
+            f"{name}={best.value:g} is on the upper bound of the search: the coefficients may be constant.",
+        ]
     elif len(candidates) > 1 and best.value == admissible[0]:
         notes = [*notes, f"{name}={best.value:g} is on the lower bound of the admissible candidates."]
     return Selection(best.value, candidates, notes)
@@ -194,10 +197,7 @@ def _reachable(regression: Regression, k: int) -> int:
 def _allowed(regression: Regression) -> str:
     n, low = len(regression.y), smallest_k(regression)
     high = _reachable(regression, n)
-    rule = (
-        f"The model needs k >= {low}, and the {n} rows allow k <= {high}, "
-        "since k counts rows at a positive distance"
-    )
+    rule = f"The model needs k >= {low}, and the {n} rows allow k <= {high}, since k counts rows at a positive distance"
     if high == 0:
         return f"{rule}: all locations are identical. Check the locations."
     return f"{rule}: {low} <= k <= {high}." if low <= high else f"{rule}. Use fewer columns or more locations."

@@ -62,7 +62,9 @@ class LHWR(nn.Module):
         if isinstance(reference, nn.Parameter):
             self.register_parameter("reference", reference)
         else:
-            self.register_buffer("reference", None if reference is None else check_points(reference, curvature, "reference"))
+            self.register_buffer(
+                "reference", None if reference is None else check_points(reference, curvature, "reference")
+            )
 
     def _check_settings(self, radius: float | None, reference: Tensor | None, learn: tuple[str, ...]) -> None:
         as_kernel(self.kernel)

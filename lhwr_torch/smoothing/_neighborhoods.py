@@ -1,7 +1,8 @@
 """Which rows enter each target's fit, found block by block so that memory stays bounded."""
 
 from collections.abc import Iterator
-from typing import Annotated, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Annotated
 
 import torch
 from torch import Tensor
@@ -13,7 +14,8 @@ from ..geometry._neighbors import NeighborSearch
 _PAIRS_PER_BLOCK = 1 << 17
 
 
-class Neighborhoods(NamedTuple):
+@dataclass(frozen=True)
+class Neighborhoods:
     targets: Annotated[Tensor, "m"]  # positions among all targets
     index: Annotated[Tensor, "m K"]  # rows, nearest first
     included: Annotated[Tensor, "m K"]  # False for padding and for rows that are left out
@@ -25,7 +27,7 @@ class Neighborhoods(NamedTuple):
 
     def without(self, groups: Annotated[Tensor, "n"]) -> "Neighborhoods":
         """Leave out the rows in each target's own group. The targets must be the rows."""
-        return self._replace(included=self.included & (self.gather(groups) != groups[self.targets, None]))
+        return replace(self, included=self.included & (self.gather(groups) != groups[self.targets, None]))
 
 
 def neighborhoods(

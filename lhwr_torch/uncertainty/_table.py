@@ -11,10 +11,7 @@ PARTS = ("se_response", "se_smoothing", "se_representation")
 
 
 def interval_table(
-    coef: pd.DataFrame,
-    variances: Annotated[ndarray, "3 m p"],
-    df: float | Annotated[ndarray, "m 1"],
-    level: float,
+    coef: pd.DataFrame, variances: Annotated[ndarray, "3 m p"], df: float | Annotated[ndarray, "m 1"], level: float
 ) -> pd.DataFrame:
     """One row for each row and term. ``q`` is Benjamini-Hochberg within each term."""
     estimate, se = coef.to_numpy(), np.sqrt(variances.sum(0))

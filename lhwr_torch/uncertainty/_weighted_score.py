@@ -46,7 +46,7 @@ def weighted_score(
         distances = root(metric.squared(*true))
         distance_error = root(metric.squared(*hat)) - distances
         offsets = smoother.offsets(*true)
-        offset_error = None if offsets is None else _turned_onto(metric.offsets(*hat), offsets) - offsets
+        offset_error = 0 if offsets is None else _turned_onto(metric.offsets(*hat), offsets) - offsets
 
         def along(step: Tensor) -> Tensor:
             moved = distances + step * distance_error

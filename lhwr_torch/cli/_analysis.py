@@ -1,0 +1,119 @@
+"""The main job of the command line: embed, fit, cross-fit, and write the results."""
+
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from .. import __version__
+from .._atomic import staged
+from .._messages import collected_warnings
+from ..io._results import write_csv, write_json
+from ..model._cross_fit import CrossFit, Plan
+from ..model._fit import Fit
+from ..model._fitting import checked_input, fit
+from ..model._summary import coefficient_spread, fit_notes, fit_summary
+from ._study import Study
+
+
+@dataclass(frozen=True)
+class Analysis:
+    study: Study
+    fit: Fit
+    interval_options: dict[str, Any]
+    intervals: pd.DataFrame
+    crossed: CrossFit | None
+    notes: list[str]  # beyond those of the fit
+
+    def summary(self) -> str:
+        facts = {"Model": self.study.recipe.formula_text}
+        if self.crossed is not None:
+            scores = self.crossed.scores
+            facts["Cross-fit"] = (
+                f"RMSE {scores.rmse:.4g} (OLS {scores.ols_rmse:.4g}), MAE {scores.mae:.4g}, R2 {scores.r2:.4f}, "
+                f"over {self.crossed.folds.nunique()} folds"
+            )
+        return fit_summary(self.fit, facts, self.notes)
+
+
+def layer_options(study: Study, options: dict[str, Any]) -> dict[str, Any]:
+    """The options of the fit, with what the recipe implies."""
+    recipe = study.recipe
+    metric = options.get("metric") or ("euclidean" if recipe.kind == "coordinates" else "lorentz")
+    return options | {"metric": metric, "curvature": recipe.curvature, "intercept": recipe.formula.intercept}
+
+
+def locations(study: Study) -> Any:
+    embedder = study.recipe.embedder()
+    return study.source if embedder is None else embedder.fit(study.source)
+
+
+def row_groups(study: Study) -> Any:
+    """Rows that share an id stay in one fold."""
+    return None if study.recipe.id is None else study.ids.to_numpy()
+
+
+def analyse(
+    study: Study,
+    options: dict[str, Any],
+    interval_options: dict[str, Any],
+    folds: Any = None,
+    n_jobs: int | None = None,
+) -> Analysis:
+    options, seed = layer_options(study, options), study.recipe.embedder_options["seed"]
+    with collected_warnings() as warnings:
+        embedder = study.recipe.embedder()
+        checked_input(study.X, study.y, options)  # now, and not after a long training
+        plan = None if folds is None else Plan.of(study.X, study.y, embedder, folds, row_groups(study), seed, options)
+        result = fit(study.X, study.y, locations(study), **options)
+        intervals = result.intervals(**interval_options)
+        crossed = None if plan is None else plan.run(study.source, "nodes", n_jobs)
+    return Analysis(study, result, interval_options, intervals, crossed, list(dict.fromkeys(study.notes + warnings)))
+
+
+def write_analysis(analysis: Analysis, folder: Path) -> list[str]:
+    """Write the result files, and return their names."""
+    ids, crossed = analysis.study.ids, analysis.crossed
+    with staged(folder, outdated=["cross_fit.csv"]) as scratch:
+        write_csv(by_id(ids, analysis.intervals), scratch / "coefficients.csv")
+        write_json(_summary(analysis), scratch / "summary.json")
+        if crossed is not None:
+            columns = [crossed.folds, analysis.fit._rows.y.rename("observed"), crossed.predictions]
+            write_csv(
+                by_id(ids, pd.concat([c.reset_index(drop=True) for c in columns], axis=1)), scratch / "cross_fit.csv"
+            )
+        return sorted(path.name for path in scratch.iterdir())
+
+
+def by_id(ids: pd.Series, table: pd.DataFrame) -> pd.DataFrame:
+    """A table by row, or by row and term, with the rows' ids in front."""
+    table = table.reset_index("term") if "term" in table.index.names else table
+    name = f"{ids.name}_id" if ids.name in table.columns else ids.name
+    front = pd.Series(ids.to_numpy().repeat(len(table) // len(ids)), name=name)
+    return pd.concat([front, table.reset_index(drop=True)], axis=1)
+
+
+def _summary(analysis: Analysis) -> dict[str, Any]:
+    result, recipe = analysis.fit, analysis.study.recipe
+    content = {
+        "version": __version__,
+        "formula": recipe.formula_text,
+        "n": len(result.coef),
+        "left_out": analysis.study.left_out,
+        "k": result.k,
+        "radius": result.radius,
+        **asdict(result.stats),
+        "locations": result._locations.info("description", "as given"),
+        "settings": {
+            "criterion": result._settings.criterion,
+            **result._settings.layer,
+            **analysis.interval_options,
+            "seed": recipe.embedder_options["seed"],
+        },
+        "coefficients": coefficient_spread(result).to_dict("index"),
+        "notes": list(dict.fromkeys(analysis.notes + fit_notes(result))),
+    }
+    if analysis.crossed is not None:
+        content["cross_fit"] = {**asdict(analysis.crossed.scores), "folds": analysis.crossed.folds.nunique()}
+    return content

@@ -1,0 +1,41 @@
+"""A simulated network with known coefficients, and how often each kind of interval covers them."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from .. import simulate
+from .._atomic import staged
+from ..io._results import write_csv
+from ._analysis import Analysis
+
+_NODES, _RADIUS, _R0, _T, _NOISE = 500, 2.5, 1.0, 0.3, 0.3
+
+
+def write_example(folder: Path, seed: int) -> np.ndarray:
+    """Write ``nodes.csv`` and ``edges.csv``, and return the true coefficients."""
+    rng = np.random.default_rng(seed)
+    z = simulate.uniform_ball(_NODES, _RADIUS, seed=rng)
+    graph, beta = simulate.latent_graph(z, _R0, _T, seed=rng), simulate.smooth_field(z, _RADIUS).numpy()
+    x = rng.standard_normal(_NODES)
+    y = beta[:, 0] + beta[:, 1] * x + _NOISE * rng.standard_normal(_NODES)
+    nodes = {"node": range(_NODES), "x": x, "y": y, "true_intercept": beta[:, 0], "true_slope": beta[:, 1]}
+    with staged(folder) as scratch:
+        write_csv(pd.DataFrame(nodes), scratch / "nodes.csv")
+        write_csv(pd.DataFrame(graph.edges, columns=["source", "target"]), scratch / "edges.csv")
+    return beta
+
+
+def coverage(analysis: Analysis, beta: np.ndarray) -> str:
+    truth = beta[analysis.study.ids.astype(int)].ravel()
+    tables = {
+        "conditional (response error alone)": analysis.fit.intervals(method="conditional"),
+        "total": analysis.intervals,
+    }
+    shares = {
+        name: table["lower"].le(truth).mul(table["upper"].ge(truth)).groupby("term", sort=False).mean()
+        for name, table in tables.items()
+    }
+    text = pd.DataFrame(shares).T.rename_axis(columns=None).to_string(float_format="{:.2f}".format)
+    return f"Share of the nodes whose 95% interval covers the true coefficient, in this one network:\n\n{text}"

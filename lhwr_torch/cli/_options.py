@@ -1,0 +1,72 @@
+"""The options that several commands share, and their way into the library's arguments."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+_WHERE, _EMBEDDER, _WEIGHTS, _ERRORS, _FILES = ("Locations (give one)", "Embedder", "Local fits", "Intervals", "Files")
+
+
+def _option(text: str, panel: str | None = None, *names: str) -> Any:
+    return Option(*names, help=text, rich_help_panel=panel)
+
+
+TableFile = Annotated[Path, Argument(help="A CSV, TSV, xlsx or Parquet file with a row for each case.")]
+FormulaText = Annotated[str, _option('The model, such as "y ~ a + log(b)". Put a name with spaces in `backticks`.')]
+Id = Annotated[str | None, _option("The column that names each row's node.", None, "--id")]
+Seed = Annotated[int, Option(help="The seed of all randomness.", min=0)]
+Jobs = Annotated[int | None, _option("Processes for folds and bootstrap draws; -1 for all cores.")]
+
+EdgeFile = Annotated[Path | None, _option("An edge list or GraphML file, to embed.", _WHERE)]
+Hierarchy = Annotated[str | None, _option("Lineage columns from coarse to fine: c1,c2,...", _WHERE)]
+Features = Annotated[str | None, _option('Terms to standardise and lift, such as "log(a) + b".', _WHERE)]
+Lorentz = Annotated[str | None, _option("Columns of Lorentz coordinates, time first: c0,c1,...", _WHERE)]
+Poincare = Annotated[str | None, _option("Columns of Poincaré coordinates: c1,c2,...", _WHERE)]
+Coordinates = Annotated[str | None, _option("Columns for --metric euclidean or great_circle: c1,c2,...", _WHERE)]
+
+Dim = Annotated[int | None, _option("The dimension of the embedding; 2 by default.", _EMBEDDER)]
+Objective = Annotated[str | None, _option("auto, likelihood or ranking.", _EMBEDDER)]
+Uncertainty = Annotated[str | None, _option("auto, laplace, bootstrap or none.", _EMBEDDER)]
+Restarts = Annotated[int | None, _option("Further runs of the likelihood, to look for other optima.", _EMBEDDER)]
+Model = Annotated[str | None, _option("Train in the lorentz or the poincare model.", _EMBEDDER, "--embedder")]
+Curvature = Annotated[float, _option("The sectional curvature, negative.", _EMBEDDER)]
+Weight = Annotated[str | None, _option("The edge column that holds weights; 'weight' by default.", _EMBEDDER)]
+
+K = Annotated[str | None, _option("Neighbours: one number or a grid 20,30,40. By default all are tried.", _WEIGHTS)]
+Radius = Annotated[str | None, _option("A fixed radius: one number, a grid, or auto.", _WEIGHTS)]
+Criterion = Annotated[str, _option("aicc or cv.", _WEIGHTS)]
+Kernel = Annotated[str, _option("bisquare, tricube, boxcar, gaussian or exponential.", _WEIGHTS)]
+Metric = Annotated[str | None, _option("lorentz, tangent, poincare_euclidean, euclidean or great_circle.", _WEIGHTS)]
+Degree = Annotated[int, _option("0 for local constants, 1 for local linear fits.", _WEIGHTS)]
+Ridge = Annotated[float, _option("A penalty on the squared coefficients.", _WEIGHTS)]
+
+Level = Annotated[float, _option("The confidence level.", _ERRORS)]
+Method = Annotated[str, _option("total, or conditional for response error alone.", _ERRORS)]
+Errors = Annotated[str, _option("iid, robust, or cluster (by node).", _ERRORS)]
+
+Encoding = Annotated[str | None, _option("The encoding of files that are not UTF-8, such as cp1251.", _FILES)]
+Decimal = Annotated[str | None, _option("The decimal mark, where a file leaves it open.", _FILES)]
+Sheet = Annotated[str | None, _option("The table's sheet in an xlsx workbook.", _FILES)]
+
+
+def fit_options(k: str | None, radius: str | None, **others: Any) -> dict[str, Any]:
+    fixed = radius if radius == "auto" else _values("--radius", radius, float)
+    return {"k": _values("--k", k, int), "radius": fixed, **others}
+
+
+def fold_count(folds: str) -> int | str:
+    if folds != "loo" and not folds.isdecimal():
+        raise ValueError(f"--folds takes a number or loo, not {folds!r}.")
+    return folds if folds == "loo" else int(folds)
+
+
+def _values(option: str, text: str | None, kind: Callable[[str], float]) -> Any:
+    if text is None:
+        return None
+    try:
+        values = [kind(part) for part in text.split(",")]
+    except ValueError:
+        raise ValueError(f"{option} takes one number, or several such as 20,30,40, but not {text!r}.") from None
+    return values if len(values) > 1 else values[0]

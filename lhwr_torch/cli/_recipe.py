@@ -1,0 +1,70 @@
+"""How a table becomes a model: the formula, the id column, and where the locations come from."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+from .._messages import check_choice, some
+from ..io._formula import Formula
+from ..representation._embedding import Embedder
+from ..representation._feature_map import FeatureMap
+
+GRAPHS = ("edges", "hierarchy")
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """Plain values only, so that a model file can hold it."""
+
+    formula_text: str
+    id: str | None
+    kind: str
+    spec: str  # the value of the locations' option
+    curvature: float
+    embedder_options: dict[str, Any]
+
+    @classmethod
+    def of(
+        cls, formula: str, id: str | None, curvature: float, seed: int, where: dict[str, Any], **embedder: Any
+    ) -> "Recipe":
+        given = {kind: str(value) for kind, value in where.items() if value is not None}
+        if len(given) != 1:
+            raise ValueError(f"Give exactly one source of locations: {', '.join(f'--{kind}' for kind in where)}.")
+        ((kind, spec),) = given.items()
+        options = {name: value for name, value in embedder.items() if value is not None}
+        if options and kind not in GRAPHS:
+            raise ValueError(f"The option(s) {some(options)} belong to a graph embedder, which --{kind} does not use.")
+        recipe = cls(formula, id, kind, spec, curvature, options | {"seed": seed})
+        recipe.embedder()
+        return recipe
+
+    @cached_property
+    def formula(self) -> Formula:
+        return Formula(self.formula_text)
+
+    @cached_property
+    def features(self) -> Formula:
+        return Formula(self.spec, response=False)
+
+    @property
+    def location_columns(self) -> list[str]:
+        if self.kind == "features":
+            return self.features.columns
+        return [] if self.kind == "edges" else [name.strip() for name in self.spec.split(",")]
+
+    def embedder(self) -> Embedder | None:
+        """None where the table holds the locations themselves."""
+        if self.kind in GRAPHS:
+            return graph_embedder(self.curvature, **self.embedder_options)
+        return FeatureMap(self.curvature) if self.kind == "features" else None
+
+
+def graph_embedder(curvature: float, embedder: str | None = None, **options: Any) -> Embedder:
+    from lhwr_embeddings import LorentzEmbedder, PoincareEmbedder
+
+    classes = {"lorentz": LorentzEmbedder, "poincare": PoincareEmbedder}
+    check_choice("--embedder", embedder or "lorentz", classes)
+    given: dict[str, Any] = {
+        name: None if value == "none" else value for name, value in options.items() if value is not None
+    }
+    return classes[embedder or "lorentz"](curvature=curvature, **given)

@@ -1,0 +1,85 @@
+"""What the embedders make of each kind of graph."""
+
+import networkx as nx
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+
+from lhwr_embeddings import LorentzEmbedder, PoincareEmbedder, hierarchy_graph
+
+KARATE = nx.Graph(nx.karate_club_graph().edges)
+
+
+def test_an_acyclic_edge_table_is_still_a_network():
+    embedding = LorentzEmbedder(seed=0).fit(nx.to_pandas_edgelist(KARATE))
+    assert embedding.info["objective"] == "likelihood"
+    assert embedding.covariance is not None
+
+
+def test_every_form_of_a_graph_gives_the_same_embedding():
+    graph = nx.convert_node_labels_to_integers(KARATE)
+    expected = LorentzEmbedder(seed=0).fit(graph).z
+    noisy = nx.MultiDiGraph(graph)
+    noisy.add_edges_from([(0, 0), (0, 1), (1, 0)])
+    for source in (nx.to_scipy_sparse_array(graph), noisy):
+        embedding = LorentzEmbedder(seed=0).fit(source)
+        assert torch.equal(embedding.z, expected)
+    assert embedding.info["notes"][:2] == ["1 self-loop(s) dropped.", "2 repeated edge(s) merged."]
+
+
+def test_forests_and_closures_are_ranked():
+    tree = nx.balanced_tree(2, 3, nx.DiGraph).reverse()
+    for source in (tree, tree.to_undirected(), nx.transitive_closure(tree)):
+        embedding = LorentzEmbedder(seed=0).fit(source)
+        assert (embedding.info["objective"], embedding.covariance) == ("ranking", None)
+        assert embedding.nodes[int(embedding.z[:, 0].argmin())] == 0
+
+
+@pytest.mark.parametrize("objective", ["likelihood", "ranking"])
+@pytest.mark.parametrize(
+    "graph", [nx.complete_graph(8), nx.star_graph(8), nx.path_graph(2)], ids=["complete", "star", "edge"]
+)
+def test_graphs_without_negatives_end_finite(graph, objective):
+    embedding = PoincareEmbedder(objective=objective, seed=0).fit(graph)
+    assert embedding.z.isfinite().all()
+    assert embedding.covariance is None or embedding.covariance.blocks().isfinite().all()
+
+
+def test_components_and_isolated_nodes_are_embedded_in_order_and_reported():
+    graph = nx.Graph()
+    graph.add_nodes_from("fedgcba")
+    graph.add_edges_from(["ab", "bc", "ca", "de", "ef", "fd"])
+    embedding = LorentzEmbedder(seed=0).fit(graph)
+    assert "".join(embedding.nodes) == "fedgcba"
+    assert (embedding.info["components"], embedding.info["isolated"]) == (3, ["g"])
+    assert embedding.z.isfinite().all()
+
+
+@pytest.mark.parametrize("embedder", [LorentzEmbedder, PoincareEmbedder])
+def test_a_deep_tree_stays_finite_under_a_large_step(embedder, monkeypatch):
+    monkeypatch.setattr("lhwr_embeddings._ranking._RATE", 30.0)
+    embedding = embedder(seed=0).fit(nx.balanced_tree(2, 8))
+    assert embedding.z.isfinite().all()
+    assert embedding.info["at_radius_limit"]
+    assert any("radius limit" in note for note in embedding.info["notes"])
+
+
+def test_a_dense_weighted_graph_keeps_the_heaviest_partners():
+    ring = nx.complete_graph(25)
+    nx.set_edge_attributes(ring, {(a, b): 1 / min(b - a, 25 - b + a) for a, b in ring.edges}, "weight")
+    assert "75 of 300 linked pairs" in LorentzEmbedder(seed=0).fit(ring).info["notes"][0]
+
+
+@pytest.mark.parametrize("weight", [-1.0, np.nan, "heavy"])
+def test_bad_weights_are_refused(weight):
+    with pytest.raises(ValueError, match="between 'b', 'c' has weight"):
+        LorentzEmbedder().fit(pd.DataFrame({"source": ["a", "b"], "target": ["b", "c"], "weight": [1.0, weight]}))
+
+
+def test_one_name_under_two_parents_gives_two_nodes():
+    table = pd.DataFrame({"family": ["A", "B", "B"], "genus": ["x", "x", None], "species": ["s", "t", "u"]})
+    graph = hierarchy_graph(table, ["family", "genus", "species"])
+    assert graph.graph["rows"] == ["s", "t", "u"]
+    assert [next(graph.successors(node)) for node in "stu"] == ["A/x", "B/x", "B"]
+    assert nx.is_tree(graph)

@@ -1,0 +1,134 @@
+import re
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from pandas.testing import assert_frame_equal, assert_series_equal
+from scipy import stats
+
+import lhwr_torch as lh
+from tests import examples, reference
+
+
+def test_conditional_intervals_and_local_designs_equal_the_dense_reference():
+    x, y, z = (part.numpy() for part in examples.tensors(60))
+    fit, w = lh.fit(x, y, z, k=20), reference.weights(reference.distances(z, z), k=20)
+    operators, rest = reference.operators(x, w), np.eye(60) - reference.hat_matrix(x, w)
+    df = np.trace(rest.T @ rest)
+    se = np.sqrt(((rest @ y) ** 2).sum() / df * (operators**2).sum(2))
+    p = 2 * stats.t.sf(np.abs(operators @ y / se), df)
+    table = fit.intervals(0.9, "conditional")
+    np.testing.assert_allclose(table["upper"], (operators @ y + stats.t.ppf(0.95, df) * se).ravel())
+    np.testing.assert_allclose(table["q"], stats.false_discovery_control(p).ravel())
+    np.testing.assert_allclose(fit.local["n_eff"], w.sum(1) ** 2 / (w**2).sum(1))
+    np.testing.assert_allclose(fit.local["condition"], [np.linalg.cond(x.T * row @ x) for row in w])
+    assert table.index[:3].tolist() == [(0, "Intercept"), (0, "x1"), (1, "Intercept")]
+
+
+@pytest.mark.parametrize("metric", ["lorentz", "tangent"])
+def test_isometry_leaves_every_result_unchanged(metric):
+    X, y, z = examples.table()
+    covariance = lh.LocationCovariance.from_blocks(np.tile(0.01 * np.eye(2), (80, 1, 1)))
+    first, second = (
+        lh.fit(X, y, lh.Embedding(points, X.index, covariance=covariance), metric=metric)
+        for points in (z, examples.moved_rigidly(z))
+    )
+    assert first.k == second.k
+    assert_frame_equal(first.intervals(), second.intervals(), rtol=1e-4)
+    assert (first.intervals()["se_representation"] > 0).all()
+
+
+def test_rows_meet_nodes_by_the_index():
+    X, y, z = examples.table()
+    embedding, order = lh.Embedding(z, X.index), np.random.default_rng(0).permutation(80)
+    shuffled = lh.fit(X.iloc[order], y, embedding, k=20)
+    assert_frame_equal(shuffled.coef.sort_index(), lh.fit(X, y, z, k=20).coef, check_index_type=False)
+    with pytest.raises(ValueError, match="not nodes: 80, 81"):
+        lh.fit(X.set_axis(X.index + 2), y.to_numpy(), embedding)
+    with pytest.raises(ValueError, match="conflicts"):
+        lh.fit(X, y, embedding, curvature=-2.0)
+
+
+def test_a_rare_indicator_flags_its_rows_and_names_a_workable_k():
+    X, y, z = examples.table(60)
+    X["rare"] = X.index.isin(lh.geometry.knn(z, 3)[1][0].tolist()).astype(int)
+    with pytest.warns(UserWarning, match="singular in the column.*'rare'") as caught:
+        fit = lh.fit(X, y, z, k=10)
+    assert len(caught) == 1
+    unseen = reference.weights(reference.distances(z, z), k=10) @ X["rare"] == 0
+    assert fit.local["singular"].tolist() == unseen.tolist()
+    assert fit.intervals()["se"].isna().tolist() == unseen.repeat(3).tolist()
+    assert not lh.fit(X, y, z, k=int(re.search(r"k=(\d+)", str(caught[0].message))[1])).local["singular"].any()
+
+
+@pytest.mark.parametrize("options", [{}, {"k": 10}, {"k": 70}, {"radius": np.inf}])
+def test_collinear_columns_are_named_at_every_bandwidth(options):
+    X, y, z = examples.table()
+    t = np.linspace(0, 1, 80)
+    with pytest.raises(ValueError, match="'t', 'twice', 'thrice' are constant or linear"):
+        lh.fit(X.assign(t=t, twice=2 * t, thrice=3 * t), y, z, **options)
+
+
+def test_integer_boolean_and_nullable_columns_equal_floats():
+    X, y, z = examples.table()
+    X = pd.DataFrame({"count": (5 * X["a"]).round(), "flag": (np.arange(80) % 2) * 1.0})
+    expected = lh.fit(X, y, z, k=30).coef
+    for types in ({"count": int, "flag": bool}, {"count": "Int64", "flag": "boolean"}, "Float64"):
+        assert_frame_equal(lh.fit(X.astype(types), y.to_numpy()[:, None], z, k=30).coef, expected)
+
+
+@pytest.mark.parametrize("value", [np.nan, np.inf])
+@pytest.mark.parametrize(("part", "column"), [(0, "a"), (1, "y"), (2, "z0")])
+def test_values_that_are_not_finite_are_named(value, part, column):
+    X, y, z = examples.table()
+    (X.iloc, y.iloc, z)[part][7] = value
+    with pytest.raises(ValueError, match=f"column '{column}', row 7"):
+        lh.fit(X, y, z)
+
+
+@pytest.mark.parametrize("m", [0, 1, 50])
+def test_prediction_is_repeatable_and_leaves_the_fit_unchanged(m):
+    X, y, z = examples.table(70)
+    fit = lh.fit(X[:20], y[:20], z[:20], k=10)
+    before, new, at = fit.coef, X[20 : 20 + m], z[20 : 20 + m]
+    first = fit.predict(new, at)
+    assert_series_equal(first, fit.predict(new, at))
+    assert_frame_equal(fit.coef, before)
+    assert first.shape == (m,)
+    if m:
+        w = reference.weights(reference.distances(at, z[:20]), k=10)
+        beta = reference.operators(np.column_stack([np.ones(20), X[:20]]), w) @ y[:20].to_numpy()
+        np.testing.assert_allclose(first, beta[:, 0] + beta[:, 1] * new["a"])
+
+
+def test_columns_are_matched_by_name_at_prediction():
+    X, y, z = examples.table()
+    X["b"] = np.arange(80) % 7
+    fit = lh.fit(X, y, z, k=30)
+    np.testing.assert_allclose(fit.predict(X[["b", "a"]], z), fit.fitted)
+    with pytest.raises(ValueError, match="no column 'b'"):
+        fit.predict(X[["a"]], z)
+
+
+def test_a_target_without_neighbours_is_nan():
+    X, y, z = examples.table()
+    fit = lh.fit(X, y, z, radius=2.0)
+    with pytest.warns(UserWarning, match="no row inside the radius"):
+        assert fit.predict(X[:2], lh.geometry.from_polar([9.0, 0.0], [0.0, 0.0])).isna().tolist() == [True, False]
+
+
+def test_rounding_far_out_gives_a_warning():
+    X, y, _ = examples.table()
+    z = lh.geometry.from_polar(np.full(80, 15.0), 1 + np.linspace(0, 2e-5, 80))
+    lh.fit(X, y, z, k=10)
+    with pytest.warns(UserWarning, match="Rounding"):
+        lh.fit(X, y, [[float(f"{value:.6g}") for value in point] for point in z.tolist()], k=20)
+
+
+def test_import_loads_no_heavy_optional_library():
+    code = (
+        "import sys, lhwr_torch; print([m for m in ('geoopt', 'numba', 'matplotlib', 'sklearn') if m in sys.modules])"
+    )
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"

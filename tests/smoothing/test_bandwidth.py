@@ -1,0 +1,87 @@
+import numpy as np
+import pytest
+
+import lhwr_torch as lh
+from lhwr_torch.smoothing import _bandwidth
+from tests import examples, reference
+
+
+@pytest.mark.parametrize("kernel", reference.KERNELS)
+@pytest.mark.parametrize(("degree", "ridge"), [(0, 0.0), (1, 0.5)])
+def test_every_score_equals_a_dense_fit(kernel, degree, ridge):
+    x, y, z = (part.numpy() for part in examples.tensors(45))
+    z[1:3] = z[0]
+    options = {"ridge": ridge, "offsets": [reference.log_map(point, z) for point in z] if degree else None}
+    fits = {c: lh.fit(x, y, z, criterion=c, kernel=kernel, degree=degree, ridge=ridge) for c in ("aicc", "cv")}
+    for k in (12, 13, 25, 42):
+        w = reference.weights(reference.distances(z, z), k=k, kernel=kernel)
+        cv = ((y - reference.hat_matrix(x, w - np.diag(np.diag(w)), **options) @ y) ** 2).sum()
+        assert fits["aicc"].profile.loc[k, "score"] == pytest.approx(
+            reference.aicc(y, reference.hat_matrix(x, w, **options))
+        )
+        assert fits["cv"].profile.loc[k, "score"] == pytest.approx(cv)
+    for criterion, fit in fits.items():
+        assert getattr(fit.stats, criterion) == pytest.approx(fit.profile["score"].min())
+
+
+def test_cross_validation_leaves_a_whole_node_out():
+    X, y, z = examples.table(60)
+    nodes = np.arange(60) // 2
+    fit = lh.fit(X.set_axis(nodes), y.to_numpy(), lh.Embedding(z[:30], range(30)), criterion="cv")
+    w = reference.weights(reference.distances(z[nodes], z[nodes]), k=fit.k) * (nodes[:, None] != nodes)
+    expected = ((y - reference.hat_matrix(np.column_stack([np.ones(60), X]), w) @ y) ** 2).sum()
+    assert fit.stats.cv == pytest.approx(expected)
+    assert fit.profile["score"].min() == pytest.approx(expected)
+
+
+def test_a_widening_search_finds_the_global_optimum(monkeypatch):
+    X, y, z = examples.table(400)
+    y = y + 2 * np.random.default_rng(1).standard_normal(400)
+    exhaustive = lh.fit(X, y, z)
+    monkeypatch.setattr(_bandwidth, "_EXHAUSTIVE_PAIRS", 0)
+    monkeypatch.setattr(_bandwidth, "_FIRST_TOP", 20)
+    widened = lh.fit(X, y, z)
+    assert widened.k == exhaustive.k > 40
+    assert "tried every k up to" in widened.summary()
+
+
+def test_a_remote_point_makes_small_radii_inadmissible():
+    X, y, z = examples.table()
+    z[0] = lh.geometry.from_polar(7.0, 0.0)
+    fit = lh.fit(X, y, z, radius=[2.0, 7.0, 9.0])
+    assert "singular" in fit.profile.loc[2.0, "reason"]
+    assert fit.radius == 7.0
+
+
+def test_the_automatic_radius_is_as_good_as_a_fine_grid():
+    X, y, z = examples.table()
+    assert lh.fit(X, y, z, radius="auto").stats.aicc < lh.fit(X, y, z, radius=np.arange(1, 4, 0.05)).stats.aicc + 0.05
+
+
+def test_constant_coefficients_end_on_the_upper_bound():
+    X, _, z = examples.table()
+    y = 1 + 2 * X["a"] + np.random.default_rng(1).standard_normal(80)
+    assert "upper bound" in lh.fit(X, y, z, k=[10, 20, 40]).summary()
+    ols = np.polyfit(X["a"], y, 1)[::-1]
+    np.testing.assert_allclose(lh.fit(X, y, z, radius=np.inf).coef, np.tile(ols, (80, 1)))
+
+
+def test_aicc_is_infinite_when_the_fit_uses_up_the_rows():
+    X, y, z = examples.table(8)
+    fit = lh.fit(X, y, z, k=3)
+    assert 8 - fit.stats.tr_s - 2 <= 0
+    assert fit.stats.aicc == np.inf
+    assert lh.fit(X, y, z).profile.loc[3, "reason"] == "n - tr S - 2 <= 0"
+
+
+@pytest.mark.parametrize("k", [2, 80, 150, [90, 100]])
+def test_k_out_of_range_is_refused_with_the_allowed_range(k):
+    with pytest.raises(ValueError, match="3 <= k <= 79"):
+        lh.fit(*examples.table(), k=k)
+
+
+@pytest.mark.parametrize("options", [{}, {"k": 10}, {"radius": "auto"}])
+def test_identical_locations_are_refused(options):
+    X, y, z = examples.table()
+    with pytest.raises(ValueError, match="k <= 0.*all locations are identical"):
+        lh.fit(X, y, z[[0] * 80], **options)
