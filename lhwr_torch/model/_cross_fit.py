@@ -9,11 +9,12 @@ import pandas as pd
 
 from .._messages import check_choice, some, warn
 from .._parallel import parallel_map
+from .._progress import progress
 from ..representation._embedding import Embedder, node_index
 from ..smoothing._layer import warn_irregular
 from ..uncertainty._table import interval_table
 from ._design import Rows, ols_coefficients
-from ._errors import ErrorModel, Targets
+from ._errors import ErrorModel, Targets, check_interval_options
 from ._fitting import checked_input, fit_rows
 from ._folds import Split, assign_folds, check_splits, row_units, split_rows
 from ._locations import Locations
@@ -68,12 +69,12 @@ class CrossFit:
 
     def intervals(self, level: float = 0.95, method: str = "total", errors: str = "iid") -> pd.DataFrame:
         """As ``Fit.intervals``. A held-out node also carries the error of its own placement."""
-        variances, df = [], []
-        for fold in self._folds:
-            parts = fold.errors.variances(fold.targets, method, errors).diagonal(0, 2, 3)
-            variances.append(np.where(fold.unplaced[:, None], np.nan, parts).swapaxes(0, 1))
-            df.append(np.full((len(fold.coef), 1), fold.errors.calibration.stats.edf))
-        return interval_table(self.coef, self._joined(variances).swapaxes(0, 1), self._joined(df), level)
+        check_interval_options(level, method, errors)
+        folds = progress(self._folds, "Intervals", len(self._folds))
+        variances, df = zip(*(fold.errors.variances(fold.targets, method, errors) for fold in folds), strict=True)
+        joined = self._joined([part.swapaxes(0, 1) for part in variances])
+        joined[self._joined([fold.unplaced for fold in self._folds])] = np.nan
+        return interval_table(self.coef, joined.swapaxes(0, 1), self._joined(list(df)), level)
 
     def _joined(self, parts: list[np.ndarray]) -> np.ndarray:
         return np.concatenate(parts)[self._order]

@@ -8,12 +8,14 @@ import pandas as pd
 
 from .._messages import warn
 from ..diagnostics._local_design import local_design
+from ..geometry._checks import as_floating
 from ..smoothing._bandwidth import Candidate, Selection
 from ..smoothing._layer import warn_irregular
 from ..smoothing._statistics import Stats, calibrate
-from ..uncertainty._table import interval_table
+from ..uncertainty._linearity import distance_error_ratio
+from ..uncertainty._table import interval_table, prediction_table
 from ._design import Rows, ols_coefficients
-from ._errors import ErrorModel, Targets
+from ._errors import ErrorModel, Targets, check_interval_options
 from ._locations import Locations
 from ._settings import Settings
 from ._summary import Summary, fit_summary
@@ -93,8 +95,36 @@ class Fit:
         ``method="total"`` adds response, smoothing and representation error. ``"conditional"`` is the
         paper's: response error alone. ``errors`` is ``"iid"``, ``"robust"`` or ``"cluster"`` (by node).
         """
-        variances = self._errors.variances(self._own_targets, method, errors)
-        return interval_table(self.coef, variances.diagonal(0, 2, 3), self.stats.edf, level)
+        check_interval_options(level, method, errors)
+        return interval_table(self.coef, *self._errors.variances(self._own_targets, method, errors), level)
+
+    def prediction_intervals(
+        self, X: Any, z: Any, level: float = 0.95, method: str = "total", errors: str = "iid"
+    ) -> pd.DataFrame:
+        """Intervals for the responses of new rows: the parts of ``intervals`` along ``x``, plus the row's noise."""
+        check_interval_options(level, method, errors)
+        x, targets = self._new_rows(X, z)
+        if method == "total" and self._locations.covariance is not None and not targets.carries_error:
+            warn(
+                "These locations carry no covariance with the training nodes, so the intervals leave out "
+                "representation error. Pass the training embedding, or what the embedder's place makes of it."
+            )
+        values, parts = x.to_numpy(), self._errors.parts(targets, method, errors)
+        noise = self._errors.noise_variance(as_floating(values), method, errors).numpy()
+        variances = np.einsum("mp,cmpq,mq->cm", values, parts.covariances, values).clip(min=0)
+        prediction = pd.Series((values * self._coefficients(targets)).sum(1), x.index)
+        return prediction_table(prediction, variances, noise, self.stats.edf, level)
+
+    def linearity(self, seed: int = 0) -> pd.Series:
+        """The paper's ``rho`` for each row: the largest error of a distance to a neighbour, over the radius.
+
+        The representation term is a linear expansion, which needs ``rho`` well below 1.
+        """
+        covariance = self._locations.covariance
+        if covariance is None:
+            return pd.Series(0.0, self._rows.x.index, name="rho")
+        rho = distance_error_ratio(self._regression, covariance, self._locations.index, seed)
+        return pd.Series(rho.numpy(), self._rows.x.index, name="rho")
 
     def summary(self) -> Summary:
         """The fit in words and numbers, with what to distrust."""
@@ -102,7 +132,7 @@ class Fit:
 
     @cached_property
     def _own_targets(self) -> Targets:
-        return Targets(self._locations, self._locations.index, self._calibration.estimates, own=True)
+        return Targets(self._locations, self._locations.index, self._calibration.estimates)
 
     def _new_rows(self, X: Any, z: Any) -> tuple[pd.DataFrame, Targets]:
         x = self._rows.design.matrix(X)

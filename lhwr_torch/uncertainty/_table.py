@@ -11,7 +11,7 @@ PARTS = ("se_response", "se_smoothing", "se_representation")
 
 
 def interval_table(
-    coef: pd.DataFrame, variances: Annotated[ndarray, "3 m p"], df: float | Annotated[ndarray, "m 1"], level: float
+    coef: pd.DataFrame, variances: Annotated[ndarray, "3 m p"], df: Annotated[ndarray, "m p"], level: float
 ) -> pd.DataFrame:
     """One row for each row and term. ``q`` is Benjamini-Hochberg within each term."""
     estimate, se = coef.to_numpy(), np.sqrt(variances.sum(0))
@@ -24,6 +24,17 @@ def interval_table(
     index = pd.MultiIndex.from_product([coef.index.to_flat_index(), coef.columns], names=["row", "term"])
     names = ["estimate", *PARTS, "se", "lower", "upper", "t", "p", "q"]
     return pd.DataFrame({name: c.ravel() for name, c in zip(names, columns, strict=True)}, index, copy=False)
+
+
+def prediction_table(
+    prediction: pd.Series, variances: Annotated[ndarray, "3 m"], noise: Annotated[ndarray, "m"], df: float, level: float
+) -> pd.DataFrame:
+    centre, se = prediction.to_numpy(), np.sqrt(variances.sum(0) + noise)
+    half = critical_value(level, df) * se
+    columns = [centre, np.sqrt(noise), *np.sqrt(variances), se, centre - half, centre + half]
+    return pd.DataFrame(
+        np.stack(columns, 1), prediction.index, ["prediction", "se_noise", *PARTS, "se", "lower", "upper"]
+    )
 
 
 def critical_value(level: float, df: float | ndarray) -> ndarray:

@@ -1,0 +1,69 @@
+"""The response term under heteroskedastic or clustered noise: a sandwich of rescaled residuals."""
+
+from typing import Annotated
+
+import torch
+from torch import Tensor
+
+from ..smoothing._regression import Regression
+from ..smoothing._smoother import LocalFits
+from ..smoothing._statistics import hat_rows
+from ._field_model import FieldModel
+from ._smoothing import Bias
+
+
+def noise_estimates(
+    regression: Regression, residuals: Annotated[Tensor, "n"], model: FieldModel, bias: Bias | None
+) -> Annotated[Tensor, "n"]:
+    """Residuals scaled so that, under the model, each has the variance of its row's noise.
+
+    A residual is too small by the row's own leverage, as in HC2, and too large by the smoothing ``bias``.
+    """
+
+    def residual_variance(fits: LocalFits) -> Annotated[Tensor, "m"]:
+        near, operator = fits.near, fits.system.operator()
+        contrast = (near.index == near.targets[:, None]).double() - hat_rows(regression, fits, operator)
+        total = _cluster_variances(contrast[:, None], regression, fits, model).sum((1, 2))
+        if bias is None:
+            return total
+        x = regression.x[near.targets, :, None]
+        return total + (x.mT @ bias.covariance(fits, operator, model.space.rows[near.targets]) @ x)[:, 0, 0]
+
+    expected, noise = regression.per_row(residual_variance), model.noise_variance(regression.x)
+    # A row that its own fit reproduces leaves no residual, so the model's variance stands in.
+    return torch.where(expected > 1e-8 * noise, residuals * (noise / expected).sqrt(), noise.sqrt())
+
+
+def sandwich(
+    regression: Regression,
+    fits: LocalFits,
+    operator: Annotated[Tensor, "m p K"],
+    noise: Annotated[Tensor, "n"],
+    model: FieldModel,
+) -> tuple[Annotated[Tensor, "m p p"], Annotated[Tensor, "m p"]]:
+    """The covariance, and Satterthwaite's degrees of freedom: few clusters make it a noisy estimate."""
+    scores = _by_cluster(operator * fits.near.gather(noise)[:, None], regression, fits, model)
+    shares = _cluster_variances(operator, regression, fits, model)
+    return scores @ scores.mT, shares.sum(2).square() / shares.square().sum(2)
+
+
+def _cluster_variances(
+    weights: Annotated[Tensor, "m r K"], regression: Regression, fits: LocalFits, model: FieldModel
+) -> Annotated[Tensor, "m r K"]:
+    """What each cluster adds, under the model, to the variance of a weighted sum of the noise."""
+    x = fits.near.gather(regression.x)
+    total = _by_cluster(weights.square() * model.row_variance(x)[:, None], regression, fits, model)
+    for loading in model.node_loadings(x).unbind(2) if model.node_sigma2 else ():
+        total += _by_cluster(weights * loading[:, None], regression, fits, model).square()
+    return total
+
+
+def _by_cluster(
+    values: Annotated[Tensor, "m r K"], regression: Regression, fits: LocalFits, model: FieldModel
+) -> Annotated[Tensor, "m r K"]:
+    """Sums over the rows of each node, if the model clusters them, in as many of the columns as are needed."""
+    if not model.node_sigma2:
+        return values
+    nodes = fits.near.gather(regression.groups)
+    first = torch.searchsorted(nodes.sort(1).values, nodes)
+    return torch.zeros_like(values).scatter_add(2, first[:, None].expand_as(values), values)
