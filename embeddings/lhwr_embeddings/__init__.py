@@ -2,5 +2,6 @@
 
 from ._embedders import LorentzEmbedder, PoincareEmbedder
 from ._lineage import hierarchy_graph
+from ._supervised import SupervisedEmbedder
 
-__all__ = ["LorentzEmbedder", "PoincareEmbedder", "hierarchy_graph"]
+__all__ = ["LorentzEmbedder", "PoincareEmbedder", "SupervisedEmbedder", "hierarchy_graph"]

@@ -1,7 +1,7 @@
 """The graph embedders: settings, the choice of objective, and the way from a graph to an ``Embedding``."""
 
 from collections.abc import Collection, Hashable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -15,7 +15,7 @@ from lhwr_torch.representation._normal import from_normal, to_normal
 
 from ._graph import Graph, read_graph
 from ._hierarchy import upward_arcs
-from ._layout import Layout
+from ._layout import Layout, Request
 from ._manifolds import RADIUS_LIMIT, Ball, Hyperboloid
 from ._network import embed_network, place_in_network
 from ._ranked import embed_ranked, place_ranked
@@ -28,12 +28,18 @@ class _GraphEmbedder:
     curvature: float = -1.0
     uncertainty: str | None = "auto"
     seed: int | None = None
+    _: KW_ONLY
+    restarts: int = 0
+    draws: int = 64
+    n_jobs: int | None = None
     _manifold: ClassVar[type[Hyperboloid]]
 
     def __post_init__(self) -> None:
         check_count("dim", self.dim)
         check_choice("objective", self.objective, ("auto", "likelihood", "ranking"))
-        check_choice("uncertainty", self.uncertainty, ("auto", "laplace", None))
+        check_choice("uncertainty", self.uncertainty, ("auto", "laplace", "bootstrap", None))
+        check_count("restarts", self.restarts, 0)
+        check_count("draws", self.draws, 2)
         inverse_length(self.curvature)
 
     def fit(self, source: Any, X: Any = None, y: Any = None, *, exclude: Collection[Hashable] = ()) -> Embedding:
@@ -47,12 +53,15 @@ class _GraphEmbedder:
                 "The ranking loss is no likelihood, so it has no Laplace covariance. "
                 "Pass uncertainty='bootstrap' or None, or objective='likelihood'."
             )
+        if ranking and self.restarts:
+            raise ValueError("Restarts compare likelihoods. Pass restarts=0, or objective='likelihood'.")
         graph = (whole if upward is None else replace(whole, arcs=upward)).without(exclude)
         if not graph.arcs.nnz:
             raise ValueError(f"The graph's {len(graph.nodes)} node(s) have no edges to embed. Check the source.")
-        embed, rng = embed_ranked if ranking else embed_network, np.random.default_rng(self.seed)
+        rng = np.random.default_rng(self.seed)
+        request = Request(self.dim, self._manifold(), rng, self.uncertainty, self.draws, self.restarts, self.n_jobs)
         graph, unit = replace(graph, hierarchy=upward is not None), 1 / float(inverse_length(self.curvature))
-        layout = embed(graph, self.dim, self.uncertainty, self._manifold(), rng)
+        layout = (embed_ranked if ranking else embed_network)(graph, request)
         info = _describe(graph, layout, f"{type(self).__name__}, {self.dim} dimensions", unit)
         covariance = layout.covariance and layout.covariance._rescaled(unit)
         z = geometry.lift(from_normal(layout.q) * unit, self.curvature)
@@ -90,7 +99,9 @@ class LorentzEmbedder(_GraphEmbedder):
     ``objective`` is ``"likelihood"``, for the model ``P(i ~ j) = sigmoid((r0 - d_ij) / T)``, or ``"ranking"``,
     the loss of Nickel and Kiela. ``"auto"`` ranks forests, transitively closed DAGs and the output of
     ``hierarchy_graph``, and fits the likelihood to all else. ``uncertainty`` is ``"laplace"``,
-    ``"bootstrap"`` or None; ``"auto"`` is Laplace for the likelihood and none for ranking.
+    ``"bootstrap"`` or None; ``"auto"`` is Laplace for the likelihood and none for ranking. ``draws`` counts the
+    bootstrap's graphs, which ``n_jobs`` processes share, and the draws that stand for a large Laplace covariance.
+    The likelihood runs from two starts; ``restarts`` adds more, and ``info["runs"]`` compares them.
 
     >>> import networkx as nx
     >>> LorentzEmbedder(seed=0).fit(nx.karate_club_graph())

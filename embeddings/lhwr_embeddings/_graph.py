@@ -86,7 +86,7 @@ def read_graph(source: Any) -> Graph:
         return _from_table(source)
     raise TypeError(
         f"The source must be a networkx graph, a scipy sparse matrix or an edge DataFrame, not a "
-        f"{type(source).__name__}. Wrap an adjacency array in scipy.sparse.csr_array, or a list of pairs in a DataFrame."
+        f"{type(source).__name__}. Wrap an adjacency array in scipy.sparse.csr_array, or pairs in a DataFrame."
     )
 
 

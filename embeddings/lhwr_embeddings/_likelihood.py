@@ -52,9 +52,12 @@ class Likelihood:
         total = float(log_likelihoods(points, nodes, pairs, state.a, state.b).sum())
         return total / 2 if self.source.own and not pairs.mirrored else total
 
-    def pairs(self, state: State) -> tuple[np.ndarray, np.ndarray, Pairs]:
+    def charts(self, state: State) -> tuple[np.ndarray, np.ndarray]:
         points = chart_of(state.q).numpy()
-        nodes = points if self.anchors is None else chart_of(self.anchors).numpy()
+        return points, points if self.anchors is None else chart_of(self.anchors).numpy()
+
+    def pairs(self, state: State) -> tuple[np.ndarray, np.ndarray, Pairs]:
+        points, nodes = self.charts(state)
         return points, nodes, self.source.joint(points, nodes, state.a, state.b, self.rng)
 
     def score(self, state: State) -> Score:
@@ -66,7 +69,7 @@ class Likelihood:
             state = State(state.q, float(a), max(float(b), _FLATTEST))
         return state
 
-    def ascend(self, state: State, steps: int, settle: bool = False) -> State:
+    def ascend(self, state: State, steps: int) -> State:
         """Riemannian gradient ascent with momentum, each node's gradient scaled by its inverse information."""
         position = self.manifold.parameter(state.q)
         link = torch.tensor(state[1:], dtype=torch.float64, requires_grad=True)
@@ -75,9 +78,10 @@ class Likelihood:
         optimizer.state[position]["momentum_buffer"] = torch.zeros_like(state.q)
         for step in progress(range(steps), "Embedding", steps):
             scores = self.score(state)
-            position.grad = -stretch(state.q, self._natural_step(state.q, scores))
+            gradient = stretch(state.q, torch.from_numpy(scores.gradient)) - state.q / self.spread**2
+            position.grad = -stretch(state.q, _natural_step(gradient, self.information(state.q, scores)))
             link.grad = -torch.from_numpy(_link_step(state, scores)) if self.learns_link else None
-            optimizer.param_groups[0]["lr"] = _RATE * (min(1, 2 * (1 - step / steps)) ** 2 if settle else 1)
+            optimizer.param_groups[0]["lr"] = _RATE * min(1, 2 * (1 - step / steps)) ** 2
             optimizer.step()
             link.data[1].clamp_(min=_FLATTEST)
             state = State(self.manifold.normal(position.detach()), *link.tolist())
@@ -120,7 +124,7 @@ class Likelihood:
     def improve(self, state: State, rounds: int) -> State:
         for _ in range(rounds):
             state = self.resize(state) if self.learns_link else state
-            state = self.ascend(self.sweep(state), _STEPS_PER_ROUND, settle=True)
+            state = self.ascend(self.sweep(state), _STEPS_PER_ROUND)
         return state
 
     def information(self, q: Annotated[Tensor, "m d"], scores: Score) -> Annotated[Tensor, "m d d"]:
@@ -131,12 +135,12 @@ class Likelihood:
         rounding = 1e-14 * torch.from_numpy(scores.information.trace(0, 1, 2)) * scale.square().sum((1, 2))
         return blocks + (self.spread**-2 + rounding)[:, None, None] * torch.eye(q.shape[1], dtype=q.dtype)
 
-    def _natural_step(self, q: Annotated[Tensor, "m d"], scores: Score) -> Annotated[Tensor, "m d"]:
-        gradient = stretch(q, torch.from_numpy(scores.gradient)) - q / self.spread**2
-        step = torch.linalg.solve(self.information(q, scores), gradient)
-        # A step is trusted for a few standard errors, and for a fraction of the curvature's length.
-        size = torch.maximum((step * gradient).sum(1).abs().sqrt() / 3, step.norm(dim=1) / 0.5)
-        return step / size.clamp(min=1)[:, None]
+
+def _natural_step(gradient: Annotated[Tensor, "m d"], information: Annotated[Tensor, "m d d"]) -> Tensor:
+    step = torch.linalg.solve(information, gradient)
+    # A step is trusted for a few standard errors, and for a fraction of the curvature's length.
+    size = torch.maximum((step * gradient).sum(1).abs().sqrt() / 3, step.norm(dim=1) / 0.5)
+    return step / size.clamp(min=1)[:, None]
 
 
 def _link_step(state: State, scores: Score, limit: float = 0.1) -> np.ndarray:

@@ -1,39 +1,51 @@
 """The likelihood objective from end to end: embed a network, and place new nodes in it."""
 
-import math
+from functools import partial
 
 import numpy as np
 import pandas as pd
 import torch
+from scipy import sparse
 
-from ._graph import Graph, renumbered
+from lhwr_torch import geometry
+from lhwr_torch.representation._normal import from_normal
+from lhwr_torch.simulate._graphs import draw_links
+
+from ._bootstrap import bootstrap_covariance
+from ._graph import Graph, binary, renumbered
 from ._laplace import laplace_covariance, placed_covariance
-from ._layout import Layout
+from ._layout import Layout, Request
 from ._likelihood import Likelihood, State
 from ._manifolds import Hyperboloid, at_limit
 from ._pairs import PairSource
-from ._starts import spectral_start, strain_start
+from ._restarts import best_of_starts
+
+_REFITTING_STEPS = 25
 
 
-def embed_network(
-    graph: Graph, dim: int, uncertainty: str | None, manifold: Hyperboloid, rng: np.random.Generator
-) -> Layout:
+def embed_network(graph: Graph, request: Request) -> Layout:
     links, notes = graph.links()
-    likelihood, density = Likelihood(PairSource(links), manifold, rng), links.nnz / links.shape[0] ** 2
-    states = []
-    for start in (spectral_start, strain_start):
-        sizes = (State(q, math.log(density / (1 - density)), 0.0) for q in start(links, dim, rng))
-        states.append(likelihood.improve(max(map(likelihood.with_best_link, sizes), key=likelihood.value), 4))
-    best = likelihood.ascend(likelihood.improve(max(states, key=likelihood.value), 6), 60, settle=True)
+    likelihood = Likelihood(PairSource(links), request.manifold, request.rng)
+    best, runs, rivals = best_of_starts(likelihood, request.dim, request.restarts)
     info = {
         "objective": "likelihood",
         "r0": best.a / best.b,
         "T": 1 / best.b,
         "log_likelihood": likelihood.value(best),
+        "runs": runs,
         "at_radius_limit": at_limit(best.q),
-        "notes": notes,
+        "notes": notes + rivals,
     }
-    return Layout(best.q, laplace_covariance(likelihood, best) if uncertainty else None, info)
+    if request.uncertainty == "bootstrap":
+        return Layout(best.q, bootstrap_covariance(best.q, partial(_redrawn, best, request.manifold), request), info)
+    return Layout(best.q, laplace_covariance(likelihood, best) if request.uncertainty else None, info)
+
+
+def _redrawn(state: State, manifold: Hyperboloid, rng: np.random.Generator) -> torch.Tensor:
+    """Draw a graph from the fitted model, and embed it from the fitted positions."""
+    n, ends = len(state.q), draw_links(geometry.lift(from_normal(state.q)), state.a / state.b, 1 / state.b, -1.0, rng)
+    arcs = sparse.csr_array((np.ones(len(ends)), tuple(ends.T)), shape=(n, n))
+    return Likelihood(PairSource(binary(arcs + arcs.T)), manifold, rng).ascend(state, _REFITTING_STEPS).q
 
 
 def place_in_network(
@@ -46,6 +58,6 @@ def place_in_network(
     direction = torch.from_numpy(links @ known.q.numpy() + 1e-3 * rng.standard_normal((links.shape[0], dim)))
     start = torch.nn.functional.normalize(direction) * known.q.norm(dim=1).median()
     state = State(start, known.info["r0"] / known.info["T"], 1 / known.info["T"])
-    state = likelihood.ascend(likelihood.improve(state, 4), 40, settle=True)
+    state = likelihood.ascend(likelihood.improve(state, 4), 40)
     covariance = known.covariance and placed_covariance(likelihood, state, known.covariance)
     return Layout(state.q, covariance, {"unplaced": np.diff(links.indptr) == 0})

@@ -64,6 +64,14 @@ def log_likelihoods(
     return totals
 
 
+def distances(
+    points: Annotated[ndarray, "m d+1"], nodes: Annotated[ndarray, "n d+1"], pairs: Pairs
+) -> Annotated[ndarray, "pairs"]:
+    owner = pairs.owner
+    gap = sum((points[owner, c] - nodes[pairs.partner, c]) ** 2 for c in range(points.shape[1] - 1))
+    return 2 * np.arcsinh(np.sqrt(gap * points[owner, -1] * nodes[pairs.partner, -1]))
+
+
 @njit(cache=True, nogil=True, error_model="numpy", fastmath=True)
 def measure(axes: Axes, point: ndarray, nodes: ndarray, partners: ndarray, work: ndarray) -> None:
     """Fill the rows of ``work`` with ``|u_j - u_i|^2``, the distance, and ``2 / sinh(distance)``.

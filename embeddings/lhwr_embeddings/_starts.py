@@ -25,8 +25,7 @@ def spectral_start(
     This suits graphs with hubs, where nearly all short paths pass the centre.
     """
     degree, core, direction = _prepare(links, dim, rng)
-    scaled = sparse.diags_array(np.maximum(degree[core], 1) ** -0.5)
-    modes = _leading_vectors(scaled @ links[core][:, core] @ scaled, dim + 1, rng)[:, 1:]
+    modes = slowest_modes(links[core][:, core], dim, rng)
     direction[core, : modes.shape[1]] = modes + 1e-3 * modes.std() * direction[core, : modes.shape[1]]
     if dim == 2:
         angle = 2 * np.pi * stats.rankdata(np.arctan2(direction[core, 1], direction[core, 0])) / len(core)
@@ -65,11 +64,17 @@ def _prepare(links: sparse.csr_array, dim: int, rng: np.random.Generator) -> tup
     return np.diff(links.indptr), core, direction
 
 
-def _leading_vectors(matrix: sparse.csr_array, count: int, rng: np.random.Generator) -> Annotated[ndarray, "n count"]:
-    n = matrix.shape[0]
-    if n <= max(_DENSE_UP_TO, 2 * count):
-        return np.linalg.eigh(matrix.toarray())[1][:, ::-1][:, :count]
-    return eigsh(matrix, count, which="LA", v0=rng.standard_normal(n), tol=1e-6, ncv=min(n, 40 + 2 * count))[1][:, ::-1]
+def slowest_modes(links: sparse.csr_array, count: int, rng: np.random.Generator) -> Annotated[ndarray, "n count"]:
+    """The leading eigenvectors of the normalised adjacency matrix, after the first."""
+    n, scaled = links.shape[0], sparse.diags_array(np.maximum(np.diff(links.indptr), 1) ** -0.5)
+    matrix = scaled @ links @ scaled
+    if n <= max(_DENSE_UP_TO, 2 * count + 2):
+        vectors = np.linalg.eigh(matrix.toarray())[1]
+    else:
+        vectors = eigsh(matrix, count + 1, which="LA", v0=rng.standard_normal(n), tol=1e-6, ncv=min(n, 42 + 2 * count))[
+            1
+        ]
+    return vectors[:, ::-1][:, 1 : count + 1]
 
 
 def _positions(radii: Annotated[ndarray, "n"], direction: Annotated[ndarray, "n d"]) -> Annotated[torch.Tensor, "n d"]:

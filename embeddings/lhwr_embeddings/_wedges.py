@@ -18,7 +18,8 @@ def wedge_start(
 ) -> Annotated[torch.Tensor, "n dim"]:
     n, depth = ancestors.shape[0], np.diff(ancestors.indptr)
     parent = deepest(ancestors, depth)
-    # An ancestor has fewer ancestors than its descendants, so this order puts parents first. Entry -1 stands above the roots.
+    # An ancestor has fewer ancestors than its descendants, so this order puts parents first.
+    # Entry -1 stands above the roots.
     order, size = np.argsort(depth, kind="stable"), np.append(np.ones(n), 0)
     for node in order[::-1]:
         size[parent[node]] += size[node]

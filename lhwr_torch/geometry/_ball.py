@@ -42,6 +42,11 @@ def exp(a: Annotated[Tensor, "... d+1"], v: Annotated[Tensor, "... d"]) -> Annot
     return _translate(a[..., :-1], a[..., -1:], sinh_half / scale.sqrt(), scale)
 
 
+def translate(by: Annotated[Tensor, "... d+1"], a: Annotated[Tensor, "... d+1"]) -> Annotated[Tensor, "... d"]:
+    """Spatial coordinates of ``a`` after the boost that takes the origin to ``by``."""
+    return _translate(by[..., :-1], by[..., -1:], a[..., :-1], a[..., -1:])
+
+
 def _translate(u: Tensor, s: Tensor, w: Tensor, t: Tensor) -> Tensor:
     """Spatial coordinates of the Moebius sum of ``(u, s)`` and ``(w, t)``."""
     total = u + w

@@ -10,6 +10,7 @@ from ._design import Rows, check_rank, read_rows
 from ._fit import Fit
 from ._locations import Locations, warn_of_rounding
 from ._settings import Settings
+from ._summary import SUPERVISED
 
 
 def fit(
@@ -42,6 +43,8 @@ def fit(
     result = fit_rows(rows, locations, settings)
     if count := int(locations.unlocated.sum()):
         warn(f"{count} row(s) belong to nodes without links, whose locations are arbitrary. Consider dropping them.")
+    if locations.listed("supervised_nodes").any():
+        warn(SUPERVISED)
     return result
 
 

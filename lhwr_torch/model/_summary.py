@@ -7,12 +7,18 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from ..uncertainty._field_model import EXACT_UP_TO
 from ._design import ols_coefficients
 
 if TYPE_CHECKING:
     from ._fit import Fit
 
 _WIDTH = 100
+_LARGE_RHO = 0.5
+SUPERVISED = (
+    "The responses of these rows were used to learn their locations, so this fit and its intervals flatter "
+    "the model. Use lh.cross_fit, which keeps the two apart."
+)
 
 
 class Summary(str):
@@ -29,10 +35,8 @@ def fit_summary(fit: "Fit", more_facts: Mapping[str, str] = {}, more_notes: Sequ
     stats = fit.stats
     facts = [
         *settings_in_words(fit).items(),
-        (
-            "Fit",
-            f"R2 {stats.r2:.4f}, RSS {stats.rss:.6g}, sigma2 {stats.sigma2:.5g}, AICc {stats.aicc:.6g}, CV {stats.cv:.7g}",
-        ),
+        ("Fit", f"R2 {stats.r2:.4f}, RSS {stats.rss:.6g}, sigma2 {stats.sigma2:.5g}"),
+        ("Criteria", f"AICc {stats.aicc:.6g}, CV {stats.cv:.7g}"),
         ("Smoother", f"tr S {stats.tr_s:.6g}, tr S'S {stats.tr_sts:.6g}, residual df {stats.edf:.6g}"),
         *more_facts.items(),
     ]
@@ -74,5 +78,18 @@ def fit_notes(fit: "Fit") -> list[str]:
         notes.append(f"{unlocated} row(s) belong to nodes without links, whose locations are arbitrary.")
     if locations.covariance is None:
         notes.append("Intervals hold no representation error: locations treated as fixed.")
-    notes.append("The smoothing term is left out of the intervals.")
+    elif (large := fit.linearity() > _LARGE_RHO).mean() > 0.1:
+        notes.append(
+            f"At {large.mean():.0%} of the rows, the error of a distance exceeds {_LARGE_RHO:g} of the radius (the "
+            "paper's rho). There the representation term, a linear expansion, is only a rough guide."
+        )
+    if locations.covariance is not None and (draws := locations.covariance._draws):
+        notes.append(
+            f"The representation term rests on {draws} random draws, so each se_representation is uncertain by "
+            f"about {(2 * draws) ** -0.5:.0%}."
+        )
+    if len(fit._rows.y) > EXACT_UP_TO:
+        notes.append("The model behind the smoothing term is estimated from samples of the rows.")
+    if locations.listed("supervised_nodes").any():
+        notes.append(SUPERVISED)
     return [*notes, *locations.info("notes")]

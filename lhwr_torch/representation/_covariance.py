@@ -7,8 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._messages import check_count
 from .._untraced import untraced
-from ..geometry._checks import as_floating
+from ..geometry._checks import as_floating, check_points, inverse_length
+from ._isometries import aligned_errors
 
 _GATHER_LIMIT = 1 << 22
 
@@ -33,6 +35,40 @@ class LocationCovariance:
             raise ValueError(f"blocks needs the shape [N, d, d], but it has {list(blocks.shape)}.")
         check_covariances(blocks, "blocks")
         return cls(None, blocks)
+
+    @classmethod
+    def from_precision(cls, precision: Annotated[Tensor, "N*d N*d"], dim: int = 2) -> "LocationCovariance":
+        """The pseudo-inverse of a precision, ordered node by node, such as the Hessian of a negative log-likelihood.
+
+        It may be dense, sparse, or of shape ``[N, d, N, d]``. Up to ``d (d + 1) / 2`` directions may be null,
+        and are taken for the isometries.
+        """
+        precision = as_floating(precision.toarray() if hasattr(precision, "toarray") else precision).to_dense()
+        if precision.ndim == 4:
+            precision, dim = precision.flatten(0, 1).flatten(1), precision.shape[1]
+        if precision.ndim != 2 or len(precision) != precision.shape[1] or len(precision) % check_count("dim", dim):
+            raise ValueError(f"precision needs the shape [N * {dim}, N * {dim}], but it has {list(precision.shape)}.")
+        return cls(_inverse_root(precision, dim * (dim + 1) // 2).unflatten(0, (-1, dim)))
+
+    @classmethod
+    def from_draws(
+        cls, draws: Annotated[Tensor, "B N d"], z: Annotated[Tensor, "N d+1"] | None = None, curvature: float = -1.0
+    ) -> "LocationCovariance":
+        """The sample covariance of ``B`` draws, as from a bootstrap or an MCMC sampler.
+
+        The draws are errors in frame coordinates. With the estimate ``z`` they may also be Lorentz points,
+        ``[B, N, d+1]``, each in its own orientation; they are then aligned to ``z``.
+        """
+        draws = as_floating(torch.stack(draws) if isinstance(draws, list) and torch.is_tensor(draws[0]) else draws)
+        if draws.ndim != 3 or len(draws) < 2 or not draws.isfinite().all():
+            raise ValueError(f"draws must be finite, of shape [B, N, d] with B >= 2, but has {list(draws.shape)}.")
+        c, errors = inverse_length(curvature), draws.permute(1, 2, 0)
+        if z is not None and draws.shape[1:] == (z := check_points(z, curvature)).shape:
+            spatial = c * check_points(draws, curvature, "draws").double()[..., 1:]
+            errors = (aligned_errors(c * z.double()[:, 1:], spatial) / c).to(draws)
+        elif draws.shape[2] > 1 and _on_one_sheet(draws):
+            raise ValueError("These draws are Lorentz points. Pass the estimate, [N, d+1], as z to align them to.")
+        return cls((errors - errors.mean(2, keepdim=True)) / (len(draws) - 1) ** 0.5, None, len(draws))
 
     @staticmethod
     def check(covariance: Any, nodes: int, dim: int) -> None:
@@ -110,6 +146,10 @@ class LocationCovariance:
         """The same errors with every distance multiplied by ``length``."""
         return self._map(lambda part: part * (length if part is self._factor else length**2))
 
+    def _transformed(self, maps: Annotated[Tensor, "N d d"]) -> "LocationCovariance":
+        """The covariance after each node's error has passed through its own linear map."""
+        return self._map(lambda part: maps @ part if part is self._factor else maps @ part @ maps.mT)
+
     def _sample(self, count: int, rng: np.random.Generator) -> Annotated[Tensor, "N d count"]:
         total = self._parts[0].new_zeros(*self._shape, count)
         if self._factor is not None:
@@ -117,6 +157,33 @@ class LocationCovariance:
         if self._blocks is not None:
             total += matrix_root(self._blocks) @ torch.from_numpy(rng.standard_normal(total.shape))
         return total
+
+
+def _on_one_sheet(draws: Annotated[Tensor, "B N d+1"]) -> bool:
+    length = (draws[..., 0].square() - draws[..., 1:].square().sum(-1)).flatten()[draws[..., 0].argmin()]
+    expected = (length + draws[..., 1:].square().sum(-1)).sqrt()
+    return bool(length > 0 and torch.allclose(draws[..., 0], expected, rtol=1e-3, atol=0))
+
+
+def _inverse_root(precision: Annotated[Tensor, "M M"], most_null: int) -> Annotated[Tensor, "M rank"]:
+    # At a unit diagonal, a node that is merely ill determined does not pass for a null direction.
+    scale = precision.diagonal().abs().clamp(min=torch.finfo(precision.dtype).tiny).rsqrt()
+    scaled, tolerance = scale[:, None] * precision * scale, torch.finfo(precision.dtype).eps ** 0.65
+    values, vectors = torch.linalg.eigh(scaled.nan_to_num(0, 0, 0))
+    if not torch.allclose(scaled, scaled.mT, rtol=0, atol=1e-4) or values[0] < -tolerance * values[-1]:
+        raise ValueError(
+            "precision must be finite, symmetric and positive semidefinite. A Hessian is so only at an optimum: "
+            "converge further, or use the Fisher information."
+        )
+    null = values <= tolerance * values[-1]
+    if null.sum() > most_null:
+        raise ValueError(
+            f"precision has {int(null.sum())} null directions, but the isometries explain only {most_null}, so some "
+            "locations are not determined. Add a prior's precision, or embed each component by itself."
+        )
+    root, blind = scale[:, None] * vectors[:, ~null] * values[~null].rsqrt(), scale[:, None] * vectors[:, null]
+    basis = torch.linalg.qr(blind).Q
+    return root - basis @ (basis.mT @ root)
 
 
 def push(

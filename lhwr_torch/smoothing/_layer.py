@@ -114,19 +114,26 @@ class LHWR(nn.Module):
         """Coefficients at the targets ``at``, by default the rows. No intercept is added to ``x``."""
         if leave_one_out and at is not None:
             raise ValueError("leave_one_out=True fits at the rows themselves. Leave out the argument at.")
-        smoother, x, y, z, at = bind(self, x, y, z, at)
-        rows, targets = smoother.metric.rows(z), smoother.metric.targets(at)
-        constant, own = constant_column(x), torch.arange(len(x), device=x.device)
-        blocks, undetermined, empty = [], [], []
-        for near in smoother.neighborhoods(rows, targets):
-            near = near.without(own) if leave_one_out else near
-            fits = smoother.local_fits(near, near.gather(x), near.gather(rows), targets[near.targets], constant)
-            blocks.append((fits.coefficients(near.gather(y)), near.targets))
-            undetermined.append(fits.system.undetermined)
-            empty.append(fits.empty)
-        if blocks:
-            untraced(partial(warn_irregular, range(x.shape[1])), torch.cat(undetermined), torch.cat(empty))
-        return in_target_order(blocks, x.new_zeros(0, x.shape[1]))
+        groups = torch.arange(len(x), device=getattr(x, "device", None)) if leave_one_out else None
+        return local_coefficients(self, x, y, z, at, groups)
+
+
+def local_coefficients(
+    layer: LHWR, x: Any, y: Any, z: Any, at: Any, groups: Annotated[Tensor, "n"] | None
+) -> Annotated[Tensor, "m p"]:
+    """The layer's output. With ``groups``, each row's fit leaves out the rows of its own group."""
+    smoother, x, y, z, at = bind(layer, x, y, z, at)
+    rows, targets, constant = smoother.metric.rows(z), smoother.metric.targets(at), constant_column(x)
+    blocks, undetermined, empty = [], [], []
+    for near in smoother.neighborhoods(rows, targets):
+        near = near if groups is None else near.without(groups)
+        fits = smoother.local_fits(near, near.gather(x), near.gather(rows), targets[near.targets], constant)
+        blocks.append((fits.coefficients(near.gather(y)), near.targets))
+        undetermined.append(fits.system.undetermined)
+        empty.append(fits.empty)
+    if blocks:
+        untraced(partial(warn_irregular, range(x.shape[1])), torch.cat(undetermined), torch.cat(empty))
+    return in_target_order(blocks, x.new_zeros(0, x.shape[1]))
 
 
 def bind(layer: LHWR, x: Any, y: Any, z: Any, at: Any = None) -> tuple[Smoother, Tensor, Tensor, Tensor, Tensor]:

@@ -124,7 +124,12 @@ class _Likelihood:
         start = [-math.log(3 * p)] * (2 * p) + [-math.log(30 * p)] * (2 * p) + [-far[0] / 2 - 1, -far[1], -1.5, -1.5]
         bounds = [(-18, 5)] * (4 * p) + [(-reach - 3, math.log(_FASTEST_DECAY)) for reach in far] + [(-14, 3)] * 2
         options = {"maxiter": 100, "ftol": 0, "gtol": 0.05, "maxcor": 30}
-        return torch.from_numpy(minimize(self._loss, start, jac=True, bounds=bounds, options=options).x)
+        found = minimize(self._loss, start, jac=True, bounds=bounds, options=options)
+        # A rough field that imitates the noise is a local optimum, so having no field at all is tried too.
+        bare = np.array([-18] * (2 * p) + [*found.x[2 * p : -2], 0, found.x[-1]])
+        if self._loss(bare)[0] < found.fun:
+            found = minimize(self._loss, bare, jac=True, bounds=bounds, options=options)
+        return torch.from_numpy(found.x)
 
     def _loss(self, values: np.ndarray) -> tuple[float, np.ndarray]:
         """The negative log-likelihood, whose derivative in the covariance ``C`` is ``(C^-1 - a a') / 2``."""

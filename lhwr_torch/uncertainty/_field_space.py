@@ -31,7 +31,10 @@ class FieldSpace:
     def of(cls, regression: Regression) -> "FieldSpace":
         metric = regression.smoother.metric
         if metric.hyperbolic:
-            charts = [Lorentz(metric.curvature).rows, Tangent(metric.curvature).centered_on(regression.z).rows]
+            charts: list[Callable[..., Tensor]] = [
+                Lorentz(metric.curvature).rows,
+                Tangent(metric.curvature).centered_on(regression.z).rows,
+            ]
         else:
             flat = _scaling(regression.z) if isinstance(metric, Precomputed) else metric.rows
             unit = _near_separation(flat(regression.z)) ** -0.5

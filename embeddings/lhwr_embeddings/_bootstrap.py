@@ -1,0 +1,23 @@
+"""The covariance of the locations from embedding resampled graphs again."""
+
+from collections.abc import Callable
+from typing import Annotated
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lhwr_torch import LocationCovariance, geometry
+from lhwr_torch._parallel import parallel_map
+from lhwr_torch.representation._normal import from_normal
+
+from ._layout import Request
+
+
+def bootstrap_covariance(
+    q: Annotated[Tensor, "n d"], redraw: Callable[[np.random.Generator], Annotated[Tensor, "n d"]], request: Request
+) -> LocationCovariance:
+    """Each draw has its own generator, so the result does not depend on how the work is shared out."""
+    jobs = [(rng,) for rng in request.rng.spawn(request.draws)]
+    draws = torch.stack(parallel_map(redraw, jobs, request.n_jobs, "Bootstrap"))
+    return LocationCovariance.from_draws(geometry.lift(from_normal(draws)), geometry.lift(from_normal(q)))

@@ -1,0 +1,1 @@
+"""Seeded studies of the library, through its public API. Run one with ``python -m experiments.NAME``."""
