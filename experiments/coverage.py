@@ -25,7 +25,7 @@ NOISE = 0.3
 
 def cases(quick: bool) -> Iterator[Case]:
     for replication in range(1 if quick else 30):
-        for design in ["A", "blocks"] if quick else [*DESIGNS, "blocks"]:
+        for design in ["A", "blocks"] if quick else [*DESIGNS, "blocks", "A, by CV"]:
             yield {"design": design, "n": 100 if quick else 500, "replication": replication}
 
 
@@ -38,10 +38,12 @@ def replicate(rng: np.random.Generator, design: str, n: int, replication: int) -
         )
         beta = rng.standard_normal((5, 2))[block]
         return score("block-wise", lh.fit(*sample(rng, beta), embedder.fit(graph)), beta)
-    radius, r0, T, dim = DESIGNS[design]
+    radius, r0, T, dim = DESIGNS[design.removesuffix(", by CV")]
     z = lh.simulate.uniform_ball(n, radius, dim, seed=rng)
     graph = lh.simulate.latent_graph(z, r0, T, seed=rng)
     embedding = embedder.fit(graph)
+    if design == "A, by CV":
+        return repeated_rows(rng, embedding, lh.simulate.smooth_field(z, radius).numpy(), "cv")
     found = log_likelihood(graph, embedding.z, embedding.info["r0"], embedding.info["T"])
     records = [{"gain": found - log_likelihood(graph, z, r0, T), "r0": embedding.info["r0"], "T": embedding.info["T"]}]
     smooth, bumps = (
@@ -66,12 +68,18 @@ def other_errors(rng: np.random.Generator, embedding: lh.Embedding, smooth: np.n
     spread = NOISE * np.sqrt(0.5 + 1.5 * X["x"] ** 2) * np.exp(0.3 * (smooth[:, 0] - 1))
     fit = lh.fit(X, signal + spread * rng.standard_normal(n), embedding)
     records += score("heteroskedastic, robust", fit, smooth, "robust")
+    return records + repeated_rows(rng, embedding, smooth, "aicc")
 
+
+def repeated_rows(rng: np.random.Generator, embedding: lh.Embedding, smooth: np.ndarray, criterion: str) -> Records:
+    n = len(smooth)
     nodes = np.repeat(np.arange(n), 3)
     x = (rng.standard_normal(n)[nodes] + rng.standard_normal(3 * n)) / 2**0.5
     noise = NOISE * (rng.standard_normal(n)[nodes] + 0.5 * rng.standard_normal(3 * n))
-    fit = lh.fit(pd.DataFrame({"x": x}, nodes), smooth[nodes, 0] + smooth[nodes, 1] * x + noise, embedding)
-    return records + score("repeated rows, cluster", fit, smooth[nodes], "cluster")
+    fit = lh.fit(
+        pd.DataFrame({"x": x}, nodes), smooth[nodes, 0] + smooth[nodes, 1] * x + noise, embedding, criterion=criterion
+    )
+    return score("repeated rows, cluster", fit, smooth[nodes], "cluster")
 
 
 def sample(rng: np.random.Generator, beta: np.ndarray, noise: float = NOISE) -> tuple[pd.DataFrame, np.ndarray]:

@@ -22,7 +22,7 @@ def table(n=80, **options):
 
 def network(n=120, seed=0):
     X, y, z = table(n, seed=seed)
-    return X, y, lh.simulate.latent_graph(z, 1.3, 0.3, seed=seed), z
+    return X, y, lh.simulate.latent_graph(z, 1.3 if n > 60 else 2.2, 0.3, seed=seed), z
 
 
 def moved_rigidly(z, seed=0):

@@ -36,12 +36,11 @@ def best_of_starts(likelihood: Likelihood, dim: int, restarts: int) -> tuple[Sta
     best = states[int(np.argmax(values))]
     gaps = [_separation(likelihood, best, state) for state in states]
     runs = [{"start": n, "log_likelihood": v, "separation": g} for n, v, g in zip(names, values, gaps, strict=True)]
-    rivals = [
-        run for run, value, gap in zip(runs, values, gaps, strict=True) if value >= max(values) - tolerance and gap > 1
-    ]
+    # The margin is wider here, because a run that was not finished would still have gained.
+    rivals = [gap for value, gap in zip(values, gaps, strict=True) if value >= max(values) - 2 * tolerance and gap > 1]
     note = (
         f"{len(rivals)} of the other {len(runs) - 1} run(s) ended in a different embedding of similar likelihood "
-        f"(within {tolerance:.0f}). The intervals describe one of them: compare the results under other seeds."
+        f"(within {2 * tolerance:.0f}). The intervals describe one of them: compare the results under other seeds."
     )
     return best, runs, [note] * bool(rivals)
 

@@ -4,17 +4,25 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from .. import __version__
 from .._atomic import staged
 from .._messages import collected_warnings
 from ..io._results import write_csv, write_json
+from ..model._compare import compare
 from ..model._cross_fit import CrossFit, Plan
 from ..model._fit import Fit
 from ..model._fitting import checked_input, fit
+from ..model._saving import MODEL_FILE, save_fit
 from ..model._summary import coefficient_spread, fit_notes, fit_summary
+from ..report._page import render
+from ..representation._embedding import Embedding
+from ._prediction import workflow
 from ._study import Study
+
+_LEAVE_ONE_OUT_UP_TO = 300
 
 
 @dataclass(frozen=True)
@@ -41,7 +49,8 @@ def layer_options(study: Study, options: dict[str, Any]) -> dict[str, Any]:
     """The options of the fit, with what the recipe implies."""
     recipe = study.recipe
     metric = options.get("metric") or ("euclidean" if recipe.kind == "coordinates" else "lorentz")
-    return options | {"metric": metric, "curvature": recipe.curvature, "intercept": recipe.formula.intercept}
+    curvature = study.source.curvature if isinstance(study.source, Embedding) else recipe.curvature
+    return options | {"metric": metric, "curvature": curvature, "intercept": recipe.formula.intercept}
 
 
 def locations(study: Study) -> Any:
@@ -69,7 +78,39 @@ def analyse(
         result = fit(study.X, study.y, locations(study), **options)
         intervals = result.intervals(**interval_options)
         crossed = None if plan is None else plan.run(study.source, "nodes", n_jobs)
+    if crossed is not None and embedder is None:
+        warnings.append("The cross-fit holds the given locations fixed, and leaves out only the responses.")
     return Analysis(study, result, interval_options, intervals, crossed, list(dict.fromkeys(study.notes + warnings)))
+
+
+def compare_geometries(
+    study: Study, options: dict[str, Any], metrics: str, geography: Study | None, folds: Any, n_jobs: int | None
+) -> tuple[pd.DataFrame, list[str]]:
+    """``geography`` holds the same table's latitudes and longitudes, and limits all methods to its rows."""
+    options, rows, others = layer_options(study, options), np.ones(len(study.X), bool), {}
+    del options["metric"]
+    with collected_warnings() as warnings:
+        if geography is not None:
+            rows = study.ids.index.isin(geography.ids.index)
+            points = geography.data.loc[study.ids.index[rows], geography.recipe.location_columns].to_numpy()
+            others = {"gwr": (points, "great_circle")}
+            warnings += [f"{(~rows).sum()} more row(s) were left out for lack of a latitude or longitude."] * (
+                not rows.all()
+            )
+        X, y, z, groups = study.X[rows], np.asarray(study.y)[rows], locations(study), row_groups(study)
+        table = compare(
+            X,
+            y,
+            z if isinstance(z, Embedding) else z.to_numpy()[rows],
+            metrics=[name.strip() for name in metrics.split(",")],
+            others=others,
+            folds=folds or ("loo" if len(y) <= _LEAVE_ONE_OUT_UP_TO else 10),
+            seed=study.recipe.embedder_options["seed"],
+            groups=None if groups is None else groups[rows],
+            n_jobs=n_jobs,
+            **options,
+        )
+    return table, list(dict.fromkeys(study.notes + warnings))
 
 
 def write_analysis(analysis: Analysis, folder: Path) -> list[str]:
@@ -78,6 +119,11 @@ def write_analysis(analysis: Analysis, folder: Path) -> list[str]:
     with staged(folder, outdated=["cross_fit.csv"]) as scratch:
         write_csv(by_id(ids, analysis.intervals), scratch / "coefficients.csv")
         write_json(_summary(analysis), scratch / "summary.json")
+        save_fit(analysis.fit, scratch / MODEL_FILE, workflow(analysis.study, analysis.interval_options))
+        recipe, options = analysis.study.recipe, analysis.interval_options
+        seed, names = recipe.embedder_options["seed"], ids.tolist()
+        page = render(analysis.fit, crossed, recipe.formula_text, names, analysis.notes, seed, options)
+        (scratch / "report.html").write_text(page, "utf-8")
         if crossed is not None:
             columns = [crossed.folds, analysis.fit._rows.y.rename("observed"), crossed.predictions]
             write_csv(

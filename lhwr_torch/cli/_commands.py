@@ -6,18 +6,25 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Any
 
+import pandas as pd
 import typer
 
 from .. import __version__
-from .._atomic import check_folder
+from .._atomic import check_folder, staged
 from .._messages import check_choice
+from ..io._edges import read_edges
 from ..io._grid import Reading
+from ..io._results import write_csv
 from ..model._errors import check_interval_options
+from ..model._summary import wrapped
 from . import _options as o
-from ._analysis import analyse, write_analysis
+from ._analysis import analyse, by_id, compare_geometries, write_analysis
 from ._demo import coverage, write_example
-from ._recipe import Recipe
+from ._prediction import predict_table
+from ._recipe import Recipe, graph_embedder
 from ._study import read_study
+
+_METRICS = "lorentz,tangent,poincare_euclidean"
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 
@@ -40,6 +47,16 @@ def _say(text: str, stream: Any = None) -> None:
 def _reading(encoding: str | None, decimal: str | None, sheet: str | None = None) -> Reading:
     check_choice("--decimal", decimal or ".", (".", ","))
     return Reading(encoding, decimal, sheet)
+
+
+def _write(table: pd.DataFrame, path: Path) -> None:
+    with staged(path.parent) as scratch:
+        write_csv(table, scratch / path.name)
+
+
+def _say_notes(notes: Sequence[str], stream: Any = None) -> None:
+    for note in notes:
+        _say(wrapped(note, "- "), stream)
 
 
 @app.callback(invoke_without_command=True)
@@ -76,6 +93,7 @@ def fit(
     seed: o.Seed = 0,
     n_jobs: o.Jobs = None,
     edges: o.EdgeFile = None,
+    embedding: o.EmbeddingFile = None,
     hierarchy: o.Hierarchy = None,
     features: o.Features = None,
     lorentz: o.Lorentz = None,
@@ -85,6 +103,7 @@ def fit(
     objective: o.Objective = None,
     uncertainty: o.Uncertainty = None,
     restarts: o.Restarts = None,
+    draws: o.Draws = None,
     embedder: o.Model = None,
     curvature: o.Curvature = -1.0,
     weight: o.Weight = None,
@@ -105,13 +124,116 @@ def fit(
     """Fit local coefficients with intervals, from a table and a graph or other locations."""
     check_folder(out)
     check_interval_options(level, method, errors)
-    where = {"edges": edges, "hierarchy": hierarchy, "features": features}
+    where = {"edges": edges, "embedding": embedding, "hierarchy": hierarchy, "features": features}
     where |= {"lorentz": lorentz, "poincare": poincare, "coordinates": coordinates}
-    first_stage = {"dim": dim, "objective": objective, "uncertainty": uncertainty, "restarts": restarts}
-    recipe = Recipe.of(formula, id, curvature, seed, where, embedder=embedder, **first_stage)
+    first_stage = {"dim": dim, "objective": objective, "uncertainty": uncertainty, "restarts": restarts, "draws": draws}
+    recipe = Recipe.of(formula, id, curvature, seed, where, weight, embedder=embedder, **first_stage)
     options = o.fit_options(k, radius, criterion=criterion, kernel=kernel, metric=metric, degree=degree, ridge=ridge)
-    study = read_study(table, recipe, _reading(encoding, decimal, sheet), weight)
+    study = read_study(table, recipe, _reading(encoding, decimal, sheet))
     interval_options = {"level": level, "method": method, "errors": errors}
     analysis = analyse(study, options, interval_options, folds and o.fold_count(folds), n_jobs)
     names = write_analysis(analysis, out)
     _say(f"{analysis.summary()}\n\nWrote {', '.join(names)} to {out}")
+
+
+@app.command()
+def predict(
+    model: Annotated[Path, typer.Argument(help="The folder that lhwr fit wrote.")],
+    table: o.TableFile,
+    edges: Annotated[Path | None, typer.Option(help="The links of new nodes to known ones.")] = None,
+    out: Annotated[Path | None, typer.Option(help="A CSV file to write, in place of printing.")] = None,
+    level: Annotated[float | None, typer.Option(help="The confidence level; by default that of the fit.")] = None,
+    encoding: o.Encoding = None,
+    decimal: o.Decimal = None,
+    sheet: o.Sheet = None,
+) -> None:
+    """Predict new rows and new nodes, with prediction intervals."""
+    ids, predictions, notes = predict_table(model, table, edges, _reading(encoding, decimal, sheet), level)
+    if out is None:
+        _say(str(write_csv(by_id(ids, predictions), None)).removesuffix("\n"))
+    else:
+        _write(by_id(ids, predictions), out)
+    _say_notes(notes, sys.stderr)
+
+
+@app.command()
+def embed(
+    edges: Annotated[Path, typer.Argument(help="An edge list or GraphML file.")],
+    out: Annotated[Path, typer.Option(help="The file to write. One named *.csv holds only the coordinates.")],
+    seed: o.Seed = 0,
+    n_jobs: o.Jobs = None,
+    dim: o.Dim = None,
+    objective: o.Objective = None,
+    uncertainty: o.Uncertainty = None,
+    restarts: o.Restarts = None,
+    draws: o.Draws = None,
+    embedder: o.Model = None,
+    curvature: o.Curvature = -1.0,
+    weight: o.Weight = None,
+    encoding: o.Encoding = None,
+    decimal: o.Decimal = None,
+) -> None:
+    """Embed a graph, for lhwr fit --embedding or for lh.load."""
+    check_folder(out.parent)
+    options = {"dim": dim, "objective": objective, "uncertainty": uncertainty, "restarts": restarts, "draws": draws}
+    first_stage = graph_embedder(curvature, embedder, seed=seed, n_jobs=n_jobs, **options)
+    graph = read_edges(edges, _reading(encoding, decimal), weight)
+    result = first_stage.fit(graph.source)
+    if out.suffix.lower() == ".csv":
+        _write(by_id(pd.Series(result.nodes, name="node"), pd.DataFrame(result.z.numpy()).add_prefix("z")), out)
+    else:
+        result.save(out)
+    _say(f"Embedded {len(result.nodes)} nodes: {result.info['description']}")
+    _say_notes([*graph.notes, *result.info["notes"]])
+    _say(f"Wrote {out}")
+
+
+@app.command()
+def compare(
+    table: o.TableFile,
+    formula: o.FormulaText,
+    metrics: Annotated[str, typer.Option(help="The first is the one that the others are set against.")] = _METRICS,
+    gwr: Annotated[str | None, typer.Option(help="Add GWR on these columns: latitude,longitude.")] = None,
+    out: Annotated[Path | None, typer.Option(help="A folder for comparison.csv.")] = None,
+    id: o.Id = None,
+    folds: Annotated[str | None, typer.Option(help="A number or loo; by default loo up to 300 rows, else 10.")] = None,
+    seed: o.Seed = 0,
+    n_jobs: o.Jobs = None,
+    edges: o.EdgeFile = None,
+    embedding: o.EmbeddingFile = None,
+    hierarchy: o.Hierarchy = None,
+    features: o.Features = None,
+    lorentz: o.Lorentz = None,
+    poincare: o.Poincare = None,
+    dim: o.Dim = None,
+    objective: o.Objective = None,
+    embedder: o.Model = None,
+    curvature: o.Curvature = -1.0,
+    weight: o.Weight = None,
+    k: o.K = None,
+    radius: o.Radius = None,
+    criterion: o.Criterion = "aicc",
+    kernel: o.Kernel = "bisquare",
+    degree: o.Degree = 0,
+    ridge: o.Ridge = 0.0,
+    encoding: o.Encoding = None,
+    decimal: o.Decimal = None,
+    sheet: o.Sheet = None,
+) -> None:
+    """Compare geometries and OLS by their errors on held-out rows."""
+    if out is not None:
+        check_folder(out)
+    where = {"edges": edges, "embedding": embedding, "hierarchy": hierarchy, "features": features}
+    where |= {"lorentz": lorentz, "poincare": poincare}
+    recipe = Recipe.of(formula, id, curvature, seed, where, weight, dim=dim, objective=objective, embedder=embedder)
+    options = o.fit_options(k, radius, criterion=criterion, kernel=kernel, degree=degree, ridge=ridge)
+    reading = _reading(encoding, decimal, sheet)
+    study = read_study(table, recipe, reading)
+    geography = (
+        read_study(table, Recipe.of(formula, id, curvature, seed, {"coordinates": gwr}), reading) if gwr else None
+    )
+    result, notes = compare_geometries(study, options, metrics, geography, folds and o.fold_count(folds), n_jobs)
+    _say(result.T.to_string(float_format="{:.4g}".format, na_rep="") + "\n")
+    _say_notes([f"Each delta is a method's loss minus that of {result.index[0]}, with a 95% interval.", *notes])
+    if out is not None:
+        _write(result.reset_index(), out / "comparison.csv")

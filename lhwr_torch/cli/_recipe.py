@@ -10,6 +10,8 @@ from ..representation._embedding import Embedder
 from ..representation._feature_map import FeatureMap
 
 GRAPHS = ("edges", "hierarchy")
+# Kinds of locations that come from a second file, whose nodes the rows meet by id.
+FILES = ("edges", "embedding")
 
 
 @dataclass(frozen=True)
@@ -22,10 +24,18 @@ class Recipe:
     spec: str  # the value of the locations' option
     curvature: float
     embedder_options: dict[str, Any]
+    weight: str | None = None
 
     @classmethod
     def of(
-        cls, formula: str, id: str | None, curvature: float, seed: int, where: dict[str, Any], **embedder: Any
+        cls,
+        formula: str,
+        id: str | None,
+        curvature: float,
+        seed: int,
+        where: dict[str, Any],
+        weight: str | None = None,
+        **embedder: Any,
     ) -> "Recipe":
         given = {kind: str(value) for kind, value in where.items() if value is not None}
         if len(given) != 1:
@@ -34,7 +44,9 @@ class Recipe:
         options = {name: value for name, value in embedder.items() if value is not None}
         if options and kind not in GRAPHS:
             raise ValueError(f"The option(s) {some(options)} belong to a graph embedder, which --{kind} does not use.")
-        recipe = cls(formula, id, kind, spec, curvature, options | {"seed": seed})
+        if weight and kind != "edges":
+            raise ValueError("--weight names a column of the edges, so it needs --edges. Rows cannot be weighted.")
+        recipe = cls(formula, id, kind, spec, curvature, options | {"seed": seed}, weight)
         recipe.embedder()
         return recipe
 
@@ -50,7 +62,7 @@ class Recipe:
     def location_columns(self) -> list[str]:
         if self.kind == "features":
             return self.features.columns
-        return [] if self.kind == "edges" else [name.strip() for name in self.spec.split(",")]
+        return [] if self.kind in FILES else [name.strip() for name in self.spec.split(",")]
 
     def embedder(self) -> Embedder | None:
         """None where the table holds the locations themselves."""

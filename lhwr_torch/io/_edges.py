@@ -57,7 +57,7 @@ def read_edges(path: Path, reading: Reading, weight: str | None = None, known: C
     edges = pd.DataFrame({"source": table.text(names[0]), "target": table.text(names[1])})
     if weight:
         edges["weight"] = table.numbers(weight)
-    _check_complete(edges, table)
+    edges = _complete(edges, table)
     if unused := [column for column in others if loose(column) not in map(loose, names)]:
         table.notes.append(f"The edge column(s) {some(unused)} are not used. Pass --weight to use one as weights.")
     nodes = pd.Index(pd.unique(edges[["source", "target"]].to_numpy().ravel()))
@@ -124,7 +124,7 @@ def _is_edge(first: list[str], rest: list[list[str]], known: Collection[str], de
     return delimiter == " "
 
 
-def _check_complete(edges: pd.DataFrame, table: Table) -> None:
+def _complete(edges: pd.DataFrame, table: Table) -> pd.DataFrame:
     gaps = ((edges == "") | edges.isna()).to_numpy()
     if gaps.any():
         row, column = np.argwhere(gaps)[0]
@@ -136,7 +136,7 @@ def _check_complete(edges: pd.DataFrame, table: Table) -> None:
                 f"Fill in or remove the {int(gaps.any(1).sum())} such line(s)."
             )
         table.notes.append(f"{int(roots.sum())} line(s) of {table.path.name} name a node but no edge.")
-        edges.drop(edges.index[roots], inplace=True)
+    return edges[~gaps.any(1)]
 
 
 def _graphml(data: bytes, path: Path, weight: str | None) -> Edges:

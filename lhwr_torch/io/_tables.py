@@ -1,6 +1,7 @@
 """A table of text cells: find its header, name its columns, and read one as numbers when asked."""
 
 import re
+import unicodedata
 from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property
@@ -42,6 +43,20 @@ class Table:
         if (column := self.find(name)) is None:
             raise ValueError(f"{self.path} has no column {name!r}. {suggestion(name, self.cells.columns)}")
         return self.cells[column]
+
+    def categories(self, name: str, known: Collection[str]) -> pd.Series:
+        """Spellings that differ only in case, width or a final full stop become the known or the commonest one."""
+        column, first = self.text(name), dict[str, str]()
+        spellings = {
+            cell: first.setdefault(loose(unicodedata.normalize("NFKC", cell)).rstrip(".") or cell, cell)
+            for cell in (*known, *column.value_counts().index)
+        }
+        if merged := [cell for cell, spelling in spellings.items() if cell != spelling]:
+            self.notes.append(
+                f"In column {name!r}, {some(merged)} count(s) as {some([spellings[cell] for cell in merged])}. "
+                f"Write C({name}) to keep them apart."
+            )
+        return column.map(spellings)
 
     def is_numeric(self, name: str) -> bool:
         return _mostly_numbers(self.text(name).unique()[:_SAMPLE])
@@ -136,7 +151,9 @@ def _drop_annotations(grid: Grid, width: int) -> None:
     numeric = [j for j in range(width) if _mostly_numbers([row[j] for row in sample])]
     if rows and len(rows[0]) >= width:
         first = [rows[0][j] for j in numeric if not is_missing(rows[0][j])]
-        if first and not any(map(resembles_number, first)):
+        # One word among the numbers is more likely a dirty cell, unless the row's other cells are empty.
+        alone = all(is_missing(cell) for j, cell in enumerate(rows[0]) if j not in numeric)
+        if numeric and (len(first) > 1 or (alone and len(numeric) < width)) and not any(map(resembles_number, first)):
             reasons[0] = "a row of units"
     for i in range(len(rows) - 1, 0, -1):
         if _TOTAL.fullmatch(next(filter(None, rows[i]))):

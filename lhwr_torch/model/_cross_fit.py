@@ -57,12 +57,12 @@ class CrossFit:
         self._folds, self._order = folds, np.argsort(np.concatenate([fold.held_out for fold in folds]))
         x, y = rows.x.to_numpy(), rows.y.to_numpy()
         coef, unplaced = self._joined([f.coef for f in folds]), self._joined([f.unplaced for f in folds])
-        ols = self._joined([x[fold.held_out] @ fold.ols for fold in folds])
+        self._ols = self._joined([x[fold.held_out] @ fold.ols for fold in folds])
         self.folds = labels
         self.bandwidths = pd.Series([f.bandwidth for f in folds], labels.unique(), name="bandwidth").sort_index()
         self.coef = pd.DataFrame(coef, rows.x.index, rows.x.columns)
         self.predictions = pd.Series((x * coef).sum(1), rows.x.index, name="prediction")
-        self.scores = Scores.of(y, self.predictions.to_numpy(), ols, int(unplaced.sum()))
+        self.scores = Scores.of(y, self.predictions.to_numpy(), self._ols, int(unplaced.sum()))
 
     def __repr__(self) -> str:
         return f"CrossFit({len(self._folds)} folds, {self.scores})"

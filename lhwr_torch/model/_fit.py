@@ -1,24 +1,33 @@
 """``Fit``: the results of a local regression."""
 
 from functools import cached_property
+from os import PathLike
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .._messages import warn
+from ..diagnostics._autocorrelation import Autocorrelation, Moran, autocorrelation
+from ..diagnostics._collinearity import collinearity
+from ..diagnostics._f_tests import f_tests
 from ..diagnostics._local_design import local_design
 from ..geometry._checks import as_floating
 from ..smoothing._bandwidth import Candidate, Selection
 from ..smoothing._layer import warn_irregular
 from ..smoothing._statistics import Stats, calibrate
 from ..uncertainty._linearity import distance_error_ratio
-from ..uncertainty._table import interval_table, prediction_table
+from ..uncertainty._table import benjamini_hochberg, interval_table, prediction_table
 from ._design import Rows, ols_coefficients
 from ._errors import ErrorModel, Targets, check_interval_options
 from ._locations import Locations
+from ._saving import save_fit
 from ._settings import Settings
 from ._summary import Summary, fit_summary
+
+# How many of the other candidate bandwidths a simulated null response chooses among.
+_RIVALS = 10
 
 
 class Fit:
@@ -29,6 +38,7 @@ class Fit:
         self._regression = settings.at(settings.regression(rows, locations), selection.best)
         self._calibration = calibrate(self._regression)
         self._errors = ErrorModel(self._regression, self._calibration, settings.option("reference") is None)
+        self._last_test: tuple[tuple[Any, ...], Autocorrelation] | None = None
 
     def __repr__(self) -> str:
         size = f"radius={self.radius:g}" if self.k is None else f"k={self.k}"
@@ -126,6 +136,44 @@ class Fit:
         rho = distance_error_ratio(self._regression, covariance, self._locations.index, seed)
         return pd.Series(rho.numpy(), self._rows.x.index, name="rho")
 
+    def f_tests(self, permutations: int = 999, seed: int = 0) -> pd.DataFrame:
+        """F1 and F2 compare the fit with OLS; each F3 asks whether one term varies.
+
+        ``p`` is the paper's moment-matched value. ``p_calibrated`` comes from ``permutations`` responses simulated
+        with constant coefficients and independent normal errors, each of which selects its own bandwidth.
+        """
+        others = [c.value for c in self._selection.candidates if not c.reason and c.value != self._selection.best]
+        picks = (
+            np.unique(np.geomspace(1, len(others), _RIVALS).round().astype(int)) - 1
+            if len(others) > _RIVALS
+            else range(len(others))
+        )
+        rivals = [self._settings.at(self._regression, others[i]) for i in picks]
+        return f_tests(self._regression, self._rows.x.columns, rivals, self._settings.criterion, permutations, seed)
+
+    def moran(self, permutations: int = 999, seed: int = 0, residuals: str = "local") -> Moran:
+        """Moran's I of the fit's residuals, or with ``residuals="ols"`` of the global fit's, under the same weights.
+
+        ``p`` permutes the residuals as the paper does, and rejects far too often. Rely on ``p_calibrated``.
+        """
+        return self._autocorrelation(residuals, permutations, seed).moran
+
+    def lisa(self, permutations: int = 999, seed: int = 0, residuals: str = "local") -> pd.DataFrame:
+        """Each row's part of ``moran``. ``q`` adjusts ``p_calibrated``; ``cluster`` marks where that is <= 0.05."""
+        table = self._autocorrelation(residuals, permutations, seed).local.set_axis(self._rows.x.index).copy()
+        table.insert(3, "q", benjamini_hochberg(table["p_calibrated"].to_numpy()))
+        return table
+
+    def collinearity(self) -> pd.DataFrame:
+        """Each neighbourhood's ``condition_number``, and ``vif_<name>`` for each predictor."""
+        predictors = self._rows.x.columns[(self._regression.constant == 0).numpy()]
+        names = ["condition_number", *(f"vif_{name}" for name in predictors)]
+        return pd.DataFrame(collinearity(self._regression).numpy(), self._rows.x.index, names)
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write a versioned file without pickle, for ``lh.load``. It holds the training rows."""
+        save_fit(self, Path(path))
+
     def summary(self) -> Summary:
         """The fit in words and numbers, with what to distrust."""
         return fit_summary(self)
@@ -133,6 +181,11 @@ class Fit:
     @cached_property
     def _own_targets(self) -> Targets:
         return Targets(self._locations, self._locations.index, self._calibration.estimates)
+
+    def _autocorrelation(self, *arguments: Any) -> Autocorrelation:
+        if self._last_test is None or self._last_test[0] != arguments:
+            self._last_test = arguments, autocorrelation(self._regression, *arguments)
+        return self._last_test[1]
 
     def _new_rows(self, X: Any, z: Any) -> tuple[pd.DataFrame, Targets]:
         x = self._rows.design.matrix(X)

@@ -72,10 +72,16 @@ def coefficient_spread(fit: "Fit") -> pd.DataFrame:
 
 def fit_notes(fit: "Fit") -> list[str]:
     locations, notes = fit._locations, list(fit._selection.notes)
+    by_aicc = fit._settings.criterion == "aicc" and not fit._settings.single
     if singular := int(fit._calibration.estimates.irregular.sum()):
         notes.append(f"{singular} local fits are singular, and have no standard errors.")
     if unlocated := int(locations.unlocated.sum()):
         notes.append(f"{unlocated} row(s) belong to nodes without links, whose locations are arbitrary.")
+    if fit._regression.shares_groups:
+        notes.append(
+            "Some rows share a node. If their errors are related, pass errors='cluster' for the intervals"
+            + (", and criterion='cv', since AICc then chooses too small a k." if by_aicc else ".")
+        )
     if locations.covariance is None:
         notes.append("Intervals hold no representation error: locations treated as fixed.")
     elif (large := fit.linearity() > _LARGE_RHO).mean() > 0.1:

@@ -2,6 +2,8 @@
 
 from collections.abc import Collection, Hashable, Iterable, Mapping
 from dataclasses import dataclass, field
+from os import PathLike
+from pathlib import Path
 from typing import Annotated, Any, Protocol
 
 import numpy as np
@@ -9,6 +11,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from .._archive import write_archive
 from .._messages import some
 from ..geometry._checks import as_floating, check_points
 from ._covariance import LocationCovariance
@@ -45,6 +48,10 @@ class Embedding:
         error = "without" if self.covariance is None else "with"
         size = f"{len(self.nodes)} nodes, dim={self.z.shape[1] - 1}, curvature={self.curvature:g}"
         return f"Embedding({size}, {error} covariance)"
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write a versioned file without pickle, for ``lh.load``."""
+        write_archive(Path(path), {"kind": "embedding", "embedding": self}, (Embedding, LocationCovariance))
 
 
 class Embedder(Protocol):

@@ -37,6 +37,11 @@ def prediction_table(
     )
 
 
+def variance_shares(table: pd.DataFrame) -> pd.DataFrame:
+    """For each term of an interval table, each part's share of the squared standard error, averaged over the rows."""
+    return (table[list(PARTS)] ** 2).div(table["se"] ** 2, axis=0).groupby("term", sort=False).mean().fillna(0)
+
+
 def critical_value(level: float, df: float | ndarray) -> ndarray:
     if not 0 < level < 1:
         raise ValueError(f"level must lie between 0 and 1, such as 0.95, but it is {level}.")

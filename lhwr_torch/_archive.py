@@ -1,0 +1,130 @@
+"""The saved-file format: a zip archive of one JSON document and the NumPy arrays that it points to.
+
+Nothing is pickled. Reading builds only plain values, arrays, pandas labels and the dataclasses that the
+caller lists, whose field names are therefore part of the format.
+"""
+
+import dataclasses
+import io
+import json
+import math
+import zipfile
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+from ._atomic import staged
+
+FORMAT = 1
+_DOCUMENT, _NAME = "lhwr.json", "lhwr-torch"
+
+
+def write_archive(path: Path, content: dict[str, Any], classes: Sequence[type]) -> None:
+    arrays: list[np.ndarray] = []
+    document = {"library": _NAME, "format": FORMAT, "content": _encoded(content, arrays, tuple(classes))}
+    with staged(path.parent) as scratch, zipfile.ZipFile(scratch / path.name, "w") as archive:
+        archive.writestr(zipfile.ZipInfo(_DOCUMENT), json.dumps(document, allow_nan=False))
+        for i, array in enumerate(arrays):
+            with archive.open(zipfile.ZipInfo(f"{i}.npy"), "w", force_zip64=True) as file:
+                np.save(file, array, allow_pickle=False)
+
+
+def read_archive(path: Path, classes: Sequence[type]) -> dict[str, Any]:
+    if not path.is_file():
+        raise FileNotFoundError(f"There is no saved model at {path}. Check the path.")
+    with refusing_damage(path), zipfile.ZipFile(path) as archive:
+        if sum(entry.file_size for entry in archive.infolist()) > 100 * path.stat().st_size:
+            raise ValueError("it unpacks to far more than a saved model does")
+        document = json.loads(archive.read(_DOCUMENT))
+        if document["library"] != _NAME:
+            raise ValueError("another program wrote it")
+        if document["format"] <= FORMAT:
+            return _decoded(document["content"], archive, {cls.__name__: cls for cls in classes})
+    raise ValueError(f"{path} has format {document['format']}, but this release reads up to {FORMAT}. Upgrade {_NAME}.")
+
+
+@contextmanager
+def refusing_damage(path: Path) -> Iterator[None]:
+    """Whatever goes wrong while a file's content is put together, the cause is the file."""
+    try:
+        yield
+    except (zipfile.BadZipFile, LookupError, TypeError, ValueError, AttributeError, RuntimeError, EOFError) as error:
+        raise ValueError(
+            f"{path} is cut off, damaged, or not a file saved by {_NAME} ({error}). Copy or save it again."
+        ) from None
+
+
+def _encoded(value: Any, arrays: list[np.ndarray], classes: tuple[type, ...]) -> Any:
+    """JSON's own values stand as they are. Any other becomes ``{kind: parts}``."""
+
+    def parts(*values: Any) -> list[Any]:
+        return [_encoded(part, arrays, classes) for part in values]
+
+    match value:
+        case np.generic() if value.dtype.kind in "biufU":
+            return parts(value.item())[0]
+        case float() if not math.isfinite(value):
+            return {"float": [repr(value)]}
+        case None | bool() | int() | float() | str():
+            return value
+        case list():
+            return parts(*value)
+        case tuple():
+            return {"tuple": parts(*value)}
+        case Mapping():
+            return {"dict": parts(list(value), list(value.values()))}
+        case pd.Timestamp():
+            return {"timestamp": [value.isoformat()]}
+        case torch.Tensor():
+            return {"tensor": parts(value.detach().cpu().numpy())}
+        case np.ndarray() if value.dtype.kind in "biufMmU":
+            arrays.append(value)
+            return {"array": [len(arrays) - 1]}
+        case pd.MultiIndex():
+            return {"multi_index": parts([value.get_level_values(i) for i in range(value.nlevels)])}
+        case pd.Index():
+            plain = isinstance(value.dtype, np.dtype) and value.dtype.kind != "O"
+            labels = value.astype(str) if isinstance(value, pd.PeriodIndex) else value
+            return {"index": parts(value.to_numpy() if plain else labels.tolist(), str(value.dtype), value.name)}
+        case pd.DataFrame():
+            return {"table": parts([pd.Index(column) for _, column in value.items()], value.index, value.columns)}
+        case _ if isinstance(value, classes):
+            fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+            return {"record": parts(type(value).__name__, fields)}
+    raise TypeError(
+        f"A {type(value).__name__} cannot be saved without pickle. Ids and info may hold text, numbers, "
+        "arrays, and lists, tuples or dicts of these; a kernel must be given by name."
+    )
+
+
+def _decoded(value: Any, archive: zipfile.ZipFile, classes: Mapping[str, type]) -> Any:
+    if not isinstance(value, dict):
+        return [_decoded(part, archive, classes) for part in value] if isinstance(value, list) else value
+    ((kind, parts),) = value.items()
+    match kind, _decoded(parts, archive, classes):
+        case "float", [text]:
+            return float(text)
+        case "tuple", items:
+            return tuple(items)
+        case "dict", [keys, values]:
+            return dict(zip(keys, values, strict=True))
+        case "timestamp", [text]:
+            return pd.Timestamp(text)
+        case "tensor", [array]:
+            return torch.from_numpy(array)
+        case "array", [number]:
+            return np.load(io.BytesIO(archive.read(f"{number}.npy")), allow_pickle=False)
+        case "multi_index", [levels]:
+            return pd.MultiIndex.from_arrays(levels)
+        case "index", [labels, dtype, name]:
+            return pd.Index(labels, dtype=dtype, name=name, tupleize_cols=False)
+        case "table", [columns, index, names]:
+            return pd.DataFrame(dict(enumerate(columns)), range(len(index))).set_axis(index).set_axis(names, axis=1)
+        case "record", [name, fields]:
+            return classes[name](**fields)
+    raise ValueError(f"unknown entry {kind!r}")

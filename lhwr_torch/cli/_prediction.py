@@ -1,0 +1,48 @@
+"""Save what ``lhwr predict`` needs beside the fit, and predict from it."""
+
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from .._archive import refusing_damage
+from .._messages import collected_warnings
+from ..io._grid import Reading
+from ..model._fit import Fit
+from ..model._saving import load_with_workflow
+from ..representation._embedding import Embedding
+from ._nodes import Training
+from ._recipe import FILES, Recipe
+from ._study import Study, read_study
+
+
+def workflow(study: Study, interval_options: dict[str, Any]) -> dict[str, Any]:
+    recipe = study.recipe
+    # A model may be passed on, so it does not say where its author keeps their files.
+    recipe = replace(recipe, spec=Path(recipe.spec).name) if recipe.kind in FILES else recipe
+    return {"recipe": asdict(recipe), "data": study.data, "structure": study.structure, "intervals": interval_options}
+
+
+def predict_table(
+    model: Path, table: Path, edges: Path | None, reading: Reading, level: float | None
+) -> tuple[pd.Series, pd.DataFrame, list[str]]:
+    """The ids and predictions of all rows, which are empty where a row cannot be used, and the notes."""
+    fit, saved = load_with_workflow(model)
+    if not isinstance(fit, Fit) or saved is None:
+        raise ValueError(
+            f"{model} was not written by lhwr fit, so it holds no formula. Open it with lh.load in Python."
+        )
+    with refusing_damage(model):
+        recipe, embedding = Recipe(**saved["recipe"]), fit._locations.embedding
+        training, embedder = Training(saved["data"], saved["structure"], embedding, edges), recipe.embedder()
+        options = saved["intervals"] | ({} if level is None else {"level": level})
+    if edges is not None and recipe.kind != "edges":
+        raise ValueError(f"This model was fitted with --{recipe.kind}, so it cannot place nodes from --edges.")
+    study = read_study(table, recipe, reading, training)
+    with collected_warnings() as warnings:
+        z = study.source
+        if embedder is not None and embedding is not None and not isinstance(z, Embedding):
+            z = embedder.place(embedding, z)
+        predictions = fit.prediction_intervals(study.X, z, **options).set_axis(study.ids.index)
+    return study.all_ids, predictions.reindex(study.all_ids.index), study.notes + warnings

@@ -1,0 +1,43 @@
+"""The null model: constant coefficients, and independent normal errors of one variance."""
+
+from collections.abc import Iterator
+from typing import Annotated
+
+import numpy as np
+from numpy import ndarray
+
+from .._messages import check_count
+from .._progress import progress
+from ..smoothing._regression import Regression
+
+_CELLS_PER_BATCH = 20_000_000
+
+
+class GlobalFit:
+    """Ordinary least squares, and responses drawn from it."""
+
+    def __init__(self, regression: Regression) -> None:
+        x, self.y = regression.x.numpy(), regression.y.numpy()[:, None]
+        centered = np.where(regression.constant.numpy() == 0, x - x.mean(0) * bool(regression.constant.any()), x)
+        left, values, _ = np.linalg.svd(centered / np.linalg.norm(centered, axis=0).clip(1e-300), full_matrices=False)
+        self.basis = left[:, values > 1e-10]
+        self.df = len(x) - self.basis.shape[1]
+
+    def residuals(self, responses: Annotated[ndarray, "n B"]) -> Annotated[ndarray, "n B"]:
+        return responses - self.basis @ (self.basis.T @ responses)
+
+    def draws(self, count: int, rng: np.random.Generator) -> Iterator[Annotated[ndarray, "n B"]]:
+        residuals = self.residuals(self.y)
+        for size in batches(count, len(self.y)):
+            noise = rng.standard_normal((size, len(self.y))).T
+            yield np.ascontiguousarray(self.y - residuals + np.sqrt((residuals**2).sum() / max(self.df, 1)) * noise)
+
+    def is_rounding(self, residuals: Annotated[ndarray, "n 1"]) -> bool:
+        """Whether the residuals differ from one another by no more than rounding."""
+        return bool(residuals.std() <= 1e-9 * self.y.std() + 1e-13 * np.abs(self.y).max())
+
+
+def batches(count: int, n: int) -> Iterator[int]:
+    size = max(1, _CELLS_PER_BATCH // n)
+    sizes = [min(size, count - start) for start in range(0, check_count("permutations", count), size)]
+    return progress(sizes, "Simulating the null", len(sizes))

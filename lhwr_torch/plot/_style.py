@@ -1,0 +1,28 @@
+"""Colours that colour-blind readers can tell apart (Okabe and Ito), and what all figures share."""
+
+from typing import Any
+
+from matplotlib.axes import Axes
+
+BLUE, SKY, ORANGE, VERMILION, GREEN, GREY = "#0072B2", "#56B4E9", "#E69F00", "#D55E00", "#009E73", "#BBBBBB"
+
+
+def axes(ax: Axes | None, size: tuple[float, float] = (5.6, 6.0)) -> Axes:
+    if ax is not None:
+        return ax
+    from matplotlib import pyplot
+
+    return pyplot.subplots(figsize=size, layout="constrained")[1]
+
+
+def literal(label: Any) -> str:
+    """A user's text, kept from being read as mathematics."""
+    return str(label).replace("$", r"\$")
+
+
+def marker_area(count: int) -> float:
+    return min(42.0, max(2.0, 11000 / count))
+
+
+def legend_below(ax: Axes, columns: int, drop: float, **options: Any) -> None:
+    ax.legend(loc="upper center", bbox_to_anchor=(0.5, -drop), ncols=columns, frameon=False, fontsize=9, **options)

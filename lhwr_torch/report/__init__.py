@@ -1,0 +1,1 @@
+"""One offline HTML file: the findings in plain words, then the figures and the tables."""

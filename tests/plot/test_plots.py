@@ -1,0 +1,59 @@
+import io
+
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+
+import lhwr_torch as lh
+from tests import examples, reference
+
+
+@pytest.fixture
+def ax():
+    figure = Figure(layout="constrained")
+    yield figure.subplots()
+    figure.savefig(io.BytesIO(), dpi=30)
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return lh.fit(*examples.table())
+
+
+def test_edges_in_the_disk_are_geodesics(ax):
+    z = lh.simulate.uniform_ball(2, 3.0, seed=0)
+    (path,) = lh.plot.disk(z, [(0, 1)], ax=ax).collections[0].get_segments()
+    to_ends = reference.distances(lh.geometry.from_poincare(path), z)
+    np.testing.assert_allclose(to_ends.sum(1), reference.distances(z, z)[0, 1], atol=1e-8)
+
+
+def test_a_deep_ring_is_spread_over_the_disk_and_a_projection_is_labelled(ax):
+    z = lh.simulate.uniform_ball(400, 15.0, dim=2, seed=0)
+    radii = np.linalg.norm(lh.plot.disk(z, view="auto", ax=ax).collections[-1].get_offsets(), axis=1)
+    assert (radii < 0.5).mean() > 0.2
+    assert "Projection of 4 dimensions" in lh.plot.disk(lh.simulate.uniform_ball(9, 1.0, 4, seed=0), ax=ax).get_xlabel()
+
+
+def test_a_coefficient_map_is_centred_on_zero_and_rings_what_is_significant(fit, ax):
+    dots, raw, adjusted = lh.plot.coefficients(fit, "a", ax=ax).collections
+    table = fit.intervals().xs("a", level="term")
+    assert dots.norm(0) == 0.5
+    assert len(adjusted.get_offsets()) == (table["q"] < 0.05).sum()
+    assert len(raw.get_offsets()) + len(adjusted.get_offsets()) == (table["p"] < 0.05).sum()
+
+
+def test_the_parts_of_the_error_add_up(fit, ax):
+    assert sum(bar.get_width() for bar in lh.plot.error_parts(fit, ax=ax).patches) == pytest.approx(2)
+
+
+def test_the_profile_marks_the_choice(fit, ax):
+    assert lh.plot.bandwidth(fit, ax=ax).lines[1].get_xydata()[0] == pytest.approx([fit.k, fit.stats.aicc])
+
+
+def test_the_lisa_map_and_the_hyperboloid_show_every_row(fit, ax):
+    assert sum(len(part.get_offsets()) for part in lh.plot.lisa(fit, ax=ax).collections) == 80
+    ax.clear()
+    assert [len(part.get_offsets()) for part in lh.plot.hyperboloid(examples.table()[2], ax=ax).collections[1:]] == [
+        80,
+        80,
+    ]
