@@ -15,7 +15,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import lhwr_torch as lh
-from experiments.study import Case, Records, Study, with_errors
+from experiments.study import COLORS, Case, Records, Study, with_errors
 from lhwr_embeddings import LorentzEmbedder
 
 # The radius of the ball, r0, T, and the dimension.
@@ -117,8 +117,8 @@ def report(records: pd.DataFrame) -> tuple[dict[str, pd.DataFrame], Figure]:
     figure = Figure(figsize=(7.5, 1 + 0.24 * len(table)), layout="constrained")
     ax, labels = figure.subplots(), [", ".join(key) for key in table.index]
     ax.axvspan(0.92, 0.98, color="0.9")
-    for name, colour, marker in (("conditional", "#E69F00", "s"), ("total", "#0072B2", "o")):
-        ax.errorbar(table[name], labels, xerr=2 * table[f"{name}_mcse"].fillna(0), fmt=marker, color=colour, label=name)
+    for name, color, marker in (("conditional", COLORS[1], "s"), ("total", COLORS[0], "o")):
+        ax.errorbar(table[name], labels, xerr=2 * table[f"{name}_mcse"].fillna(0), fmt=marker, color=color, label=name)
     ax.set(xlabel="coverage of 95% intervals, with two Monte Carlo errors", ylim=(len(table) - 0.5, -0.5))
     figure.legend(loc="outside upper center", ncols=2, frameon=False)
     return {"coverage": table, "optimum": optimum}, figure

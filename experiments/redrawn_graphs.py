@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 import lhwr_torch as lh
 from experiments.coverage import DESIGNS, sample
-from experiments.study import Case, Records, Study
+from experiments.study import COLORS, Case, Records, Study
 from lhwr_embeddings import LorentzEmbedder
 
 METHODS = ("laplace", "bootstrap")
@@ -16,7 +16,7 @@ METHODS = ("laplace", "bootstrap")
 
 def cases(quick: bool) -> Iterator[Case]:
     for replication in range(3 if quick else 30):
-        yield {"n": 80 if quick else 500, "draws": 8 if quick else LorentzEmbedder().draws, "replication": replication}
+        yield {"n": 80 if quick else 500, "draws": 8 if quick else 64, "replication": replication}
 
 
 def replicate(rng: np.random.Generator, n: int, draws: int, replication: int) -> Records:
@@ -48,8 +48,8 @@ def report(records: pd.DataFrame) -> tuple[dict[str, pd.DataFrame], Figure]:
             "ratio": ratio,
             "ratio_mcse": np.sqrt((m - 1) * np.var(jackknife)),
         }
-        colour = "#0072B2" if term == "x" else "#E69F00"
-        axes[method].scatter(estimates.std(0, ddof=1), np.sqrt(np.nanmean(se**2, 0)), 6, colour, label=term)
+        color = COLORS[term != "x"]
+        axes[method].scatter(estimates.std(0, ddof=1), np.sqrt(np.nanmean(se**2, 0)), 6, color, label=term)
     for method, ax in axes.items():
         ax.axline((0, 0), slope=1, color="0.4", linewidth=1)
         ax.set(title=method, xlabel="a node's spread over redrawn graphs", ylabel="its rms se_representation")

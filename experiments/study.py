@@ -16,6 +16,8 @@ from matplotlib.figure import Figure
 from rich.console import Console
 from rich.progress import track
 
+COLORS = ("#0072B2", "#E69F00", "#009E73", "#000000")
+
 Case = dict[str, Any]
 Records = list[dict[str, Any]]
 
@@ -50,12 +52,13 @@ class Study:
         return pd.DataFrame([case | record for key, case in cases.items() for record in done[key]])
 
 
-def parser(description: str) -> argparse.ArgumentParser:
+def parser(description: str, seeded: bool = True) -> argparse.ArgumentParser:
     result = argparse.ArgumentParser(description=description)
     result.add_argument("--quick", action="store_true", help="a few small cases, to see that the study runs")
-    result.add_argument("--out", type=Path, default=Path("results"), help="a run resumes from what it finds here")
-    result.add_argument("--jobs", type=int, default=-1, help="processes; all cores by default")
-    result.add_argument("--seed", type=int, default=0)
+    result.add_argument("--out", type=Path, default=Path("results"), help="the folder; a study resumes from it")
+    if seeded:
+        result.add_argument("--jobs", type=int, default=-1, help="processes; all cores by default")
+        result.add_argument("--seed", type=int, default=0)
     return result
 
 
@@ -68,7 +71,7 @@ def output_folder(options: argparse.Namespace, name: str) -> Path:
 def write(folder: Path, tables: dict[str, pd.DataFrame], figure: Figure) -> None:
     for name, table in tables.items():
         table.to_csv(folder / f"{name}.csv")
-        print(f"{name}\n{table.to_string(float_format='{:.3f}'.format)}\n")
+        print(f"{name}\n{table.to_string(float_format='{:.4g}'.format)}\n")
     figure.savefig(folder / "figure.png", dpi=130)
     print(f"Wrote the tables and figure.png to {folder}")
 

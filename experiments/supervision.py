@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 import lhwr_torch as lh
 from experiments.coverage import sample
-from experiments.study import Case, Records, Study, with_errors
+from experiments.study import COLORS, Case, Records, Study, with_errors
 from lhwr_embeddings import LorentzEmbedder, SupervisedEmbedder
 
 # r0 and T of the links that follow the coefficients' positions, and r0 of further links that follow unrelated ones.
@@ -53,7 +53,7 @@ def report(records: pd.DataFrame) -> tuple[dict[str, pd.DataFrame], Figure]:
     table = with_errors(groups[["r2"]]).assign(lowest=groups["r2"].min(), highest=groups["r2"].max())
     figure = Figure(figsize=(9, 4), layout="constrained")
     ax = figure.subplots()
-    ax.barh([": ".join(key) for key in table.index], table["r2"], xerr=2 * table["r2_mcse"].fillna(0), color="#0072B2")
+    ax.barh([": ".join(key) for key in table.index], table["r2"], xerr=2 * table["r2_mcse"].fillna(0), color=COLORS[0])
     ax.set(xlabel="R2, with two Monte Carlo errors", ylim=(len(table) - 0.5, -0.5))
     return {"r2": table}, figure
 

@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from . import geometry, simulate
+from . import geometry, simulate, theory
 from .model._compare import compare
 from .model._cross_fit import cross_fit
 from .model._fit import Fit
@@ -39,6 +39,7 @@ __all__ = [
     "representation_covariance",
     "simulate",
     "target_covariance",
+    "theory",
     "weighted_score",
     "write_report",
 ]

@@ -93,7 +93,7 @@ def _encoded(value: Any, arrays: list[np.ndarray], classes: tuple[type, ...]) ->
             return {"index": parts(value.to_numpy() if plain else labels.tolist(), str(value.dtype), value.name)}
         case pd.DataFrame():
             return {"table": parts([pd.Index(column) for _, column in value.items()], value.index, value.columns)}
-        case _ if isinstance(value, classes):
+        case _ if dataclasses.is_dataclass(value) and type(value) in classes:
             fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
             return {"record": parts(type(value).__name__, fields)}
     raise TypeError(

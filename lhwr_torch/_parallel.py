@@ -16,6 +16,7 @@ def parallel_map(function: Callable[..., T], jobs: Sequence[tuple[Any, ...]], n_
 
     streams = get_active_backend()[0].supports_return_generator
     pool = Parallel(n_jobs=n_jobs, return_as="generator" if streams else "list")
+    # Inside a tuple, the arguments are not scattered by Dask, and so outlive the loss of a worker.
     outcomes = list(progress(pool(delayed(_run)(function, job) for job in jobs), task, len(jobs)))
     for message in dict.fromkeys(message for _, messages in outcomes for message in messages):
         warn(message)
@@ -25,3 +26,9 @@ def parallel_map(function: Callable[..., T], jobs: Sequence[tuple[Any, ...]], n_
 def _run(function: Callable[..., T], job: tuple[Any, ...]) -> tuple[T, list[str]]:
     with collected_warnings() as messages:
         return function(*job), messages
+
+
+def worker_count(n_jobs: int | None) -> int:
+    from joblib import effective_n_jobs
+
+    return 1 if n_jobs == 1 else effective_n_jobs(n_jobs)

@@ -13,11 +13,13 @@ from lhwr_torch.representation._normal import from_normal
 
 from ._layout import Request
 
+_DRAWS = 64
+
 
 def bootstrap_covariance(
     q: Annotated[Tensor, "n d"], redraw: Callable[[np.random.Generator], Annotated[Tensor, "n d"]], request: Request
 ) -> LocationCovariance:
     """Each draw has its own generator, so the result does not depend on how the work is shared out."""
-    jobs = [(rng,) for rng in request.rng.spawn(request.draws)]
+    jobs = [(rng,) for rng in request.rng.spawn(request.draws or _DRAWS)]
     draws = torch.stack(parallel_map(redraw, jobs, request.n_jobs, "Bootstrap"))
     return LocationCovariance.from_draws(geometry.lift(from_normal(draws)), geometry.lift(from_normal(q)))

@@ -30,7 +30,7 @@ class _GraphEmbedder:
     seed: int | None = None
     _: KW_ONLY
     restarts: int = 0
-    draws: int = 64
+    draws: int | None = None
     n_jobs: int | None = None
     _manifold: ClassVar[type[Hyperboloid]]
 
@@ -39,7 +39,7 @@ class _GraphEmbedder:
         check_choice("objective", self.objective, ("auto", "likelihood", "ranking"))
         check_choice("uncertainty", self.uncertainty, ("auto", "laplace", "bootstrap", None))
         check_count("restarts", self.restarts, 0)
-        check_count("draws", self.draws, 2)
+        check_count("draws", 2 if self.draws is None else self.draws, 2)
         inverse_length(self.curvature)
 
     def fit(self, source: Any, X: Any = None, y: Any = None, *, exclude: Collection[Hashable] = ()) -> Embedding:
@@ -100,7 +100,7 @@ class LorentzEmbedder(_GraphEmbedder):
     the loss of Nickel and Kiela. ``"auto"`` ranks forests, transitively closed DAGs and the output of
     ``hierarchy_graph``, and fits the likelihood to all else. ``uncertainty`` is ``"laplace"``,
     ``"bootstrap"`` or None; ``"auto"`` is Laplace for the likelihood and none for ranking. ``draws`` counts the
-    bootstrap's graphs, which ``n_jobs`` processes share, and the draws that stand for a large Laplace covariance.
+    bootstrap's graphs (64), which ``n_jobs`` processes share, or the draws of a large Laplace covariance (128).
     The likelihood runs from two starts; ``restarts`` adds more, and ``info["runs"]`` compares them.
 
     >>> import networkx as nx

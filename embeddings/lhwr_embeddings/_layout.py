@@ -16,7 +16,7 @@ class Request(NamedTuple):
     manifold: Hyperboloid
     rng: np.random.Generator
     uncertainty: str | None
-    draws: int
+    draws: int | None
     restarts: int
     n_jobs: int | None
 

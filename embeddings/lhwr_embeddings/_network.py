@@ -20,13 +20,21 @@ from ._manifolds import Hyperboloid, at_limit
 from ._pairs import PairSource
 from ._restarts import best_of_starts
 
-_REFITTING_STEPS = 25
+_REFITTING_STEPS, _LAPLACE_DRAWS = 25, 128
 
 
 def embed_network(graph: Graph, request: Request) -> Layout:
     links, notes = graph.links()
     likelihood = Likelihood(PairSource(links), request.manifold, request.rng)
     best, runs, rivals = best_of_starts(likelihood, request.dim, request.restarts)
+    covariance = None
+    if request.uncertainty == "bootstrap":
+        covariance = bootstrap_covariance(best.q, partial(_redrawn, best, request.manifold), request)
+    elif request.uncertainty:
+        covariance, doubts = laplace_covariance(likelihood, best, request.draws or _LAPLACE_DRAWS)
+        notes += doubts
+    if likelihood.source.sampled:
+        notes.append("The graph is large, so its likelihood and information are estimated from sampled non-links.")
     info = {
         "objective": "likelihood",
         "r0": best.a / best.b,
@@ -36,9 +44,7 @@ def embed_network(graph: Graph, request: Request) -> Layout:
         "at_radius_limit": at_limit(best.q),
         "notes": notes + rivals,
     }
-    if request.uncertainty == "bootstrap":
-        return Layout(best.q, bootstrap_covariance(best.q, partial(_redrawn, best, request.manifold), request), info)
-    return Layout(best.q, laplace_covariance(likelihood, best) if request.uncertainty else None, info)
+    return Layout(best.q, covariance, info)
 
 
 def _redrawn(state: State, manifold: Hyperboloid, rng: np.random.Generator) -> torch.Tensor:

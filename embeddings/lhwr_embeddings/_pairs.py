@@ -1,4 +1,4 @@
-"""Which pairs of nodes enter the likelihood."""
+"""Which pairs of nodes enter the likelihood: all of them, or the links and a weighted sample of the rest."""
 
 from functools import cached_property
 from typing import Annotated
@@ -9,20 +9,29 @@ from scipy import sparse
 
 from ._pair_terms import Pairs
 
+ALL_PAIRS_UP_TO = 1000**2
+# A pair without a link is drawn this many times as often as it would be linked.
+_BOOST, _SPARE = 3.0, 300
+
 
 class PairSource:
     """Pairs between points and nodes. The points are the nodes themselves, or with ``own=False`` new ones."""
 
     def __init__(self, links: Annotated[sparse.csr_array, "m n"], own: bool = True) -> None:
         self.links, self.own = links, own
+        self.sampled = links.shape[0] * links.shape[1] > ALL_PAIRS_UP_TO
 
     def each(self, points: ndarray, nodes: ndarray, a: float, b: float, rng: np.random.Generator) -> Pairs:
-        """Every point with all of its partners."""
-        return self._all
+        """Every point with its partners. Sums over a sample are unbiased for those over all pairs."""
+        if not self.sampled:
+            return self._all
+        from lhwr_torch.simulate._sampled_pairs import sample_pairs
+
+        return Pairs(*sample_pairs(points, nodes, (a, b), _BOOST, self.links, self.own, rng, _SPARE))
 
     def joint(self, points: ndarray, nodes: ndarray, a: float, b: float, rng: np.random.Generator) -> Pairs:
         """The same, but mirrored where that saves work."""
-        return self._half if self.own else self._all
+        return self._half if self.own and not self.sampled else self.each(points, nodes, a, b, rng)
 
     @cached_property
     def _all(self) -> Pairs:

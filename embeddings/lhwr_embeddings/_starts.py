@@ -43,7 +43,7 @@ def strain_start(
     This suits graphs whose links are short beside their extent (Keller-Ressel and Nargang's strain method).
     """
     _, core, direction = _prepare(links, dim, rng)
-    marks = rng.permutation(len(core))[:_LANDMARKS]
+    marks = rng.permutation(len(core))[: _LANDMARKS if len(core) <= 5000 else _LANDMARKS // 4]
     hops = csgraph.shortest_path(links[core][:, core], unweighted=True, indices=marks).T
     for diameter in (2.0, 4.0, 7.0, 12.0):
         products = np.cosh(hops * diameter / max(hops.max(), 1))

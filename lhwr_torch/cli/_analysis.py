@@ -53,8 +53,8 @@ def layer_options(study: Study, options: dict[str, Any]) -> dict[str, Any]:
     return options | {"metric": metric, "curvature": curvature, "intercept": recipe.formula.intercept}
 
 
-def locations(study: Study) -> Any:
-    embedder = study.recipe.embedder()
+def locations(study: Study, n_jobs: int | None) -> Any:
+    embedder = study.recipe.embedder(n_jobs)
     return study.source if embedder is None else embedder.fit(study.source)
 
 
@@ -75,7 +75,7 @@ def analyse(
         embedder = study.recipe.embedder()
         checked_input(study.X, study.y, options)  # now, and not after a long training
         plan = None if folds is None else Plan.of(study.X, study.y, embedder, folds, row_groups(study), seed, options)
-        result = fit(study.X, study.y, locations(study), **options)
+        result = fit(study.X, study.y, locations(study, n_jobs), n_jobs=n_jobs, **options)
         intervals = result.intervals(**interval_options)
         crossed = None if plan is None else plan.run(study.source, "nodes", n_jobs)
     if crossed is not None and embedder is None:
@@ -97,7 +97,7 @@ def compare_geometries(
             warnings += [f"{(~rows).sum()} more row(s) were left out for lack of a latitude or longitude."] * (
                 not rows.all()
             )
-        X, y, z, groups = study.X[rows], np.asarray(study.y)[rows], locations(study), row_groups(study)
+        X, y, z, groups = study.X[rows], np.asarray(study.y)[rows], locations(study, n_jobs), row_groups(study)
         table = compare(
             X,
             y,

@@ -64,10 +64,10 @@ class Recipe:
             return self.features.columns
         return [] if self.kind in FILES else [name.strip() for name in self.spec.split(",")]
 
-    def embedder(self) -> Embedder | None:
+    def embedder(self, n_jobs: int | None = None) -> Embedder | None:
         """None where the table holds the locations themselves."""
         if self.kind in GRAPHS:
-            return graph_embedder(self.curvature, **self.embedder_options)
+            return graph_embedder(self.curvature, n_jobs=n_jobs, **self.embedder_options)
         return FeatureMap(self.curvature) if self.kind == "features" else None
 
 

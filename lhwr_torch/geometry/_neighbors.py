@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 # Below this many rows all pairs are cheap, and not worth loading or compiling the tree for.
 TREE_FROM = 2000
+_FEW = 7  # targets for which building the tree costs more than it saves
 _PAIRS_PER_BLOCK = 1 << 20
 
 
@@ -57,7 +58,7 @@ class NeighborSearch:
 
     def order(self, targets: Annotated[Tensor, "m F"]) -> Annotated[Tensor, "m"]:
         """The targets in an order that keeps near ones together, so that a block shares its neighbours."""
-        if not self._indexed:
+        if not self._indexed or len(targets) <= _FEW:
             return torch.arange(len(targets), device=targets.device)
         from ._tree import build_tree
 
@@ -68,7 +69,7 @@ class NeighborSearch:
         self, targets: Annotated[Tensor, "m F"], k: int
     ) -> tuple[Annotated[Tensor, "m k"], Annotated[Tensor, "m k"]]:
         """``(separation, index)``, ascending."""
-        if self._indexed:
+        if self._indexed and (len(targets) > _FEW or "_tree" in vars(self)):
             from ._tree import nearest
 
             separation, index = nearest(self._tree, targets.double().numpy(), k)

@@ -70,7 +70,7 @@ def loss_differences(
     np.add.at(totals, units, np.column_stack([errors**2, np.abs(errors), np.ones(len(errors))]))
     resampled = (np.bincount(rng.integers(count, size=count), minlength=count) @ totals for _ in range(_RESAMPLES))
     sums = np.stack([totals.sum(0), *resampled])
-    means, columns = sums[:, :-1] / sums[:, -1:], {}
+    means, columns = sums[:, :-1] / sums[:, -1:], dict[str, np.ndarray]()
     for name, loss in (("delta_rmse", np.sqrt(means[:, :m])), ("delta_mae", means[:, m:])):
         delta = loss - loss[:, :1]
         lower, upper = np.quantile(delta[1:], [0.025, 0.975], axis=0)

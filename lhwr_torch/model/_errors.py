@@ -1,6 +1,7 @@
 """Assemble the parts of the coefficients' error at a set of targets."""
 
 from dataclasses import dataclass, field
+from itertools import starmap
 from typing import Annotated, NamedTuple
 
 import numpy as np
@@ -8,9 +9,12 @@ import torch
 from torch import Tensor
 
 from .._messages import check_choice
+from .._parallel import parallel_map
+from ..geometry._neighbors import NeighborSearch
 from ..smoothing._regression import Estimates, Regression
+from ..smoothing._smoother import LocalFits
 from ..smoothing._statistics import Calibration
-from ..uncertainty._field_model import FieldModel, fit_field_model
+from ..uncertainty._field_model import fit_field_model
 from ..uncertainty._jacobians import propagate
 from ..uncertainty._response import noise_estimates, sandwich
 from ..uncertainty._smoothing import Bias
@@ -52,12 +56,12 @@ class ErrorModel:
     regression: Regression
     calibration: Calibration
     recentered: bool
-    _models: dict[str, FieldModel] = field(default_factory=dict)
+    _biases: dict[str, Bias] = field(default_factory=dict)
 
-    def field_model(self, errors: str) -> FieldModel:
-        if errors not in self._models:
-            self._models[errors] = fit_field_model(self.regression, errors)
-        return self._models[errors]
+    def bias(self, errors: str) -> Bias:
+        if errors not in self._biases:
+            self._biases[errors] = Bias(self.regression, *fit_field_model(self.regression, errors))
+        return self._biases[errors]
 
     def variances(
         self, targets: Targets, method: str, errors: str
@@ -73,44 +77,54 @@ class ErrorModel:
     def noise_variance(self, x: Annotated[Tensor, "m p"], method: str, errors: str) -> Annotated[Tensor, "m"]:
         if (method, errors) == ("conditional", "iid"):
             return x.new_full((len(x),), self.calibration.stats.sigma2)
-        return self.field_model(errors).noise_variance(x)
+        return self.bias(errors).model.noise_variance(x)
 
     def parts(self, targets: Targets, method: str, errors: str) -> Parts:
         if (method, errors) not in targets.known:
-            m, p = targets.estimates.coef.shape
-            covariances, edf = self.regression.x.new_zeros(3, m, p, p), self.calibration.stats.edf
-            if method == "total":
+            response, smoothing, df = self._response_and_smoothing(targets.locations.z, method, errors)
+            covariances, edf = (
+                torch.stack([response, smoothing, torch.zeros_like(response)]),
+                self.calibration.stats.edf,
+            )
+            if method == "total" and targets.carries_error:
                 covariances[2] = self._representation(targets)
-            df = self._fill(covariances, targets, method, errors)
             covariances[:, targets.estimates.irregular | torch.from_numpy(targets.locations.unlocated)] = torch.nan
             variances = covariances.diagonal(0, 2, 3)
             df = (df * (variances.sum(0) / variances[0]).square()).nan_to_num(edf).clamp(max=edf)
             targets.known[method, errors] = Parts(covariances.numpy(), df.numpy())
         return targets.known[method, errors]
 
-    def _fill(self, covariances: Tensor, targets: Targets, method: str, errors: str) -> Annotated[Tensor, "m p"]:
-        """Fill in the response and smoothing parts, and return the degrees of freedom of the first."""
-        regression, at = self.regression, targets.locations.z
-        df, sigma2 = torch.full_like(targets.estimates.coef, torch.inf), self.calibration.stats.sigma2
+    def _response_and_smoothing(self, at: Annotated[Tensor, "m D"], method: str, errors: str) -> list[Tensor]:
+        """Both covariances, and the degrees of freedom of the first."""
+        regression, sigma2 = self.regression, self.calibration.stats.sigma2
         if method == "total" or errors != "iid":
-            model = self.field_model(errors)
-            sigma2, sites = model.sigma2, model.space.sites(at)
-        bias = Bias(regression, model) if method == "total" else None
+            model = self.bias(errors).model
+            sigma2, sites = model.sigma2, model.space.sites(at if len(at) else regression.z[:1])
+        bias = self.bias(errors) if method == "total" else None
         noise = None if errors == "iid" else noise_estimates(regression, self.calibration.residuals, model, bias)
-        for fits in regression.blocks(at):
-            where, operator = fits.near.targets, fits.system.operator()
-            if noise is None:
-                covariances[0, where] = sigma2 * operator @ operator.mT
-            else:
-                covariances[0, where], df[where] = sandwich(regression, fits, operator, noise, model)
-            if bias is not None:
-                covariances[1, where] = bias.covariance(fits, operator, sites[where])
-        return df
 
-    def _representation(self, targets: Targets) -> Annotated[Tensor, "m p p"] | float:
+        def describe(fits: LocalFits) -> tuple[Tensor, ...]:
+            operator = fits.system.operator()
+            if noise is None:
+                response, df = sigma2 * operator @ operator.mT, torch.full_like(operator[..., 0], torch.inf)
+            else:
+                response, df = sandwich(regression, fits, operator, noise, model)
+            smoothing = 0 * response if bias is None else bias.covariance(fits, operator, sites[fits.near.targets])
+            return response, smoothing, df
+
+        return regression.per_target(describe, at)
+
+    def _representation(self, targets: Targets) -> Annotated[Tensor, "m p p"]:
         fit, where = self.regression, targets.locations
-        if where.covariance is None or targets.training is None:
-            return 0.0
-        return propagate(
-            fit.smoother, fit.x, fit.y, where.points, where.covariance, targets.training, where.index, self.recentered
+        # The rows of a node have one answer.
+        nodes, position = where.index.unique(return_inverse=True)
+        if (count := fit.shares(len(nodes))) > 1:
+            # Shares of neighbouring nodes have their neighbours in common.
+            order = NeighborSearch(fit.smoother.metric, fit.rows).order(fit.targets(where.points[nodes]))
+            nodes, position = nodes[order], order.argsort()[position]
+        shared = fit.smoother, fit.x, fit.y, where.points, where.covariance, targets.training
+        jobs = [(*shared, part, self.recentered) for part in nodes.tensor_split(count)]
+        results = (
+            parallel_map(propagate, jobs, fit.n_jobs, "Representation error") if count > 1 else starmap(propagate, jobs)
         )
+        return torch.cat(list(results))[position]

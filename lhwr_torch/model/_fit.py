@@ -33,9 +33,11 @@ _RIVALS = 10
 class Fit:
     """What ``lh.fit`` returns. Tables are indexed like ``X``."""
 
-    def __init__(self, rows: Rows, locations: Locations, settings: Settings, selection: Selection) -> None:
+    def __init__(
+        self, rows: Rows, locations: Locations, settings: Settings, selection: Selection, n_jobs: int | None = 1
+    ) -> None:
         self._rows, self._locations, self._settings, self._selection = rows, locations, settings, selection
-        self._regression = settings.at(settings.regression(rows, locations), selection.best)
+        self._regression = settings.at(settings.regression(rows, locations, n_jobs), selection.best)
         self._calibration = calibrate(self._regression)
         self._errors = ErrorModel(self._regression, self._calibration, settings.option("reference") is None)
         self._last_test: tuple[tuple[Any, ...], Autocorrelation] | None = None

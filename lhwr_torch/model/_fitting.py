@@ -22,6 +22,7 @@ def fit(
     radius: float | Sequence[float] | str | None = None,
     criterion: str = "aicc",
     intercept: bool = True,
+    n_jobs: int | None = None,
     **layer_options: Any,
 ) -> Fit:
     """Fit ``y = x' beta(z) + e`` by weighted least squares around each row.
@@ -30,6 +31,7 @@ def fit(
     ``k`` is one value, a grid, or None to try every value; ``radius`` is one value, a grid or ``"auto"``.
     ``criterion`` is ``"aicc"`` or ``"cv"``, which leaves out all rows of a node together. The other options
     are those of ``LHWR``: ``kernel``, ``metric``, ``curvature``, ``degree``, ``ridge`` and ``reference``.
+    ``n_jobs`` processes share the targets of a large fit, and of its intervals, through joblib.
 
     >>> import numpy as np, lhwr_torch as lh
     >>> rng = np.random.default_rng(0)
@@ -40,7 +42,7 @@ def fit(
     options = {"k": k, "radius": radius, "criterion": criterion, "intercept": intercept, **layer_options}
     rows, settings = checked_input(X, y, options)
     locations = Locations.of(z, rows.x.index)
-    result = fit_rows(rows, locations, settings)
+    result = fit_rows(rows, locations, settings, n_jobs)
     if count := int(locations.unlocated.sum()):
         warn(f"{count} row(s) belong to nodes without links, whose locations are arbitrary. Consider dropping them.")
     if locations.listed("supervised_nodes").any():
@@ -56,9 +58,9 @@ def checked_input(X: Any, y: Any, options: dict[str, Any]) -> tuple[Rows, Settin
     return rows, settings
 
 
-def fit_rows(rows: Rows, locations: Locations, settings: Settings) -> Fit:
-    regression = settings.regression(rows, locations)
-    result = Fit(rows, locations, settings, settings.select(regression))
+def fit_rows(rows: Rows, locations: Locations, settings: Settings, n_jobs: int | None = 1) -> Fit:
+    regression = settings.regression(rows, locations, n_jobs)
+    result = Fit(rows, locations, settings, settings.select(regression), n_jobs)
     estimates, metric = result._calibration.estimates, regression.smoother.metric
     if estimates.irregular.any():
         k = workable_k(regression)

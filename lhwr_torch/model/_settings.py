@@ -53,7 +53,7 @@ class Settings:
     def option(self, name: str) -> Any:
         return getattr(LHWR(k=1, **self.layer), name)
 
-    def regression(self, rows: Rows, locations: Locations) -> Regression:
+    def regression(self, rows: Rows, locations: Locations, n_jobs: int | None = 1) -> Regression:
         """The rows under these settings, with the bandwidth still to be set."""
         options = dict(self.layer)
         if locations.embedding is not None:
@@ -65,7 +65,7 @@ class Settings:
             if not METRICS[self.option("metric")].hyperbolic:
                 raise ValueError(f"An Embedding holds Lorentz points, which metric={options['metric']!r} cannot use.")
         smoother, x, y, z, _ = bind(LHWR(k=1, **options), rows.x.to_numpy(), rows.y.to_numpy(), locations.z)
-        return Regression(smoother, x, y, z, locations.index)
+        return Regression(smoother, x, y, z, locations.index, n_jobs)
 
     def select(self, regression: Regression) -> Selection:
         if self.single and self.candidates:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from ..uncertainty._field_model import EXACT_UP_TO
+from ..uncertainty._smoothing import WIDEST
 from ._design import ols_coefficients
 
 if TYPE_CHECKING:
@@ -96,6 +97,14 @@ def fit_notes(fit: "Fit") -> list[str]:
         )
     if len(fit._rows.y) > EXACT_UP_TO:
         notes.append("The model behind the smoothing term is estimated from samples of the rows.")
+    if len(fit._rows.y) > WIDEST and _width(fit) >= WIDEST:
+        notes.append("The neighbourhoods are wide, so landmarks stand for their rows in the smoothing term.")
     if locations.listed("supervised_nodes").any():
         notes.append(SUPERVISED)
     return [*notes, *locations.info("notes")]
+
+
+def _width(fit: "Fit") -> int:
+    if not fit._regression.smoother.kernel.compact:
+        return len(fit._rows.y)
+    return fit.k or int(fit.local["n_positive"].max())

@@ -30,7 +30,7 @@ def error_parts(fit: Fit, *, ax: Axes | None = None, **interval_options: Any) ->
 def bandwidth(fit: Fit, *, ax: Axes | None = None) -> Axes:
     """The criterion at each admissible candidate. The worst are cut off, so that the minimum can be seen."""
     ax, profile = axes(ax, (6.4, 3.6)), fit.profile
-    scores, chosen = profile["score"][np.isfinite(profile["score"]) & np.isfinite(profile.index)], fit.k or fit.radius
+    scores, chosen = profile["score"][np.isfinite(profile["score"]) & np.isfinite(profile.index)], fit._selection.best
     ax.plot(scores.index, scores, color=BLUE, marker="o" if len(scores) < 40 else "", markersize=4)
     label = f"chosen: {profile.index.name} = {chosen:.4g}"
     ax.plot([chosen], [profile["score"].min()], "D", color=VERMILION, label=label)

@@ -76,14 +76,22 @@ def coefficients(fit: Fit, term: Any, *, view: str = "auto", ax: Axes | None = N
     # A few wild fits must not wash out the rest.
     reach = float(np.quantile(np.abs(estimate), 0.99)) or 1.0
     dots = ax.scatter(
-        *xy.T, area, estimate, cmap="RdBu_r", norm=CenteredNorm(0, reach), edgecolors="0.7", linewidths=0.2, zorder=3
+        xy[:, 0],
+        xy[:, 1],
+        area,
+        estimate,
+        cmap="RdBu_r",
+        norm=CenteredNorm(0, reach),
+        edgecolors="0.7",
+        linewidths=0.2,
+        zorder=3,
     )
     for rows, color, label in (
         (raw, ORANGE, f"p < {alpha:g} only"),
         (adjusted, "black", f"also adjusted q < {alpha:g}"),
     ):
         ring = {"facecolors": "none", "edgecolors": color, "linewidths": 0.18 * area**0.5, "zorder": 2}
-        ax.scatter(*xy[rows].T, 1.45 * area, label=f"{label} ({rows.sum()})", **ring)
+        ax.scatter(xy[rows, 0], xy[rows, 1], 1.45 * area, label=f"{label} ({rows.sum()})", **ring)
     beyond = {(False, False): "neither", (True, False): "min", (False, True): "max", (True, True): "both"}
     ax.figure.colorbar(
         dots, ax=ax, shrink=0.7, label="estimate", extend=beyond[estimate.min() < -reach, estimate.max() > reach]
@@ -129,11 +137,11 @@ def colored_points(ax: Axes, xy: ndarray, values: ndarray | None, label: Any = N
     """Points without a value are small and grey."""
     area = marker_area(len(xy)) * 0.6
     if values is None:
-        ax.scatter(*xy.T, area, BLUE, linewidths=0, zorder=3)
+        ax.scatter(xy[:, 0], xy[:, 1], area, BLUE, linewidths=0, zorder=3)
         return
     known = ~np.isnan(values)
-    ax.scatter(*xy[~known].T, area / 3, "0.5", linewidths=0, zorder=2)
-    dots = ax.scatter(*xy[known].T, area, values[known], cmap="viridis", linewidths=0, zorder=3)
+    ax.scatter(xy[~known, 0], xy[~known, 1], area / 3, "0.5", linewidths=0, zorder=2)
+    dots = ax.scatter(xy[known, 0], xy[known, 1], area, values[known], cmap="viridis", linewidths=0, zorder=3)
     if bar:
         ax.figure.colorbar(dots, ax=ax, shrink=0.7, label=literal(label or ""))
 

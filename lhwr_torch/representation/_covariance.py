@@ -1,6 +1,6 @@
 """The covariance of the location errors, in frame coordinates."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Annotated, Any
 
 import numpy as np
@@ -148,7 +148,8 @@ class LocationCovariance:
 
     def _transformed(self, maps: Annotated[Tensor, "N d d"]) -> "LocationCovariance":
         """The covariance after each node's error has passed through its own linear map."""
-        return self._map(lambda part: maps @ part if part is self._factor else maps @ part @ maps.mT)
+        left = self._map(maps.matmul)
+        return left if left._blocks is None else replace(left, _blocks=left._blocks @ maps.mT)
 
     def _sample(self, count: int, rng: np.random.Generator) -> Annotated[Tensor, "N d count"]:
         total = self._parts[0].new_zeros(*self._shape, count)

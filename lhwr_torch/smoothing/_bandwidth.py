@@ -17,7 +17,7 @@ from ._statistics import aicc, calibrate
 # Budgets, in pairs of a row and a neighbour: for trying every k outright, and for widening the range.
 _EXHAUSTIVE_PAIRS = 16_000_000
 _BUDGET_PAIRS = 400_000_000
-_FIRST_TOP = 400
+_FIRST_TOP, _PILOT_ROWS = 400, 600
 _GRID = 12
 
 
@@ -62,15 +62,18 @@ def select_k(regression: Regression, criterion: str, grid: Sequence[int] | None)
         return _refine_k(regression, criterion, low, _reachable(regression, n - 1))
 
     top = n - 1 if n * n <= _EXHAUSTIVE_PAIRS else max(_FIRST_TOP, 2 * low)
-    while True:
-        high = _reachable(regression, min(top, n - 1))
-        scored = _score_ks(regression, criterion, range(low, high + 1))
-        best = _best(scored)
-        if high < top or top >= n - 1:
-            return _choose("k", scored, [])
-        if (best is not None and best.value <= 0.7 * top) or 2 * top * n > _BUDGET_PAIRS:
-            return _choose("k", scored, [f"The search tried every k up to {top}; pass a grid to go further."])
-        top *= 2
+    # A pilot on a part of the rows finds the range, so that one pass over all of them usually suffices.
+    for stride in (n // _PILOT_ROWS, 1) if top < n - 1 else (1,):
+        while True:
+            high = _reachable(regression, min(top, n - 1))
+            scored = _score_ks(regression, criterion, range(low, high + 1), stride)
+            best, complete = _best(scored), high < top or top >= n - 1
+            if complete or (best is not None and best.value <= 0.7 * top) or 2 * top * n > _BUDGET_PAIRS:
+                break
+            top *= 2
+        if stride > 1 and best is not None:
+            top = max(min(top, 2 * int(best.value)), _FIRST_TOP, 2 * low)
+    return _choose("k", scored, [f"The search tried every k up to {top}; pass a grid to go further."] * (not complete))
 
 
 def select_radius(regression: Regression, criterion: str, grid: Sequence[float] | None) -> Selection:
@@ -123,13 +126,13 @@ def _bracket(values: list[float], value: float) -> tuple[float, float]:
     return values[max(at - 1, 0)], values[min(at + 1, len(values) - 1)]
 
 
-def _score_ks(regression: Regression, criterion: str, ks: Sequence[int]) -> list[Candidate]:
+def _score_ks(regression: Regression, criterion: str, ks: Sequence[int], stride: int = 1) -> list[Candidate]:
     if not regression.smoother.kernel.compact:
         tried = progress(ks, "Trying k", len(ks))
         return [_score_fit(regression.with_bandwidth(k=k), criterion, k) for k in tried]
     from ._running_sums import running_sums
 
-    n, sums = len(regression.y), running_sums(regression, max(ks), criterion == "cv")
+    n, sums = len(regression.y), running_sums(regression, max(ks), criterion == "cv", stride)
     errors, traces, singular = (part[np.asarray(ks) - 1].tolist() for part in sums)
     scores = errors if criterion == "cv" else [aicc(n, *pair) for pair in zip(errors, traces, strict=True)]
     return [_candidate(*row, criterion) for row in zip(ks, scores, singular, strict=True)]

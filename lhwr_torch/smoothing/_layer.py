@@ -7,6 +7,7 @@ from typing import Annotated, Any
 
 import torch
 from torch import Tensor, nn
+from torch.utils.checkpoint import checkpoint
 
 from .._messages import check_choice, check_count, some, warn
 from .._untraced import untraced
@@ -14,7 +15,11 @@ from ..geometry._checks import as_floating, check_points, inverse_length
 from ..geometry._metrics import METRICS
 from ._kernels import as_kernel
 from ._least_squares import constant_column
+from ._neighborhoods import Neighborhoods
 from ._smoother import Smoother, in_target_order
+
+# Beyond this many pairs of a target and a neighbour, blocks are computed again in the backward pass.
+KEPT_PAIRS = 2_000_000
 
 
 class LHWR(nn.Module):
@@ -124,15 +129,25 @@ def local_coefficients(
     """The layer's output. With ``groups``, each row's fit leaves out the rows of its own group."""
     smoother, x, y, z, at = bind(layer, x, y, z, at)
     rows, targets, constant = smoother.metric.rows(z), smoother.metric.targets(at), constant_column(x)
-    blocks, undetermined, empty = [], [], []
-    for near in smoother.neighborhoods(rows, targets):
-        near = near if groups is None else near.without(groups)
+
+    def solve(near: Neighborhoods) -> tuple[Tensor, Tensor, Tensor]:
         fits = smoother.local_fits(near, near.gather(x), near.gather(rows), targets[near.targets], constant)
-        blocks.append((fits.coefficients(near.gather(y)), near.targets))
-        undetermined.append(fits.system.undetermined)
-        empty.append(fits.empty)
+        return fits.coefficients(near.gather(y)), fits.system.undetermined, fits.empty
+
+    # Checkpoints do not work under torch.func, which therefore keeps every block's intermediates.
+    tracked = torch.is_grad_enabled() and not torch._C._are_functorch_transforms_active()
+    tracked = tracked and any(t is not None and t.requires_grad for t in (x, y, rows, targets, smoother.radius))
+    blocks, flags, pairs = [], [], 0
+    for near in smoother.neighborhoods(rows, targets):
+        near, pairs = near if groups is None else near.without(groups), pairs + near.index.numel()
+        if tracked and pairs > KEPT_PAIRS:
+            coefficients, *irregular = checkpoint(solve, near, use_reentrant=False, preserve_rng_state=False)
+        else:
+            coefficients, *irregular = solve(near)
+        blocks.append((coefficients, near.targets))
+        flags.append(irregular)
     if blocks:
-        untraced(partial(warn_irregular, range(x.shape[1])), torch.cat(undetermined), torch.cat(empty))
+        untraced(partial(warn_irregular, range(x.shape[1])), *map(torch.cat, zip(*flags, strict=True)))
     return in_target_order(blocks, x.new_zeros(0, x.shape[1]))
 
 

@@ -38,14 +38,18 @@ def neighborhoods(
     k: int | None,
     radius: Tensor | None,
     compact: bool,
+    share: tuple[int, int],
 ) -> Iterator[Neighborhoods]:
-    """All rows up to the ``k``-th strictly positive distance, or within ``radius``, or simply all."""
+    """All rows up to the ``k``-th strictly positive distance, or within ``radius``, or simply all.
+
+    ``share = (i, count)`` takes the ``i``-th of ``count`` parts of the targets.
+    """
     finder = _Finder(metric, k, compact, len(rows))
     # The curvature may be a tensor under a transform, so it enters only through the untraced arguments.
     limits = [torch.as_tensor(value).to(targets) for value in (metric.curvature, 0 if radius is None else radius)]
     (order,) = untraced(lambda rows, targets: (finder.search(rows).order(targets),), rows, targets)
-    start = 0
-    while start < len(targets):
+    order, start = order.tensor_split(share[1])[share[0]], 0
+    while start < len(order):
         block = order[start : start + max(8, _PAIRS_PER_BLOCK // finder.width)]
         yield Neighborhoods(block, *untraced(finder, rows, targets[block], *limits))
         start += len(block)

@@ -1,17 +1,22 @@
 """A smoother bound to its training rows: what statistics, intervals and diagnostics are computed from."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Annotated
+from typing import Annotated, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
+from .._parallel import parallel_map, worker_count
 from .._progress import progress
 from ._least_squares import constant_column
 from ._neighborhoods import Neighborhoods
-from ._smoother import LocalFits, Smoother, in_target_order
+from ._smoother import LocalFits, Smoother
+
+T = TypeVar("T")
+
+_SHARED_FROM = 2000
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +26,7 @@ class Regression:
     y: Annotated[Tensor, "n"]
     z: Annotated[Tensor, "n D"]
     groups: Annotated[Tensor, "n"]  # rows that cross-validation leaves out together
+    n_jobs: int | None = 1
 
     @cached_property
     def rows(self) -> Annotated[Tensor, "n F"]:
@@ -47,47 +53,72 @@ class Regression:
             near, near.gather(self.x), near.gather(self.rows), targets[near.targets], self.constant
         )
 
-    def neighborhoods(self, targets: Annotated[Tensor, "m F"], task: str) -> Iterator[Neighborhoods]:
-        found = self.smoother.neighborhoods(self.rows, targets)
-        return progress(found, task, len(targets), size=lambda near: len(near.targets))
+    def map_blocks(
+        self, function: Callable[[Neighborhoods], T], targets: Annotated[Tensor, "m F"], task: str
+    ) -> list[T]:
+        """A function of each block of neighbourhoods. The processes of ``n_jobs`` share the blocks."""
+        count = self.shares(len(targets))
+
+        def share(number: int) -> list[T]:
+            found = self.smoother.neighborhoods(self.rows, targets, (number, count))
+            return list(map(function, progress(found, task, len(targets) // count, lambda near: len(near.targets))))
+
+        if count == 1:
+            return share(0)
+        return [
+            result for part in parallel_map(share, [(i,) for i in range(count)], self.n_jobs, task) for result in part
+        ]
+
+    def shares(self, targets: int) -> int:
+        """Into how many jobs to divide this many targets."""
+        workers = 1 if targets < _SHARED_FROM else worker_count(self.n_jobs)
+        return 1 if workers == 1 else 2 * workers
 
     def blocks(self, at: Annotated[Tensor, "m D"] | None = None) -> Iterator[LocalFits]:
-        """The local fits at ``at``, by default the rows, one block at a time."""
+        """The local fits at ``at``, by default the rows, one block at a time and in this process."""
         targets = self.targets(at)
-        for near in self.neighborhoods(targets, "Local fits"):
+        found = self.smoother.neighborhoods(self.rows, targets)
+        for near in progress(found, "Local fits", len(targets), lambda near: len(near.targets)):
             yield self.fit_block(near, targets)
 
-    def per_row(self, function: Callable[[LocalFits], Tensor], at: Annotated[Tensor, "m D"] | None = None) -> Tensor:
-        """A function of each block of fits, joined in the order of the targets."""
-        return in_target_order([(function(fits), fits.near.targets) for fits in self.blocks(at)], self.x[:0])
+    def per_target(
+        self, function: Callable[[LocalFits], Sequence[Tensor]], at: Annotated[Tensor, "m D"] | None = None
+    ) -> list[Tensor]:
+        """The outputs of a function of each block of fits, each joined in the order of the targets."""
+        targets = self.targets(at)
+        if not len(targets):
+            return [output[:0] for output in self.per_target(function, self.z[:1])]
+        blocks = self.map_blocks(
+            lambda near: (near.targets, *function(self.fit_block(near, targets))), targets, "Local fits"
+        )
+        order, *outputs = map(torch.cat, zip(*blocks, strict=True))
+        return [torch.empty_like(output).index_copy_(0, order, output) for output in outputs]
+
+    def per_row(self, function: Callable[[LocalFits], Tensor]) -> Tensor:
+        return self.per_target(lambda fits: [function(fits)])[0]
 
     def estimates(self, at: Annotated[Tensor, "m D"]) -> "Estimates":
-        estimates = Estimates.empty(len(at), self.x.shape[1])
-        for fits in self.blocks(at):
-            estimates.record(fits, fits.system.operator(), fits.near.gather(self.y))
-        return estimates
+        return Estimates(*self.per_target(lambda f: Estimates.of(f, f.system.operator(), f.near.gather(self.y)), at))
 
 
-@dataclass(frozen=True)
-class Estimates:
+class Estimates(NamedTuple):
     coef: Annotated[Tensor, "m p"]
     unit_variance: Annotated[Tensor, "m p"]  # the diagonal of A A'; NaN where the fit is singular
     undetermined: Annotated[Tensor, "m p"]
     no_neighbors: Annotated[Tensor, "m"]
 
     @classmethod
-    def empty(cls, m: int, p: int) -> "Estimates":
-        numbers, flags = torch.empty(2, m, p, dtype=torch.float64), torch.empty(m, p + 1, dtype=torch.bool)
-        return cls(numbers[0], numbers[1], flags[:, :p], flags[:, p])
+    def of(cls, fits: LocalFits, operator: Annotated[Tensor, "m p K"], y: Annotated[Tensor, "m K"]) -> "Estimates":
+        empty = fits.empty
+        return cls(
+            (operator @ y[..., None])[..., 0].masked_fill(empty[:, None], torch.nan),
+            torch.linalg.vector_norm(operator, dim=2)
+            .square()
+            .masked_fill((empty | fits.system.singular)[:, None], torch.nan),
+            fits.system.undetermined.unflatten(1, (-1, operator.shape[1])).any(1),
+            empty,
+        )
 
     @property
     def irregular(self) -> Annotated[Tensor, "m"]:
         return self.undetermined.any(1) | self.no_neighbors
-
-    def record(self, fits: LocalFits, operator: Annotated[Tensor, "m p K"], y: Annotated[Tensor, "m K"]) -> None:
-        where, empty = fits.near.targets, fits.empty
-        self.coef[where] = (operator * y[:, None]).sum(-1).masked_fill(empty[:, None], torch.nan)
-        irregular = (empty | fits.system.singular)[:, None]
-        self.unit_variance[where] = operator.square().sum(-1).masked_fill(irregular, torch.nan)
-        self.undetermined[where] = fits.system.undetermined.unflatten(1, (-1, operator.shape[1])).any(1)
-        self.no_neighbors[where] = empty

@@ -6,6 +6,7 @@ cancels, and ``M_b / h^b`` is the weighted Gram matrix.
 """
 
 import math
+from dataclasses import replace
 from typing import Annotated, NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from numpy import ndarray
 from .._threads import over_ranges
 from ._kernels import tie_tolerance
 from ._least_squares import singular_tolerance
+from ._neighborhoods import Neighborhoods
 from ._regression import Regression
 
 # Targets advance in lockstep, innermost, so that the compiler vectorises across them.
@@ -30,35 +32,32 @@ class Sums(NamedTuple):
     singular: Annotated[ndarray, "top"]
 
 
-def running_sums(regression: Regression, top: int, leave_out: bool) -> Sums:
+def running_sums(regression: Regression, top: int, leave_out: bool, stride: int = 1) -> Sums:
+    """With a ``stride``, the totals are estimated from every so many rows."""
     regression = regression.with_bandwidth(k=top)
     smoother, targets = regression.smoother, regression.targets()
     kernel, tolerances = smoother.kernel, (tie_tolerance(torch.float64), singular_tolerance(torch.float64))
     table = torch.cat([regression.x, regression.y[:, None]], 1).numpy()
     binomial = np.array([[math.comb(j, i) for i in range(4)] for j in range(4)], dtype=float)
     settings = (table, regression.constant.numpy(), smoother.ridge, kernel.exponent, binomial, *tolerances, top)
-    totals = np.zeros((3, top))
-    for near in regression.neighborhoods(targets, f"Trying k up to {top}"):
+
+    def sums(near: Neighborhoods) -> ndarray:
+        near = replace(near, targets=near.targets * stride)
         near = near.without(regression.groups) if leave_out else near
         rows, here = near.gather(regression.rows), targets[near.targets]
         offsets = smoother.offsets(here, rows)
-        block = [
-            part.contiguous().numpy()
-            for part in (
-                smoother.metric.squared(here, rows) ** (kernel.power / 2),
-                rows.new_zeros(*near.index.shape, 0) if offsets is None else offsets,
-                near.index,
-                near.included,
-                near.targets,
-                near.edge[:, 0] + 1 - top,
-            )
-        ]
+        parts = (
+            smoother.metric.squared(here, rows) ** (kernel.power / 2),
+            rows.new_zeros(*near.index.shape, 0) if offsets is None else offsets,
+            near.index,
+            near.included,
+            near.targets,
+            near.edge[:, 0] + 1 - top,
+        )
+        block = [part.contiguous().numpy() for part in parts]
+        return np.sum(over_ranges(lambda a, b: _sweep(*(part[a:b] for part in block), *settings), len(here), _LANES), 0)
 
-        def sweep(start: int, stop: int, block: list[ndarray] = block) -> ndarray:
-            return _sweep(*(part[start:stop] for part in block), *settings)
-
-        totals += sum(over_ranges(sweep, len(here), _LANES))
-    return Sums(*totals)
+    return Sums(*stride * np.sum(regression.map_blocks(sums, targets[::stride], f"Trying k up to {top}"), 0))
 
 
 @njit(cache=True, nogil=True, error_model="numpy")

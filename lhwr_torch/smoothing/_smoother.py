@@ -39,9 +39,11 @@ class Smoother:
     ridge: float
 
     def neighborhoods(
-        self, rows: Annotated[Tensor, "n F"], targets: Annotated[Tensor, "m F"]
+        self, rows: Annotated[Tensor, "n F"], targets: Annotated[Tensor, "m F"], share: tuple[int, int] = (0, 1)
     ) -> Iterator[Neighborhoods]:
-        return neighborhoods(self.metric, rows, targets, k=self.k, radius=self.radius, compact=self.kernel.compact)
+        return neighborhoods(
+            self.metric, rows, targets, k=self.k, radius=self.radius, compact=self.kernel.compact, share=share
+        )
 
     def radius_of(self, distances: Annotated[Tensor, "m K"], near: Neighborhoods, power: int) -> Tensor:
         """Each target's radius, ``[m, 1]``, raised to the same ``power`` as the ``distances``."""

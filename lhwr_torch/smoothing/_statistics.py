@@ -37,20 +37,21 @@ class Calibration(NamedTuple):
 
 def calibrate(regression: Regression) -> Calibration:
     x, y = regression.x, regression.y
-    n, p = x.shape
-    estimates, targets = Estimates.empty(n, p), regression.targets()
-    (leverage, left_out, radius), tr_sts = y.new_empty(3, n), 0.0
-    for fits in regression.blocks():
+    n, targets = len(x), regression.targets()
+
+    def describe(fits: LocalFits) -> tuple[Tensor, ...]:
         near, operator = fits.near, fits.system.operator()
-        estimates.record(fits, operator, near.gather(y))
-        hat = hat_rows(regression, fits, operator)
-        leverage[near.targets] = (hat * (near.index == near.targets[:, None])).sum(1)
-        radius[near.targets] = fits.squared_radius[:, 0].sqrt()
-        tr_sts += float(hat.square().sum())
+        hat, responses = hat_rows(regression, fits, operator), near.gather(y)
+        left_out = leverage = (hat * (near.index == near.targets[:, None])).sum(1)
         if regression.shares_groups:
             others = regression.fit_block(near.without(regression.groups), targets)
-            prediction = (x[near.targets] * others.coefficients(near.gather(y))).sum(1)
-            left_out[near.targets] = (y[near.targets] - prediction).masked_fill(others.system.singular, math.inf)
+            prediction = (x[near.targets] * others.coefficients(responses)).sum(1)
+            left_out = (y[near.targets] - prediction).masked_fill(others.system.singular, math.inf)
+        radius = fits.squared_radius[:, 0].sqrt()
+        return leverage, left_out, radius, hat.square().sum(1), *Estimates.of(fits, operator, responses)
+
+    leverage, left_out, radius, hat_squares, *parts = regression.per_target(describe)
+    estimates, tr_sts = Estimates(*parts), float(hat_squares.sum())
     residuals = y - (x * estimates.coef).sum(1)
     if not regression.shares_groups:
         left_out = torch.where(1 - leverage > singular_tolerance(y.dtype), residuals / (1 - leverage), math.inf)
@@ -74,7 +75,7 @@ def calibrate(regression: Regression) -> Calibration:
 
 def hat_rows(regression: Regression, fits: LocalFits, operator: Annotated[Tensor, "m p K"]) -> Annotated[Tensor, "m K"]:
     """The rows of ``S`` for a block of fits at the rows, over their neighbours."""
-    return (regression.x[fits.near.targets, :, None] * operator).sum(1)
+    return (regression.x[fits.near.targets, None] @ operator)[:, 0]
 
 
 def aicc(n: int, rss: float, tr_s: float) -> float:

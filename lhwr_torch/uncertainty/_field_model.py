@@ -47,7 +47,6 @@ class FieldModel:
     row_noise: Annotated[Tensor, "p p"]  # random effects of a row, which let the noise vary with x
     node_noise: Annotated[Tensor, "p p"]  # random effects that the rows of a node share
     node_sigma2: float
-    evidence: Evidence
 
     def noise_variance(self, x: Annotated[Tensor, "... p"]) -> Annotated[Tensor, "..."]:
         return self.row_variance(x) + self.node_loadings(x).square().sum(-1)
@@ -64,7 +63,7 @@ class FieldModel:
         return values.mul_(-self.decay.view(2, *[1] * (values.ndim - 1))).expm1_()
 
 
-def fit_field_model(regression: Regression, errors: str) -> FieldModel:
+def fit_field_model(regression: Regression, errors: str) -> tuple[FieldModel, Evidence]:
     space, (n, p) = FieldSpace.of(regression), regression.x.shape
     x, y, constant = regression.x, regression.y, regression.constant
     mean = least_squares(x[None], torch.ones_like(y[None]), constant, 0.0).solve(y[None])[0]
@@ -88,7 +87,7 @@ def fit_field_model(regression: Regression, errors: str) -> FieldModel:
     factors, (sigma2, node_sigma2) = unit * basis * sizes.sqrt()[:, None], (unit**2 * variances).tolist()
     root = (unit or 1) * torch.linalg.cholesky(likelihood.covariance(theta)[0])
     evidence = Evidence(rows, root, torch.linalg.solve_triangular(root, residuals[rows, None], upper=False))
-    return FieldModel(space, mean, factors[:2], decay / near, sigma2, factors[2], factors[3], node_sigma2, evidence)
+    return FieldModel(space, mean, factors[:2], decay / near, sigma2, factors[2], factors[3], node_sigma2), evidence
 
 
 @dataclass(frozen=True, eq=False)

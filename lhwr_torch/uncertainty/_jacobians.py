@@ -7,6 +7,7 @@ from typing import Annotated, Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .._progress import progress
 from .._untraced import untraced
 from ..geometry._checks import as_floating
 from ..geometry._metrics import Metric, PoincareEuclidean, Precomputed, Tangent
@@ -136,7 +137,8 @@ class _Gradients(NamedTuple):
 def _gradients(smoother: Smoother, x: Tensor, y: Tensor, rows: Tensor, targets: Tensor) -> Iterator[_Gradients]:
     """Each target has its own copy of its neighbours, so ``p`` backward passes give a block's whole Jacobian."""
     constant, units = constant_column(x), torch.eye(x.shape[1], dtype=x.dtype, device=x.device)
-    for near in smoother.neighborhoods(rows, targets):
+    found = smoother.neighborhoods(rows, targets)
+    for near in progress(found, "Derivatives", len(targets), lambda near: len(near.targets)):
 
         def coefficients(rows: Tensor, targets: Tensor, near: Neighborhoods = near) -> tuple[Tensor, Tensor]:
             fits = smoother.local_fits(near, near.gather(x), rows, targets, constant)

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..smoothing._regression import Regression
 from ..smoothing._smoother import LocalFits
-from ._field_model import FieldModel
+from ._field_model import Evidence, FieldModel
 
 # Wider neighbourhoods are summarised by landmarks, since the work grows with the square of the width.
 WIDEST = 700
@@ -36,18 +36,18 @@ class _Contrasts(NamedTuple):
 class Bias:
     """The second moment of ``A (x' beta(z)) - beta(target)`` over the random fields ``beta``."""
 
-    def __init__(self, regression: Regression, model: FieldModel) -> None:
-        self._regression, self._model = regression, model
+    def __init__(self, regression: Regression, model: FieldModel, evidence: Evidence) -> None:
+        self._regression, self.model = regression, model
         groups, numbers = regression.groups, torch.arange(len(regression.x))
         last = groups.new_zeros(int(groups.max()) + 1).scatter_reduce(0, groups, numbers, "amax")
         # Each row's stand-in, by how many halvings the rows are thinned.
         self._stand_ins = {0: last[groups]}
-        self._scale = self._posterior_share().sqrt()
+        self._scale = self._posterior_share(evidence).sqrt()
 
     def covariance(
         self, fits: LocalFits, operator: Annotated[Tensor, "m p K"], targets: Annotated[Tensor, "m 2 F"]
     ) -> Annotated[Tensor, "m p p"]:
-        x, model = fits.near.gather(self._regression.x), self._model
+        x, model = fits.near.gather(self._regression.x), self.model
         # Only a ridge keeps the smoother from reproducing a constant.
         excess = operator @ x - torch.eye(x.shape[2], dtype=x.dtype)
         shrunk = torch.cat([excess @ model.mean[:, None], *(excess @ model.fields[:, None])], 2)
@@ -56,7 +56,7 @@ class Bias:
 
     def _contrasts(self, fits: LocalFits, operator: Tensor, targets: Tensor) -> Iterator[_Contrasts]:
         """The bias from the fields' variation about their values at the target, in chunks of targets."""
-        (m, p, width), model = operator.shape, self._model
+        (m, p, width), model = operator.shape, self.model
         halvings = ((width - 1) // WIDEST).bit_length()
         if halvings not in self._stand_ins:
             self._stand_ins[halvings] = model.space.landmarks(len(model.space.rows) >> halvings)
@@ -71,7 +71,7 @@ class Bias:
             )
 
     def _prior(self, contrasts: _Contrasts) -> Annotated[Tensor, "m p p"]:
-        (sites, position, weights), p = contrasts, len(self._model.mean)
+        (sites, position, weights), p = contrasts, len(self.model.mean)
         m, width = position.shape
 
         def form(u: Tensor, correlation: Tensor) -> Tensor:
@@ -79,18 +79,18 @@ class Bias:
 
         # By the pair, one product over all the chunk's sites is far cheaper than a kernel for each target.
         if len(sites) ** 2 * (1 / m + p * p / 200) < width**2:
-            shared = self._model.correlations(sites, sites)
+            shared = self.model.correlations(sites, sites)
             return form(contrasts.dense(0), shared[0]) + form(contrasts.dense(1), shared[1])
         totals = []
         for part in torch.arange(m).split(max(1, _PAIRS_PER_CHUNK // (8 * width**2))):
-            own = self._model.correlations(sites[position[part]], sites[position[part]])
+            own = self.model.correlations(sites[position[part]], sites[position[part]])
             totals.append(form(weights[0, part], own[0]) + form(weights[1, part], own[1]))
         return torch.cat(totals)
 
-    def _posterior_share(self) -> Annotated[Tensor, "p"]:
+    def _posterior_share(self, evidence: Evidence) -> Annotated[Tensor, "p"]:
         """For each term, the expected squared bias given the responses, over that before seeing them."""
-        regression, model = self._regression, self._model
-        (rows, roots, whitened), p = model.evidence, len(model.mean)
+        regression, model = self._regression, self.model
+        (rows, roots, whitened), p = evidence, len(model.mean)
         chosen = rows[:, :: max(1, rows.numel() // _CALIBRATION_TARGETS)]
         sample_of = torch.arange(len(rows)).repeat_interleave(chosen.shape[1])
         before, after = regression.x.new_zeros(2, p)
@@ -118,7 +118,7 @@ class Bias:
 
     def _with_responses(self, contrasts: _Contrasts, rows: Annotated[Tensor, "s"]) -> Annotated[Tensor, "s m*p"]:
         """The covariance of the responses of ``rows`` with each target's bias."""
-        model, p = self._model, len(self._model.mean)
+        model, p = self.model, len(self.model.mean)
         correlations = model.correlations(contrasts.sites, model.space.rows[rows])
         loadings = (self._regression.x[rows] @ model.fields).mT
         parts = [((contrasts.dense(c) @ correlations[c]).view(-1, p, len(rows)) * loadings[c]).sum(1) for c in range(2)]

@@ -45,7 +45,8 @@ def variance_shares(table: pd.DataFrame) -> pd.DataFrame:
 def critical_value(level: float, df: float | ndarray) -> ndarray:
     if not 0 < level < 1:
         raise ValueError(f"level must lie between 0 and 1, such as 0.95, but it is {level}.")
-    return special.stdtrit(df, (1 + level) / 2)
+    # The quantile function is slow, and the degrees of freedom are usually all alike.
+    return special.stdtrit(np.max(df) if np.size(df) and np.ptp(df) == 0 else df, (1 + level) / 2)
 
 
 def benjamini_hochberg(p: Annotated[ndarray, "m"]) -> Annotated[ndarray, "m"]:

@@ -13,7 +13,9 @@ def test_points_are_uniform_by_volume(dim, volume):
     assert stats.kstest(volume(r) / volume(3.0), "uniform").pvalue > 0.01
 
 
-def test_links_follow_their_probabilities():
+@pytest.mark.parametrize("all_pairs_up_to", [0, 3000])
+def test_links_follow_their_probabilities(monkeypatch, all_pairs_up_to):
+    monkeypatch.setattr("lhwr_torch.simulate._graphs.ALL_PAIRS_UP_TO", all_pairs_up_to)
     z = lh.simulate.uniform_ball(700, 5.0, seed=0)
     pairs = np.triu_indices(700, 1)
     p = special.expit((4 - reference.distances(z, z)[pairs]) / 0.5)

@@ -40,6 +40,7 @@ def test_a_widening_search_finds_the_global_optimum(monkeypatch):
     exhaustive = lh.fit(X, y, z)
     monkeypatch.setattr(_bandwidth, "_EXHAUSTIVE_PAIRS", 0)
     monkeypatch.setattr(_bandwidth, "_FIRST_TOP", 20)
+    monkeypatch.setattr(_bandwidth, "_PILOT_ROWS", 100)
     widened = lh.fit(X, y, z)
     assert widened.k == exhaustive.k > 40
     assert "tried every k up to" in widened.summary()

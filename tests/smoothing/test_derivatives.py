@@ -87,3 +87,21 @@ def test_function_transforms_agree_with_finite_differences(options):
     batch = torch.stack([spatial, 0.5 * direction])
     assert_close(torch.func.vmap(coefficients)(batch), torch.stack([coefficients(s) for s in batch]))
     assert_close(torch.func.vmap(lambda y: layer(x, y, z))(torch.stack([y, 2 * y]))[1], 2 * layer(x, y, z))
+
+
+def test_recomputed_blocks_give_the_same_derivatives_and_store_little(monkeypatch):
+    x, y, z = examples.tensors(300)
+
+    def gradient_and_stored():
+        spatial, stored = z[:, 1:].clone().requires_grad_(), []
+        with torch.autograd.graph.saved_tensors_hooks(lambda t: stored.append(t.numel()) or t, lambda t: t):
+            loss = lh.LHWR(k=50)(x, y, lift(spatial)).square().sum()
+        return torch.autograd.grad(loss, spatial)[0], sum(stored)
+
+    kept = gradient_and_stored()
+    monkeypatch.setattr("lhwr_torch.smoothing._layer.KEPT_PAIRS", 0)
+    recomputed = gradient_and_stored()
+    assert_close(recomputed[0], kept[0])
+    assert recomputed[1] < kept[1] / 20
+    check_twice(lambda s: lh.LHWR(k=7)(x[:12], y[:12], lift(s)), z[:12, 1:])
+    assert_close(torch.func.grad(lambda s: lh.LHWR(k=50)(x, y, lift(s)).square().sum())(z[:, 1:]), kept[0])

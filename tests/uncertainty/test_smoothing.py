@@ -13,7 +13,7 @@ from tests import examples, reference
 
 def dense_bias(fit, x, y, z, k):
     """The prior and the posterior second moment of each target's bias, from the joint normal law."""
-    model, (n, p) = fit._errors.field_model("iid"), x.shape
+    model, (n, p) = fit._errors.bias("iid").model, x.shape
     flat = reference.log_map(reference.centroid(z), z)
     kernels = (
         np.cosh(reference.distances(z, z)) ** -float(model.decay[0]),

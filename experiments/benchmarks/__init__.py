@@ -1,0 +1,1 @@
+"""Speed, memory and quality beside mgwr and gensim: ``python -m experiments.benchmarks``."""

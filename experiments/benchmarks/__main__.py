@@ -1,0 +1,31 @@
+"""Run the benchmarks one after another. Leave the machine otherwise idle."""
+
+import json
+from collections.abc import Sequence
+
+from experiments.benchmarks import network, regression, wordnet
+from experiments.study import output_folder, parser
+
+BENCHMARKS = {
+    "mgwr": regression.against_mgwr,
+    "scaling": regression.scaling,
+    "backward": regression.backward,
+    "compiling": regression.compiling,
+    "mammals": wordnet.mammals,
+    "nouns": wordnet.nouns,
+    "main_job": network.main_job,
+}
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    options = parser("Speed, memory and quality beside mgwr and gensim.", seeded=False)
+    options.add_argument("--only", nargs="+", choices=list(BENCHMARKS), default=list(BENCHMARKS))
+    chosen = options.parse_args(arguments)
+    for name in chosen.only:
+        results = BENCHMARKS[name](chosen.quick)
+        (output_folder(chosen, "benchmarks") / f"{name}.json").write_text(json.dumps(results, indent=2))
+        print(name, *(f"  {key:<40}{value:.6g}" for key, value in results.items()), sep="\n", flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,36 @@
+"""The whole main job on a large simulated network."""
+
+from typing import Any
+
+import numpy as np
+
+import lhwr_torch as lh
+from experiments.benchmarks.measuring import isolated, timed
+from experiments.coverage import sample
+
+# The number of nodes, the radius of the ball, r0 and T. The large design has a mean degree of 20.
+LARGE, QUICK = (50_000, 15.0, 13.4, 0.6), (150, 3.0, 2.0, 0.4)
+
+
+def job(n: int, radius: float, r0: float, T: float) -> dict[str, Any]:
+    from lhwr_embeddings import LorentzEmbedder
+
+    rng = np.random.default_rng(0)
+    z = lh.simulate.uniform_ball(n, radius, seed=rng)
+    graph, beta = lh.simulate.latent_graph(z, r0, T, seed=rng), lh.simulate.smooth_field(z, radius).numpy()
+    X, y = sample(rng, beta)
+    embed, embedding = timed(lambda: LorentzEmbedder(seed=0).fit(graph))
+    select, fit = timed(lambda: lh.fit(X, y, embedding))
+    intervals, total = timed(fit.intervals)
+    results = {"mean_degree": 2 * graph.number_of_edges() / n, "r0": embedding.info["r0"], "T": embedding.info["T"]}
+    results |= {"k": fit.k, "embed_s": embed, "select_s": select, "intervals_s": intervals}
+    results["total_s"], truth = embed + select + intervals, beta.ravel()
+    for name, table in (("conditional", fit.intervals(method="conditional")), ("total", total)):
+        covered = ((table["lower"] <= truth) & (truth <= table["upper"])).groupby("term").mean()
+        results |= covered.add_prefix(f"{name}_coverage_").to_dict()
+    ratio = (total["se"] ** 2).groupby("term").mean() / ((total["estimate"] - truth) ** 2).groupby("term").mean()
+    return results | (ratio**0.5).add_prefix("se_over_rmse_").to_dict()
+
+
+def main_job(quick: bool) -> dict[str, Any]:
+    return isolated(job, *(QUICK if quick else LARGE))
