@@ -13,7 +13,7 @@ from lhwr_torch._messages import check_choice, check_count
 from lhwr_torch.geometry._checks import inverse_length
 from lhwr_torch.representation._normal import from_normal, to_normal
 
-from ._graph import Graph, read_graph
+from ._graph import Graph, read_graph, renumbered
 from ._hierarchy import upward_arcs
 from ._layout import Layout, Request
 from ._manifolds import RADIUS_LIMIT, Ball, Hyperboloid
@@ -84,7 +84,11 @@ class _GraphEmbedder:
             layout = place(graph, nodes, anchors, self._manifold(), np.random.default_rng(self.seed))
             z = torch.cat([z, geometry.lift(from_normal(layout.q) * unit, embedding.curvature)])
             covariance = layout.covariance and layout.covariance._rescaled(unit)
-            unplaced = new[layout.info["unplaced"]].tolist()
+            # A link to a node whose own location is arbitrary places nothing.
+            arbitrary = known.isin([*embedding.info["isolated"], *embedding.info["unplaced"]])
+            links = renumbered(graph.arcs + graph.arcs.T, graph.nodes, nodes)[len(known) :, : len(known)]
+            misled = (links @ arbitrary > 0) & (links @ ~arbitrary == 0)
+            unplaced = new[layout.info["unplaced"] | misled].tolist()
         ordered = graph.nodes.append(known[~known.isin(graph.nodes)])
         order = torch.tensor(nodes.get_indexer(ordered))
         info = {**embedding.info, "unplaced": [*embedding.info["unplaced"], *unplaced]}

@@ -22,7 +22,7 @@ _DENSE = 0.25
 class Graph:
     nodes: pd.Index
     arcs: Annotated[sparse.csr_array, "N N"]  # positive weights; symmetric for an undirected source
-    weighted: bool
+    weighted: bool  # whether the source gave weights; repeated edges add up in any case
     hierarchy: bool  # whether the source declares itself one
     notes: tuple[str, ...]
 
@@ -31,13 +31,18 @@ class Graph:
         keep[node_positions(self.nodes, exclude, "exclude")] = False
         return replace(self, nodes=self.nodes[keep], arcs=self.arcs[keep][:, keep])
 
+    @property
+    def has_strengths(self) -> bool:
+        """Whether the graph is dense, and its edges differ in weight or in how often they are repeated."""
+        n, weights = len(self.nodes), self.arcs.data
+        return (self.arcs + self.arcs.T).nnz > _DENSE * n * (n - 1) and bool(weights.min() < weights.max())
+
     def links(self) -> tuple[Annotated[sparse.csr_array, "N N"], list[str]]:
         """Undirected 0/1 links, and what was given up to get them."""
         n, weights = len(self.nodes), (self.arcs + self.arcs.T).tocsr()
-        if not self.weighted:
-            return binary(weights), []
-        if weights.nnz <= _DENSE * n * (n - 1):
-            return binary(weights), ["The graph is sparse, so every edge counts as one link, whatever its weight."]
+        if not self.has_strengths:
+            note = "The graph is sparse, so every edge counts as one link, whatever its weight."
+            return binary(weights), [note] * self.weighted
         keep, owner = math.ceil(math.sqrt(n)), np.repeat(np.arange(n), np.diff(weights.indptr))
         descending = weights.data[np.lexsort((-weights.data, owner))]
         # Ties with a node's last kept weight stay, so that the order of the nodes decides nothing.

@@ -25,7 +25,7 @@ def upward_arcs(graph: Graph) -> Annotated[sparse.csr_array, "N N"] | None:
             if np.diff(oriented.indptr).max(initial=0) <= 1:
                 return oriented
         return _toward_centers(links)
-    if not acyclic or graph.weighted:
+    if not acyclic or graph.weighted or graph.has_strengths:
         return None
     # A few rows rule out a network cheaply; squaring all of a large one would not fit in memory.
     sample = np.arange(0, n, max(1, n // 100))

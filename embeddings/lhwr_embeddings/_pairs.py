@@ -22,7 +22,7 @@ class PairSource:
         self.sampled = links.shape[0] * links.shape[1] > ALL_PAIRS_UP_TO
 
     def each(self, points: ndarray, nodes: ndarray, a: float, b: float, rng: np.random.Generator) -> Pairs:
-        """Every point with its partners. Sums over a sample are unbiased for those over all pairs."""
+        """Every point with its partners. Sums over a sample estimate those over all pairs."""
         if not self.sampled:
             return self._all
         from lhwr_torch.simulate._sampled_pairs import sample_pairs

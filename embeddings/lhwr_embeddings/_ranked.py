@@ -82,7 +82,10 @@ def place_ranked(
         # A new node takes the direction of its deepest known ancestor, as far out as a typical node. Descending
         # the loss from there would pull it inwards, where no trained leaf lies.
         if (upward := upward_arcs(graph)) is not None:
-            ancestor = deepest(renumbered(closure(upward), graph.nodes, nodes)[n:, :n], radii.numpy())
+            ancestors = renumbered(closure(upward), graph.nodes, nodes)
+            # A root above all other nodes has no direction to give.
+            branches = sparse.diags_array(1.0 * (ancestors[:n, :n].sum(0) < n - 1))
+            ancestor, beside = (deepest(binary(part[n:, :n] @ branches), radii.numpy()) for part in (ancestors, links))
             beside = np.where(ancestor >= 0, ancestor, beside)
         q = torch.nn.functional.normalize(known.q[beside]) * radii[beside, None].clamp(min=radii.median())
     else:

@@ -61,7 +61,7 @@ class SupervisedEmbedder:
         rows = rows.subset(np.flatnonzero(~node_index(rows.x.index).isin(list(exclude))))
         base = self.base.fit(source, exclude=exclude)
         index = torch.tensor(node_positions(base.nodes, rows.x.index, "the index of X"))
-        averaging = self._averaging(source, base.nodes, base.nodes)
+        averaging = self._averaging(source, base.nodes, base.nodes, exclude)
         modes = _modes(averaging, np.random.default_rng(self.seed))
         weights = _train(_normal(base), torch.from_numpy(averaging @ modes.numpy()), rows, index, self.k)
         info = {
@@ -85,11 +85,13 @@ class SupervisedEmbedder:
         z[old >= 0] = embedding.z[old[old >= 0]]
         return replace(placed, z=z)
 
-    def _averaging(self, source: Any, nodes: pd.Index, known: pd.Index) -> Annotated[sparse.csr_array, "N n"]:
+    def _averaging(
+        self, source: Any, nodes: pd.Index, known: pd.Index, exclude: Collection[Hashable] = ()
+    ) -> Annotated[sparse.csr_array, "N n"]:
         """The mean over each node's known neighbours. A source that is no graph gives none."""
         if not isinstance(self.base, _GraphEmbedder):
             return sparse.csr_array((len(nodes), len(known)))
-        graph = read_graph(source)
+        graph = read_graph(source).without(exclude)
         everyone = nodes.append(graph.nodes[~graph.nodes.isin(nodes)])
         links = renumbered(graph.links()[0], graph.nodes, everyone)[: len(nodes)][:, everyone.get_indexer(known)]
         return (sparse.diags_array(1 / np.maximum(links.sum(1), 1)) @ links).tocsr()

@@ -52,7 +52,12 @@ def find_nodes(table: Table, recipe: Recipe, ids: pd.Series, reading: Reading, t
         embedding = load(recipe.spec)
         if not isinstance(embedding, Embedding):
             raise ValueError(f"{recipe.spec} holds a fit, not an embedding. Make one with lhwr embed.")
-        embedding = replace(embedding, nodes=embedding.nodes.map(str))
+        if recipe.curvature not in (-1.0, embedding.curvature):
+            raise ValueError(f"--curvature conflicts with the embedding's {embedding.curvature:g}. Leave it out.")
+        lists = {
+            key: list(map(str, embedding.info.get(key, ()))) for key in ("isolated", "unplaced", "supervised_nodes")
+        }
+        embedding = replace(embedding, nodes=embedding.nodes.map(str), info={**embedding.info, **lists})
         return Nodes(ids, ids.isin(embedding.nodes), embedding, None)
     edges = read_edges(Path(recipe.spec), reading, recipe.weight, ids)
     table.notes.extend(edges.notes)

@@ -34,6 +34,11 @@ class Formula:
             example = "y ~ a + log(b)" if response else "log(a) + b"
             raise ValueError(f"{text!r} is not of the form {example!r}. Put a name with spaces in `backticks`.")
         *left, right = re.sub(r"\bnp\.", "", plain).split("~")
+        # On the left, operators are arithmetic. On the right they combine terms, and a term's power is itself.
+        if response and not _bare(left[0]).strip().isidentifier():
+            left = [f"I({left[0].strip().replace('^', '**')})"]
+        if re.search(r"\w\s*(\^|\*\*)", _bare(right)):
+            raise ValueError(f"In {text!r}, a power of one term would have no effect. Write it as I(x**2).")
         self._response = self._parsed(f"0 + {left[0]}") if response else None
         self._terms = self._parsed(right if response else f"0 + {right}")
         self.response_columns = [] if self._response is None else list(dict(self._variables(self._response)))
@@ -125,3 +130,14 @@ class Formula:
                 f"logarithm meets zero. Change the formula, or empty the cell on the {bad.any(1).sum()} such line(s)."
             )
         return values
+
+
+def _bare(text: str) -> str:
+    """The text without the arguments of its calls."""
+    kept, depth = "", 0
+    for character in text:
+        if depth or (character == "(" and re.search(r"\w$", kept)):
+            depth += (character == "(") - (character == ")")
+        else:
+            kept += character
+    return kept

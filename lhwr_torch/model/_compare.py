@@ -6,11 +6,10 @@ from typing import Annotated, Any
 import numpy as np
 import pandas as pd
 
-from .._messages import some, warn
+from .._messages import some
 from ._cross_fit import Plan, Scores
 from ._folds import row_units
 from ._locations import Locations
-from ._summary import SUPERVISED
 
 _RESAMPLES = 2000
 
@@ -47,8 +46,6 @@ def compare(
         plan = plans[name] = Plan.of(X, y, None, folds, groups, fold_seed, options)
         where = Locations.of(locations, plan.rows.x.index)
         plan.settings.regression(plan.rows, where)  # refuses unfit locations before any fold has run
-        if where.listed("supervised_nodes").any() and metric == next(iter(methods.values()))[1]:
-            warn(SUPERVISED)
     results = {name: plans[name].run(locations, "responses", n_jobs) for name, (locations, _) in methods.items()}
 
     observed, first = plan.rows.y.to_numpy(), next(iter(results.values()))

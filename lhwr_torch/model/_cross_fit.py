@@ -10,15 +10,18 @@ import pandas as pd
 from .._messages import check_choice, some, warn
 from .._parallel import parallel_map
 from .._progress import progress
+from ..representation._columns import numeric_table
 from ..representation._embedding import Embedder, node_index
+from ..representation._feature_map import FeatureMap
 from ..smoothing._layer import warn_irregular
 from ..uncertainty._table import interval_table
-from ._design import Rows, ols_coefficients
+from ._design import Rows, aligned, is_labelled, ols_coefficients
 from ._errors import ErrorModel, Targets, check_interval_options
 from ._fitting import checked_input, fit_rows
 from ._folds import Split, assign_folds, check_splits, row_units, split_rows
 from ._locations import Locations
 from ._settings import Settings
+from ._summary import SUPERVISED
 
 
 @dataclass(frozen=True)
@@ -134,8 +137,12 @@ class Plan:
 
     def run(self, source: Any, holdout: str, n_jobs: int | None) -> CrossFit:
         embedder, fixed = self.embedder, None
+        if isinstance(getattr(embedder, "base", embedder), FeatureMap):
+            source = _with_rows(source, self.rows.x.index)
         if embedder is None or (holdout == "responses" and not getattr(embedder, "supervised", False)):
             fixed = Locations.of(source if embedder is None else embedder.fit(source), self.rows.x.index)
+        if fixed is not None and fixed.listed("supervised_nodes").any():
+            warn(SUPERVISED)
         first_stage = fixed or _Training(embedder, source, holdout == "nodes")
         jobs = [(self.rows, self.settings, split, first_stage) for split in self.splits]
         result = CrossFit(self.rows, self.labels, parallel_map(_run_fold, jobs, n_jobs, "Folds"))
@@ -145,6 +152,13 @@ class Plan:
                 "the radius. They are predicted by the global fit, and have no intervals."
             )
         return result
+
+
+def _with_rows(features: Any, index: pd.Index) -> Any:
+    """Features without ids of their own, one for each row, are paired with the rows as ``y`` is."""
+    if len(features) != len(index) or (is_labelled(features) and not features.index.equals(pd.RangeIndex(len(index)))):
+        return features
+    return numeric_table(aligned(features, index, "source"), "the feature table").set_axis(index)
 
 
 class _Training(NamedTuple):
@@ -173,6 +187,8 @@ def _run_fold(rows: Rows, settings: Settings, split: Split, first_stage: Locatio
         known, held_out = first_stage.subset(split.fitted), first_stage.subset(split.held_out)
     else:
         known, held_out = first_stage.locations(rows, split)
+    if known.unlocated.any():
+        warn("In some folds, training rows belong to nodes without links, whose locations are arbitrary.")
     training = rows.subset(split.fitted)
     fit = fit_rows(training, known, settings)
     targets = fit._targets(held_out)

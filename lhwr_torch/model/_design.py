@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from .._messages import some
+from .._messages import some, warn
 from ..geometry._checks import as_floating
 from ..representation._columns import matching_columns, numeric_table
 from ..smoothing._least_squares import constant_column, least_squares
@@ -76,11 +76,19 @@ def aligned(values: Any, index: pd.Index, name: str) -> Any:
     """Pandas input in the order of ``index``. Arrays, and tables with the default index, go by position."""
     if not is_labelled(values) or values.index.equals(index):
         return values
-    if values.index.is_unique and index.isin(values.index).all():
-        return values.loc[index]
     default = pd.RangeIndex(len(index))
-    if len(values) == len(index) and (values.index.equals(default) or index.equals(default)):
+    by_position = len(values) == len(index) and (values.index.equals(default) or index.equals(default))
+    by_label = values.index.is_unique and index.isin(values.index).all()
+    if by_position and by_label and index.is_unique and values.index.name == index.name:
+        # Shuffled row numbers and whole-number node ids look alike. An index that set_index made has a name.
+        warn(
+            f"X and {name} hold the same index labels in different orders, and are paired by label. "
+            f"Give both the same index, or pass {name}.to_numpy() to pair them by position."
+        )
+    elif by_position:
         return values
+    if by_label:
+        return values.loc[index]
     raise ValueError(
         f"The index of {name} does not match that of X, so their rows cannot be paired. "
         f"Give both the same index, or pass {name}.to_numpy() to pair them by position."

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._messages import check_choice
+from .._messages import check_choice, warn
 from .._parallel import parallel_map
 from ..geometry._neighbors import NeighborSearch
 from ..smoothing._regression import Estimates, Regression
@@ -81,6 +81,8 @@ class ErrorModel:
 
     def parts(self, targets: Targets, method: str, errors: str) -> Parts:
         if (method, errors) not in targets.known:
+            if errors == "cluster" and not self.regression.shares_groups:
+                warn("No rows share a node, so errors='cluster' is the same as 'robust'. Index X by node to cluster.")
             response, smoothing, df = self._response_and_smoothing(targets.locations.z, method, errors)
             covariances, edf = (
                 torch.stack([response, smoothing, torch.zeros_like(response)]),

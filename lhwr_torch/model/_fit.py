@@ -14,12 +14,13 @@ from ..diagnostics._collinearity import collinearity
 from ..diagnostics._f_tests import f_tests
 from ..diagnostics._local_design import local_design
 from ..geometry._checks import as_floating
+from ..representation._embedding import Embedding
 from ..smoothing._bandwidth import Candidate, Selection
 from ..smoothing._layer import warn_irregular
 from ..smoothing._statistics import Stats, calibrate
 from ..uncertainty._linearity import distance_error_ratio
 from ..uncertainty._table import benjamini_hochberg, interval_table, prediction_table
-from ._design import Rows, ols_coefficients
+from ._design import Rows, is_labelled, ols_coefficients
 from ._errors import ErrorModel, Targets, check_interval_options
 from ._locations import Locations
 from ._saving import save_fit
@@ -130,7 +131,7 @@ class Fit:
     def linearity(self, seed: int = 0) -> pd.Series:
         """The paper's ``rho`` for each row: the largest error of a distance to a neighbour, over the radius.
 
-        The representation term is a linear expansion, which needs ``rho`` well below 1.
+        It is a mean over draws of the errors. The representation term, a linear expansion, needs it well below 1.
         """
         covariance = self._locations.covariance
         if covariance is None:
@@ -191,6 +192,8 @@ class Fit:
 
     def _new_rows(self, X: Any, z: Any) -> tuple[pd.DataFrame, Targets]:
         x = self._rows.design.matrix(X)
+        if isinstance(z, Embedding) and not is_labelled(X) and len(x) not in (0, len(z.nodes)):
+            raise ValueError("An array does not say which nodes its rows belong to. Pass a DataFrame indexed by node.")
         targets = self._targets(Locations.of(z, x.index))
         located = ~targets.locations.unlocated
         if not located.all():

@@ -30,7 +30,14 @@ class Locations:
         points = as_floating(numeric_table(aligned(z, rows, "z"), "z", "z").to_numpy())
         if len(points) != len(rows):
             raise ValueError(f"z needs one location for each of the {len(rows)} rows of X, but has {len(points)}.")
-        return cls(points, torch.arange(len(points)))
+        index = torch.arange(len(points))
+        if not rows.is_unique:
+            # Rows with one id and one location are one node.
+            first = torch.tensor(
+                pd.Series(index.numpy()).groupby(pd.factorize(rows.to_flat_index())[0]).transform("first").to_numpy()
+            )
+            index = torch.where((points[first] == points).all(1), first, index)
+        return cls(points, index)
 
     @property
     def z(self) -> Annotated[Tensor, "n D"]:
@@ -67,6 +74,11 @@ class Locations:
             return None
         positions = torch.tensor(new.nodes.get_indexer(old.nodes))
         shared = positions >= 0
+        if not shared.any() and {"objective", "feature_map", "supervision"} & new.info.keys():
+            raise ValueError(
+                "This embedding was trained by itself, so its coordinates cannot be compared with the fit's. "
+                "Add new nodes with embedder.place(training_embedding, source)."
+            )
         moved = ~torch.isclose(new.z[positions[shared]], old.z[shared], rtol=1e-9, atol=1e-12).all(1)
         if moved.any():
             raise ValueError(

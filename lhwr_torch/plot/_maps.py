@@ -109,7 +109,8 @@ def lisa(fit: Fit, *, view: str = "auto", ax: Axes | None = None, **lisa_options
         if (rows := (table["cluster"] == name).to_numpy()).any():
             size = area * (0.5 if color == GREY else 1.3)
             ax.scatter(
-                *xy[rows].T,
+                xy[rows, 0],
+                xy[rows, 1],
                 size,
                 color,
                 marker=marker,

@@ -42,7 +42,8 @@ def sample_pairs(
     """All ``links``, and each other pair with probability ``min(1, boost * sigmoid(a - b d))``. Points are charts.
 
     With ``own`` the points are the nodes, and none is its own partner. With ``spare``, the rate of a point
-    is lowered until it draws at most that many pairs beyond ``4 * boost`` times its links.
+    is lowered until it draws at most that many pairs beyond ``4 * boost`` times its links. That bounds the
+    work far from an optimum, and biases the weights by a few percent for a point near that bound.
     """
     band = (np.log(nodes[:, -1] / nodes[:, -1].min()) / _BAND).astype(int)
     members = [np.flatnonzero(band == b) for b in np.unique(band)]

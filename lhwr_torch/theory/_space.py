@@ -59,7 +59,18 @@ def _in_normal_coordinates(field: Field, z: Tensor, curvature: float) -> tuple[F
     point = check_points(z, curvature).detach()
     if point.ndim != 1:
         raise ValueError(f"z must be one point, [d+1], but it has shape {list(point.shape)}. Call once for each.")
-    return lambda v: torch.as_tensor(field(exp(point, v, curvature)), dtype=point.dtype), torch.zeros_like(point[1:])
+
+    def pulled_back(v: Tensor) -> Tensor:
+        return torch.as_tensor(field(exp(point, v, curvature)), dtype=point.dtype)
+
+    origin = torch.zeros_like(point[1:])
+    with torch.enable_grad():
+        value = pulled_back(origin.clone().requires_grad_())
+    if not value.requires_grad and not torch.equal(value, pulled_back(origin + 1e-2 * (1 + torch.arange(len(origin))))):
+        raise ValueError(
+            "The field varies, but autograd cannot follow it. Build its value with torch.stack, not a list."
+        )
+    return pulled_back, origin
 
 
 def _length(radius: float) -> float:

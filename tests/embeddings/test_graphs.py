@@ -83,3 +83,17 @@ def test_one_name_under_two_parents_gives_two_nodes():
     assert graph.graph["rows"] == ["s", "t", "u"]
     assert [next(graph.successors(node)) for node in "stu"] == ["A/x", "B/x", "B"]
     assert nx.is_tree(graph)
+
+
+def test_repeated_edges_weigh_like_counts():
+    counts = pd.DataFrame([(a, b, 1 + 12 // min(b - a, 25 - b + a)) for a, b in nx.complete_graph(25).edges])
+    events = counts.loc[counts.index.repeat(counts[2]), [0, 1]]
+    embeddings = [LorentzEmbedder(seed=0).fit(edges) for edges in (counts.rename(columns={2: "weight"}), events)]
+    assert torch.equal(embeddings[0].z, embeddings[1].z)
+
+
+def test_nodes_held_only_by_the_root_or_by_an_isolated_node_are_unplaced():
+    embedder, tree = LorentzEmbedder(seed=0), nx.balanced_tree(3, 2, nx.DiGraph).reverse()
+    assert embedder.place(embedder.fit(tree, exclude=[1, 4, 5, 6, 7]), tree).info["unplaced"] == [1, 4, 5, 6]
+    graph = nx.Graph([*KARATE.edges, (100, 101)])
+    assert embedder.place(embedder.fit(graph, exclude=[5, 101]), graph).info["unplaced"] == [101]

@@ -24,3 +24,9 @@ def test_new_rows_get_the_training_transformations():
 def test_a_formula_runs_no_code(term):
     with pytest.raises(ValueError, match="formula"):
         Formula(f"y ~ {term}")
+
+
+def test_operators_are_arithmetic_on_the_left_and_an_idle_power_is_refused():
+    assert Formula("y^2 - `body mass` ~ I(y**2)").response(DATA).tolist() == [0, 2, 13]
+    with pytest.raises(ValueError, match=r"I\(x\*\*2\)"):
+        Formula("y ~ a + log(a)^2")

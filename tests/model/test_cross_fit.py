@@ -111,8 +111,16 @@ def test_an_embedder_that_keeps_held_out_nodes_is_caught():
 def test_a_node_without_known_neighbours_gets_the_global_fit_and_is_counted():
     X, y, graph, _ = examples.network(60)
     graph.remove_edges_from(list(graph.edges(0)))
-    with pytest.warns(UserWarning, match="1 held-out row"):
+    with pytest.warns(UserWarning, match="1 held-out row|In some folds") as caught:
         crossed = lh.cross_fit(X, y, graph, LorentzEmbedder(seed=0), folds=pd.Series(np.arange(60) % 2))
-    assert crossed.scores.n_unplaced == 1
+    assert (crossed.scores.n_unplaced, len(caught)) == (1, 2)
     assert crossed.predictions[0] == pytest.approx(np.polyval(np.polyfit(X["a"][1::2], y[1::2], 1), X["a"][0]))
     assert crossed.intervals()["se"].isna().tolist() == [True] * 2 + [False] * 118
+
+
+def test_an_array_of_features_goes_with_the_rows_whatever_their_index():
+    X, y, z = examples.table()
+    plain, labelled = (
+        lh.cross_fit(table, y.to_numpy(), z[:, 1:], lh.FeatureMap()) for table in (X, X.set_axis(X.index[::-1]))
+    )
+    assert plain.scores == labelled.scores

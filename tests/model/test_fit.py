@@ -43,12 +43,46 @@ def test_isometry_leaves_every_result_unchanged(metric):
 def test_rows_meet_nodes_by_the_index():
     X, y, z = examples.table()
     embedding, order = lh.Embedding(z, X.index), np.random.default_rng(0).permutation(80)
-    shuffled = lh.fit(X.iloc[order], y, embedding, k=20)
+    shuffled = lh.fit(X.iloc[order], y.iloc[::-1], embedding, k=20)
     assert_frame_equal(shuffled.coef.sort_index(), lh.fit(X, y, z, k=20).coef, check_index_type=False)
     with pytest.raises(ValueError, match="not nodes: 80, 81"):
         lh.fit(X.set_axis(X.index + 2), y.to_numpy(), embedding)
     with pytest.raises(ValueError, match="conflicts"):
         lh.fit(X, y, embedding, curvature=-2.0)
+
+
+def test_a_default_index_goes_by_position_unless_it_could_be_labels():
+    X, _, z = examples.table()
+    y, order = 1 + 2 * X["a"], np.random.default_rng(0).permutation(80)
+    for nodes in (pd.Index(order, name="node"), order // 2):
+        np.testing.assert_allclose(lh.fit(X.set_axis(nodes), y, lh.Embedding(z, range(80)), k=20).coef["a"], 2)
+    with pytest.warns(UserWarning, match="paired by label"):
+        np.testing.assert_allclose(lh.fit(X.iloc[order], y, z, k=20).coef["a"], 2)
+
+
+def test_rows_with_one_id_and_one_location_are_a_cluster():
+    X, y, z = examples.table()
+    nodes = np.arange(80) // 4
+    given, embedded = (lh.fit(X.set_axis(nodes), y, where, k=40) for where in (z[nodes], lh.Embedding(z, range(80))))
+    assert_frame_equal(given.intervals(errors="cluster"), embedded.intervals(errors="cluster"))
+    with pytest.warns(UserWarning, match="No rows share a node"):
+        lh.fit(X, y, z).intervals(errors="cluster")
+
+
+def test_prediction_refuses_locations_that_it_cannot_relate_to_the_rows():
+    X, y, z = examples.table()
+    features = pd.DataFrame(z[:, 1:].numpy())
+    fit = lh.fit(X[:60], y[:60], embedding := lh.FeatureMap().fit(features[:60]))
+    with pytest.raises(ValueError, match="trained by itself"):
+        fit.predict(X[60:], lh.FeatureMap().fit(features[60:]))
+    with pytest.raises(ValueError, match="DataFrame indexed by node"):
+        fit.predict(np.ones((1, 1)), lh.FeatureMap().place(embedding, features))
+
+
+def test_a_float32_covariance_is_accepted():
+    X, y, z = examples.table()
+    covariance = lh.LocationCovariance.from_blocks(examples.random_blocks(80).float().requires_grad_())
+    assert (lh.fit(X, y, lh.Embedding(z, X.index, covariance=covariance)).linearity() > 0).all()
 
 
 def test_a_rare_indicator_flags_its_rows_and_names_a_workable_k():

@@ -147,3 +147,8 @@ def test_the_joint_law_is_that_of_the_sum():
     assert law.mean.tolist() == [1, 2]
     with pytest.raises(ValueError, match="no covariance"):
         theory.joint_law(np.eye(2), np.eye(2), 2 * np.eye(2))
+
+
+def test_a_field_that_leaves_autograd_is_refused():
+    with pytest.raises(ValueError, match="torch.stack"):
+        theory.bias(lambda z: z.detach()[:2], lift([0.0, 0.0]))
