@@ -88,9 +88,10 @@ class Regression:
         targets = self.targets(at)
         if not len(targets):
             return [output[:0] for output in self.per_target(function, self.z[:1])]
-        blocks = self.map_blocks(
-            lambda near: (near.targets, *function(self.fit_block(near, targets))), targets, "Local fits"
-        )
+        return self.joined(lambda near: function(self.fit_block(near, targets)), targets)
+
+    def joined(self, function: Callable[[Neighborhoods], Sequence[Tensor]], targets: Tensor) -> list[Tensor]:
+        blocks = self.map_blocks(lambda near: (near.targets, *function(near)), targets, "Local fits")
         order, *outputs = map(torch.cat, zip(*blocks, strict=True))
         return [torch.empty_like(output).index_copy_(0, order, output) for output in outputs]
 

@@ -62,6 +62,14 @@ class Smoother:
     def offsets(self, targets: Tensor, rows: Tensor) -> Annotated[Tensor, "m K d"] | None:
         return self.metric.offsets(targets, rows) if self.degree else None
 
+    def weights(
+        self, near: Neighborhoods, rows: Annotated[Tensor, "m K F"], targets: Annotated[Tensor, "m F"]
+    ) -> tuple[Annotated[Tensor, "m 1"], Annotated[Tensor, "m K"]]:
+        """The squared radius, and the kernel's weights."""
+        squared = self.metric.squared(targets, rows)
+        squared_radius = self.radius_of(squared, near, 2)
+        return squared_radius, self.kernel.of_squared(squared / squared_radius) * near.included
+
     def local_fits(
         self,
         near: Neighborhoods,
@@ -71,9 +79,7 @@ class Smoother:
         constant: Annotated[Tensor, "p"],
     ) -> LocalFits:
         """Fit one block from its gathered neighbours, so that no two targets share an input."""
-        squared = self.metric.squared(targets, rows)
-        squared_radius = self.radius_of(squared, near, 2)
-        weights = self.kernel.of_squared(squared / squared_radius) * near.included
+        squared_radius, weights = self.weights(near, rows, targets)
         system = least_squares(self.design(x, self.offsets(targets, rows)), weights, constant, self.ridge)
         return LocalFits(near, squared_radius, weights, system)
 

@@ -8,8 +8,11 @@ import torch
 from torch import Tensor
 
 from ._least_squares import singular_tolerance
+from ._neighborhoods import Neighborhoods
 from ._regression import Estimates, Regression
 from ._smoother import LocalFits
+
+COMPILED_FROM = 2000
 
 
 @dataclass(frozen=True)
@@ -37,20 +40,13 @@ class Calibration(NamedTuple):
 
 def calibrate(regression: Regression) -> Calibration:
     x, y = regression.x, regression.y
-    n, targets = len(x), regression.targets()
+    n, targets, smoother = len(x), regression.targets(), regression.smoother
+    plain = n >= COMPILED_FROM and not (smoother.degree or smoother.ridge or regression.shares_groups)
 
-    def describe(fits: LocalFits) -> tuple[Tensor, ...]:
-        near, operator = fits.near, fits.system.operator()
-        hat, responses = hat_rows(regression, fits, operator), near.gather(y)
-        left_out = leverage = (hat * (near.index == near.targets[:, None])).sum(1)
-        if regression.shares_groups:
-            others = regression.fit_block(near.without(regression.groups), targets)
-            prediction = (x[near.targets] * others.coefficients(responses)).sum(1)
-            left_out = (y[near.targets] - prediction).masked_fill(others.system.singular, math.inf)
-        radius = fits.squared_radius[:, 0].sqrt()
-        return leverage, left_out, radius, hat.square().sum(1), *Estimates.of(fits, operator, responses)
+    def describe(near: Neighborhoods) -> tuple[Tensor, ...]:
+        return (plain and _described_quickly(regression, near, targets)) or _described(regression, near, targets)
 
-    leverage, left_out, radius, hat_squares, *parts = regression.per_target(describe)
+    leverage, left_out, radius, hat_squares, *parts = regression.joined(describe, targets)
     estimates, tr_sts = Estimates(*parts), float(hat_squares.sum())
     residuals = y - (x * estimates.coef).sum(1)
     if not regression.shares_groups:
@@ -71,6 +67,32 @@ def calibrate(regression: Regression) -> Calibration:
         r2=1 - rss / total if total else math.nan,
     )
     return Calibration(estimates, residuals, radius, stats)
+
+
+def _described(regression: Regression, near: Neighborhoods, targets: Tensor) -> tuple[Tensor, ...]:
+    """Leverage, the error with the row's group left out, the radius, ``|S_i|^2``, and then the ``Estimates``."""
+    fits, responses = regression.fit_block(near, targets), near.gather(regression.y)
+    operator = fits.system.operator()
+    hat = hat_rows(regression, fits, operator)
+    left_out = leverage = (hat * (near.index == near.targets[:, None])).sum(1)
+    if regression.shares_groups:
+        others = regression.fit_block(near.without(regression.groups), targets)
+        prediction = (regression.x[near.targets] * others.coefficients(responses)).sum(1)
+        left_out = (regression.y[near.targets] - prediction).masked_fill(others.system.singular, math.inf)
+    radius = fits.squared_radius[:, 0].sqrt()
+    return leverage, left_out, radius, hat.square().sum(1), *Estimates.of(fits, operator, responses)
+
+
+def _described_quickly(regression: Regression, near: Neighborhoods, targets: Tensor) -> tuple[Tensor, ...]:
+    """The same, or nothing if a design of the block is nearly singular."""
+    from ._compiled_fits import compiled_fits
+
+    squared_radius, weights = regression.smoother.weights(near, near.gather(regression.rows), targets[near.targets])
+    if (results := compiled_fits(regression, near, weights)) is None:
+        return ()
+    (coef, variance, leverage, norm), radius = results, squared_radius[:, 0].sqrt()
+    never = torch.zeros_like(coef, dtype=torch.bool)
+    return leverage, leverage, radius, norm, coef, variance, never, never[:, 0]
 
 
 def hat_rows(regression: Regression, fits: LocalFits, operator: Annotated[Tensor, "m p K"]) -> Annotated[Tensor, "m K"]:

@@ -166,3 +166,16 @@ def test_import_loads_no_heavy_optional_library():
         "import sys, lhwr_torch; print([m for m in ('geoopt', 'numba', 'matplotlib', 'sklearn') if m in sys.modules])"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
+
+
+@pytest.mark.parametrize("options", [{"k": 12}, {"k": 12, "intercept": False}, {"radius": 1.0, "kernel": "gaussian"}])
+def test_compiled_fits_equal_the_tensor_route(monkeypatch, options):
+    X, y, z = examples.table()
+    X = X.assign(far=1e4 + np.arange(80) % 7, **({} if options.get("intercept", True) else {"two": 2.0}))
+    expected = lh.fit(X, y, z, **options)
+    monkeypatch.setattr("lhwr_torch.smoothing._statistics.COMPILED_FROM", 0)
+    compiled = lh.fit(X, y, z, **options)
+    assert_frame_equal(*(fit.intervals(method="conditional") for fit in (compiled, expected)), rtol=1e-7)
+    assert vars(compiled.stats) == pytest.approx(vars(expected.stats))
+    with pytest.warns(UserWarning, match="singular"):
+        assert lh.fit(X.assign(rare=X.index == 0), y, z, k=12).local["singular"].any()
