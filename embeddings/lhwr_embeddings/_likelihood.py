@@ -23,7 +23,7 @@ from ._pairs import PairSource
 _LINK_MEAN, _LINK_PRECISION = np.array([0.0, 2.0]), np.array([30.0, 2.0]) ** -2
 _FLATTEST = 0.1
 _RATE, _MOMENTUM = 0.35, 0.85
-_TRIES, _STEPS_PER_ROUND = 6, 15
+_TRIES, _STEPS_PER_ROUND, _STEPS_PER_SAMPLE = 6, 15, 3
 
 
 class State(NamedTuple):
@@ -46,18 +46,24 @@ class Likelihood:
     def spread(self) -> float:
         return 1.5 * math.log(self.source.links.shape[1] + 2)
 
-    def value(self, state: State) -> float:
+    def value(self, state: State, stride: int = 1) -> float:
         """The log-likelihood, without the priors."""
-        points, nodes, pairs = self.pairs(state)
-        total = float(log_likelihoods(points, nodes, pairs, state.a, state.b).sum())
+        points, nodes, pairs = self.pairs(state, stride)
+        total = stride * float(log_likelihoods(points, nodes, pairs, state.a, state.b).sum())
         return total / 2 if self.source.own and not pairs.mirrored else total
+
+    def rough_value(self, state: State) -> float:
+        return self.value(state, self.source.stride)
 
     def charts(self, state: State) -> tuple[np.ndarray, np.ndarray]:
         points = chart_of(state.q).numpy()
         return points, points if self.anchors is None else chart_of(self.anchors).numpy()
 
-    def pairs(self, state: State) -> tuple[np.ndarray, np.ndarray, Pairs]:
+    def pairs(self, state: State, stride: int = 1) -> tuple[np.ndarray, np.ndarray, Pairs]:
         points, nodes = self.charts(state)
+        if stride > 1:
+            points = points[::stride].copy()
+            return points, nodes, self.source.each(points, nodes, state.a, state.b, self.rng, stride)
         return points, nodes, self.source.joint(points, nodes, state.a, state.b, self.rng)
 
     def score(self, state: State) -> Score:
@@ -65,7 +71,8 @@ class Likelihood:
 
     def with_best_link(self, state: State, steps: int = 8) -> State:
         for _ in range(steps):
-            a, b = np.array(state[1:]) + _link_step(state, self.score(state), limit=math.inf)
+            scores = score(*self.pairs(state, self.source.stride), state.a, state.b)
+            a, b = np.array(state[1:]) + _link_step(state, scores, limit=math.inf)
             state = State(state.q, float(a), max(float(b), _FLATTEST))
         return state
 
@@ -77,7 +84,9 @@ class Likelihood:
         # geoopt would start the momentum at the gradient itself, which is in other coordinates.
         optimizer.state[position]["momentum_buffer"] = torch.zeros_like(state.q)
         for step in progress(range(steps), "Embedding", steps):
-            scores = self.score(state)
+            if step % _STEPS_PER_SAMPLE == 0:
+                pairs = self.pairs(state)[2]
+            scores = score(*self.charts(state), pairs, state.a, state.b)
             gradient = stretch(state.q, torch.from_numpy(scores.gradient)) - state.q / self.spread**2
             position.grad = -stretch(state.q, _natural_step(gradient, self.information(state.q, scores)))
             link.grad = -torch.from_numpy(_link_step(state, scores)) if self.learns_link else None
@@ -117,7 +126,7 @@ class Likelihood:
             return self.with_best_link(State(moved, state.a + float(shift) * state.b, state.b), 3)
 
         def posterior(candidate: State) -> float:
-            return self.value(candidate) - float(candidate.q.square().sum()) / (2 * self.spread**2)
+            return self.rough_value(candidate) - float(candidate.q.square().sum()) / (2 * self.spread**2)
 
         return max(state, resized(0.93), resized(1.07), key=posterior)
 

@@ -12,6 +12,7 @@ from ._pair_terms import Pairs
 ALL_PAIRS_UP_TO = 1000**2
 # A pair without a link is drawn this many times as often as it would be linked.
 _BOOST, _SPARE = 3.0, 300
+_ROUGH_POINTS = 3000
 
 
 class PairSource:
@@ -20,14 +21,19 @@ class PairSource:
     def __init__(self, links: Annotated[sparse.csr_array, "m n"], own: bool = True) -> None:
         self.links, self.own = links, own
         self.sampled = links.shape[0] * links.shape[1] > ALL_PAIRS_UP_TO
+        # Every so many points are enough to fit the link function, or to compare whole layouts.
+        self.stride = max(1, links.shape[0] // _ROUGH_POINTS) if self.sampled else 1
 
-    def each(self, points: ndarray, nodes: ndarray, a: float, b: float, rng: np.random.Generator) -> Pairs:
-        """Every point with its partners. Sums over a sample estimate those over all pairs."""
+    def each(
+        self, points: ndarray, nodes: ndarray, a: float, b: float, rng: np.random.Generator, stride: int = 1
+    ) -> Pairs:
+        """Each of the points, which stand for every ``stride``-th, with its partners."""
         if not self.sampled:
             return self._all
         from lhwr_torch.simulate._sampled_pairs import sample_pairs
 
-        return Pairs(*sample_pairs(points, nodes, (a, b), _BOOST, self.links, self.own, rng, _SPARE))
+        links = self.links[::stride] if stride > 1 else self.links
+        return Pairs(*sample_pairs(points, nodes, (a, b), _BOOST, links, self.own * stride, rng, _SPARE))
 
     def joint(self, points: ndarray, nodes: ndarray, a: float, b: float, rng: np.random.Generator) -> Pairs:
         """The same, but mirrored where that saves work."""

@@ -22,10 +22,12 @@ def best_of_starts(likelihood: Likelihood, dim: int, restarts: int) -> tuple[Sta
     """
     links, names = likelihood.source.links, [list(_STARTS)[i % 2] for i in range(2 + restarts)]
     density, states = links.nnz / links.shape[0] ** 2, []
+    # On a large graph a poor start shows at once, and is costly to follow.
+    first_rounds = 1 if likelihood.source.stride > 1 else _FIRST_ROUNDS
     for i, name in enumerate(names):
         starts = _STARTS[name](links if i < 2 else _thinned(links, likelihood.rng), dim, likelihood.rng)
         sizes = (likelihood.with_best_link(State(q, math.log(density / (1 - density)), 0.0)) for q in starts)
-        states.append(likelihood.improve(max(sizes, key=likelihood.value), _FIRST_ROUNDS))
+        states.append(likelihood.improve(max(sizes, key=likelihood.rough_value), first_rounds))
 
     # The log-likelihood of draws from the posterior varies by about this much.
     values, tolerance = list(map(likelihood.value, states)), max(3.0, math.sqrt(states[0].q.numel()))

@@ -7,7 +7,6 @@ import pandas as pd
 import torch
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
-from matplotlib.colors import CenteredNorm
 from numpy import ndarray
 
 from .. import geometry
@@ -63,7 +62,7 @@ def disk(
 
 
 def coefficients(fit: Fit, term: Any, *, view: str = "auto", ax: Axes | None = None, **interval_options: Any) -> Axes:
-    """A term's local estimates on a scale centred on zero, ringed where they differ from zero.
+    """A term's local estimates, ringed where they differ from zero. If they change sign, the scale centres on zero.
 
     The options are those of ``Fit.intervals``.
     """
@@ -74,18 +73,11 @@ def coefficients(fit: Fit, term: Any, *, view: str = "auto", ax: Axes | None = N
     adjusted = (table["q"] < alpha).to_numpy()
     raw = (table["p"] < alpha).to_numpy() & ~adjusted
     # A few wild fits must not wash out the rest.
-    reach = float(np.quantile(np.abs(estimate), 0.99)) or 1.0
-    dots = ax.scatter(
-        xy[:, 0],
-        xy[:, 1],
-        area,
-        estimate,
-        cmap="RdBu_r",
-        norm=CenteredNorm(0, reach),
-        edgecolors="0.7",
-        linewidths=0.2,
-        zorder=3,
-    )
+    low, high = np.quantile(estimate, [0.01, 0.99])
+    diverging = low <= 0 <= high
+    low, high = np.array([-1, 1]) * (max(-low, high) or 1.0) if diverging else (low, high)
+    scale: dict[str, Any] = {"cmap": "RdBu_r" if diverging else "viridis", "vmin": low, "vmax": high}
+    dots = ax.scatter(xy[:, 0], xy[:, 1], area, estimate, edgecolors="0.7", linewidths=0.2, zorder=3, **scale)
     for rows, color, label in (
         (raw, ORANGE, f"p < {alpha:g} only"),
         (adjusted, "black", f"also adjusted q < {alpha:g}"),
@@ -94,7 +86,7 @@ def coefficients(fit: Fit, term: Any, *, view: str = "auto", ax: Axes | None = N
         ax.scatter(xy[rows, 0], xy[rows, 1], 1.45 * area, label=f"{label} ({rows.sum()})", **ring)
     beyond = {(False, False): "neither", (True, False): "min", (False, True): "max", (True, True): "both"}
     ax.figure.colorbar(
-        dots, ax=ax, shrink=0.7, label="estimate", extend=beyond[estimate.min() < -reach, estimate.max() > reach]
+        dots, ax=ax, shrink=0.7, label="estimate", extend=beyond[estimate.min() < low, estimate.max() > high]
     )
     ax.set_title(literal(term))
     legend_below(ax, 2, 0.1, markerscale=(30 / area) ** 0.5)

@@ -83,9 +83,7 @@ def _figures(
     terms, square = fit.coef.columns, (5.6, 6.2)
     if not isinstance(fit._regression.smoother.metric, Precomputed):
         for term in terms[:_MAPPED_TERMS]:
-            caption = (
-                f"Local estimates of {term}. Red is positive and blue negative; a ring marks a difference from zero."
-            )
+            caption = f"Local estimates of {term}. A ring marks a difference from zero."
             yield caption, square, partial(plot.coefficients, fit, term, **options)
         caption = "Rows whose residual is unusually like, or unlike, its neighbours'. Chance alone marks about 5%."
         yield caption, square, partial(plot.lisa, fit, **lisa_options)

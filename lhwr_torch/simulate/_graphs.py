@@ -40,7 +40,7 @@ def draw_links(
         from ._sampled_pairs import sample_pairs
 
         charts, link = metric.rows(z).numpy(), (r0 / T, 1 / T / (-curvature) ** 0.5)
-        offsets, partner, *_ = sample_pairs(charts, charts, link, 1.0, sparse.csr_array((len(z),) * 2), True, rng)
+        offsets, partner, *_ = sample_pairs(charts, charts, link, 1.0, sparse.csr_array((len(z),) * 2), 1, rng)
         ends = np.stack([np.repeat(np.arange(len(z)), np.diff(offsets)), partner], 1)
         return ends[ends[:, 0] < ends[:, 1]]
     rows, size = metric.rows(z), max(1, _PAIRS_PER_BLOCK // len(z))

@@ -35,13 +35,14 @@ def sample_pairs(
     link: tuple[float, float],
     boost: float,
     links: Annotated[sparse.csr_array, "m n"],
-    own: bool,
+    own: int,
     rng: np.random.Generator,
     spare: int | None = None,
 ) -> Sample:
     """All ``links``, and each other pair with probability ``min(1, boost * sigmoid(a - b d))``. Points are charts.
 
-    With ``own`` the points are the nodes, and none is its own partner. With ``spare``, the rate of a point
+    Unless ``own`` is zero, the points are every ``own``-th node, and none is its own partner.
+    With ``spare``, the rate of a point
     is lowered until it draws at most that many pairs beyond ``4 * boost`` times its links. That bounds the
     work far from an optimum, and biases the weights by a few percent for a point near that bound.
     """
@@ -91,7 +92,7 @@ def _draw(
     boost: float,
     indptr: ndarray,
     indices: ndarray,
-    own: bool,
+    own: int,
     room: ndarray,
 ) -> tuple[ndarray, ndarray, ndarray]:
     """A link gets the weight -1."""
@@ -105,7 +106,7 @@ def _draw(
             partner, weight = np.concatenate((partner, partner)), np.concatenate((weight, weight))
         begin, rate = size, boost
         if own:
-            taken[t] = t
+            taken[t * own] = t
         for j in indices[indptr[t] : indptr[t + 1]]:
             partner[size], weight[size], taken[j] = j, -1.0, t
             size += 1
