@@ -71,7 +71,7 @@ class LocationCovariance:
         return cls((errors - errors.mean(2, keepdim=True)) / (len(draws) - 1) ** 0.5, None, len(draws))
 
     @staticmethod
-    def check(covariance: Any, nodes: int, dim: int) -> None:
+    def _check(covariance: Any, nodes: int, dim: int) -> None:
         if not isinstance(covariance, LocationCovariance):
             raise TypeError(
                 f"covariance must be a LocationCovariance, not {type(covariance).__name__}. "

@@ -40,7 +40,7 @@ class Embedding:
         if not nodes.is_unique:
             raise ValueError(f"Each node has one location, but {some(nodes[nodes.duplicated()])} repeat(s).")
         if self.covariance is not None:
-            LocationCovariance.check(self.covariance, len(z), z.shape[1] - 1)
+            LocationCovariance._check(self.covariance, len(z), z.shape[1] - 1)
             object.__setattr__(self, "covariance", self.covariance._map(lambda part: part.detach().to(z)))
         for name, value in (("z", z), ("nodes", nodes), ("curvature", float(self.curvature))):
             object.__setattr__(self, name, value)

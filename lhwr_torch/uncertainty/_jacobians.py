@@ -95,7 +95,7 @@ def propagate(
     """``representation_covariance`` on clean input. ``recentered``: the reference follows the rows."""
     _check_movable(smoother)
     metric = smoother.metric
-    LocationCovariance.check(covariance, len(z), metric.dimension(z))
+    LocationCovariance._check(covariance, len(z), metric.dimension(z))
     covariance = covariance._map(lambda part: part.to(z))
     charts, motion = metric.rows(z), _chart_derivative(metric, z)
     drift = _Drift.of(metric, z, index, covariance) if recentered and isinstance(metric, Tangent) else None

@@ -84,27 +84,6 @@ def test_demo_total_intervals_cover_more_than_conditional_ones(lhwr, tmp_path):
     assert covered > float(conditional.split()[-1]) + 0.05
 
 
-def test_animal_taxonomy_beats_ols_out_of_fold(lhwr, data, tmp_path):
-    folder, formula = data / "animal_traits", "log(brain_mass_kg) ~ log(brain_body_mass_kg)"
-    lhwr(
-        "fit",
-        folder / "nodes.csv",
-        "--id",
-        "node",
-        "--edges",
-        folder / "edges.csv",
-        "--formula",
-        formula,
-        "--folds",
-        5,
-        "--out",
-        tmp_path,
-    )
-    scores = results(tmp_path)[1]["cross_fit"]
-    assert scores["rmse"] <= 0.30
-    assert scores["ols_rmse"] == pytest.approx(0.78, abs=0.01)
-
-
 def test_the_publishers_observations_with_a_hierarchy(lhwr, data, tmp_path):
     levels, formula = "phylum,class,order,family,genus,species", "log(`brain size`) ~ log(`body mass`)"
     lhwr(

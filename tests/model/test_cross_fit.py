@@ -124,3 +124,12 @@ def test_an_array_of_features_goes_with_the_rows_whatever_their_index():
         lh.cross_fit(table, y.to_numpy(), z[:, 1:], lh.FeatureMap()) for table in (X, X.set_axis(X.index[::-1]))
     )
     assert plain.scores == labelled.scores
+
+
+def test_the_animal_taxonomy_beats_ols_out_of_fold(data):
+    table = pd.read_csv(data / "animal_traits" / "nodes.csv", index_col="node")
+    logs = np.log(table[["brain_body_mass_kg", "brain_mass_kg"]].dropna())
+    edges = pd.read_csv(data / "animal_traits" / "edges.csv")
+    scores = lh.cross_fit(logs.iloc[:, :1], logs.iloc[:, 1], edges, LorentzEmbedder(seed=0)).scores
+    assert scores.rmse <= 0.30
+    assert scores.ols_rmse == pytest.approx(0.78, abs=0.01)

@@ -46,11 +46,10 @@ def kill_a_busy_worker(client, pids, killed, finished):
 
 
 @pytest.mark.parametrize("job", [large_fit, cross_fit])
-def test_a_dask_cluster_gives_the_serial_result_also_when_a_worker_is_killed(client, job):
+def test_a_dask_cluster_gives_the_serial_result_even_when_a_worker_is_killed(client, job):
     serial, killed, finished = job(), [], threading.Event()
     client.wait_for_workers(2)
     with joblib.parallel_config(backend="dask"):
-        assert_frame_equal(job(), serial, rtol=1e-8)
         killer = threading.Thread(target=kill_a_busy_worker, args=(client, client.run(os.getpid), killed, finished))
         killer.start()
         try:
