@@ -88,13 +88,14 @@ def _gradient(
             if t < 0:
                 j = remembered[i, t]
             else:
-                # In turn: any node, one that shares a positive, and a near negative of a positive.
-                via, u = partners[int(uniform[i, t, 0] * count)], uniform[i, t, 1]
-                followers = follower_start[via + 1] - follower_start[via]
-                if t % 3 == 0:
+                # In turn: any node, one that shares a positive, a near negative of a positive, and one of a near
+                # negative. The last finds the rivals in other subtrees, which a large hierarchy is full of.
+                pick, u = uniform[i, t, 0], uniform[i, t, 1]
+                via = remembered[i, int(pick * _KEPT)] if t % 4 == 3 else partners[int(pick * count)]
+                if t % 4 == 0 or via < 0:
                     j = int(u * len(charts))
-                elif t % 3 == 1 and followers:
-                    j = follower[follower_start[via] + int(u * followers)]
+                elif t % 4 == 1 and follower_start[via] < follower_start[via + 1]:
+                    j = follower[follower_start[via] + int(u * (follower_start[via + 1] - follower_start[via]))]
                 else:
                     j = remembered[via, int(u * _KEPT)]
             if j >= 0 and seen[j] != i:

@@ -8,8 +8,8 @@ import lhwr_torch as lh
 from experiments.benchmarks.measuring import isolated, timed
 from experiments.coverage import sample
 
-# The number of nodes, the radius of the ball, r0 and T. The large design has a mean degree of 37.
-LARGE, QUICK = (50_000, 15.0, 13.4, 0.6), (150, 3.0, 2.0, 0.4)
+# The number of nodes, the radius of the ball, r0 and T. The large design has a mean degree of 20.
+LARGE, QUICK = (50_000, 15.0, 12.15, 0.6), (150, 3.0, 2.0, 0.4)
 
 
 def job(n: int, radius: float, r0: float, T: float) -> dict[str, Any]:
