@@ -1,4 +1,4 @@
-"""The paper's comparison of geometries, on localised and on smooth bumps."""
+"""The paper's comparison of geometries, on localised and on smooth bumps, near the rim and near the centre."""
 
 from collections.abc import Iterator
 
@@ -12,7 +12,9 @@ from experiments.study import COLORS, Case, Records, Study, with_errors
 
 METHODS = {"LHWR": "lorentz", "Poincaré-E": "poincare_euclidean", "Tangent-E": "tangent"}
 # How many neighbours a bump reaches, and each field's standard deviation, set to give the paper's errors for OLS.
-SURFACES = {"localised": (20, 0.79), "smooth": (80, 0.41)}
+_SIZES = {"localised": (20, 0.79), "smooth": (80, 0.41)}
+# A bump is centred on a row, and nearly all rows lie near the rim. An inner one stands at a third of the radius.
+SURFACES = (*_SIZES, *(f"inner {name}" for name in _SIZES))
 # The search for the oracle's k ends once this many larger candidates in a row have done worse.
 _PATIENCE = 4
 
@@ -26,9 +28,10 @@ def cases(quick: bool) -> Iterator[Case]:
 
 def bump_design(rng: np.random.Generator, surface: str, radius: float, n: int) -> tuple[torch.Tensor, ...]:
     """``x`` with an intercept and two predictors, the coefficients, and the locations."""
-    reach, spread = SURFACES[surface]
+    reach, spread = _SIZES[surface.removeprefix("inner ")]
     z = lh.simulate.uniform_ball(n, radius, seed=rng)
-    bumps = lh.simulate.bump_field(z, k=reach, terms=3, seed=rng)
+    centers = z if surface in _SIZES else lh.geometry.from_polar(radius / 3, 2 * np.pi * rng.random(n))
+    bumps = lh.simulate.bump_field(z, k=reach, terms=3, seed=rng, centers=centers)
     x = torch.from_numpy(np.column_stack([np.ones(n), rng.standard_normal((n, 2))]))
     return x, 1 + spread * (bumps - bumps.mean(0)) / bumps.std(0), z
 
@@ -59,8 +62,8 @@ def report(records: pd.DataFrame) -> tuple[dict[str, pd.DataFrame], Figure]:
     columns = ["k", "rmse_signal", "rmse_beta", "oracle_rmse_beta"]
     overall = records.groupby(["surface", "method", "replication"])[columns].mean().groupby(["surface", "method"])
     by_radius = with_errors(records.groupby(["surface", "method", "radius"])[["rmse_beta"]])
-    figure = Figure(figsize=(8.5, 3.8), layout="constrained")
-    for ax, surface in zip(figure.subplots(1, 2), SURFACES, strict=True):
+    figure = Figure(figsize=(8.5, 7), layout="constrained")
+    for ax, surface in zip(figure.subplots(2, 2).flat, SURFACES, strict=True):
         for method, color, marker in zip([*METHODS, "OLS"], COLORS, "os^x", strict=False):
             part = by_radius.loc[surface, method]
             ax.errorbar(

@@ -45,10 +45,16 @@ def replicate(rng: np.random.Generator, n: int, batch: int, replication: int) ->
 def report(records: pd.DataFrame) -> tuple[dict[str, pd.DataFrame], Figure]:
     keys = ["rule", "term", "n"]
     spread = (records["error"] - records.groupby(keys)["error"].transform("mean")) ** 2
-    groups = records.assign(
-        variance=spread, scaled_variance=spread * records["size"], coverage=records["z"].abs() <= 1.96
-    ).groupby(keys)
-    table = with_errors(groups[["bias", "scaled_variance", "z", "coverage"]])
+    # The noise's own part. The rest comes from where the rows happen to fall, and is of higher order in h.
+    noise = (records["error"] - records["bias"]) ** 2
+    measures = {
+        "scaled_variance": spread * records["size"],
+        "coverage": records["z"].abs() <= 1.96,
+        "noise_scaled_variance": noise * records["size"],
+        "noise_coverage": noise * records["size"] <= 1.96**2 * records["constant"],
+    }
+    groups = records.assign(variance=spread, **measures).groupby(keys)
+    table = with_errors(groups[["bias", "z", *measures]])
     table = table.assign(
         predicted_bias=groups["predicted"].mean(), constant=groups["constant"].mean(), z_sd=groups["z"].std()
     )

@@ -51,13 +51,12 @@ def analyse(table: pd.DataFrame, quick: bool, seed: int, jobs: int) -> tuple[dic
         method: (fit.intervals(method=method)[["p", "q"]] < 0.05).groupby("term").sum()
         for method in ("conditional", "total")
     }
+    morans = {of: vars(fit.moran(seed=seed, residuals=of)) for of in ("local", "ols")}
     tables = {
         "fit": pd.Series(figures).to_frame("value"),
         "significant": pd.concat(counts),
         "f_tests": fit.f_tests(seed=seed),
-        "moran": pd.DataFrame({of: vars(fit.moran(seed=seed, residuals=of)) for of in ("local", "ols")}).T.drop(
-            columns="reason"
-        ),
+        "moran": pd.DataFrame(morans).T.drop(columns="reason"),
         "lisa": fit.lisa(seed=seed).query("p <= 0.05 or p_calibrated <= 0.05"),
         "comparison": lh.compare(
             X, y, z, others=capitals, k=_GRID, folds=3 if quick else "loo", seed=seed, n_jobs=jobs

@@ -31,18 +31,20 @@ def bump_field(
     amplitude: float = 2.0,
     curvature: float = -1.0,
     seed: Seed = None,
+    centers: Annotated[Tensor, "m d+1"] | None = None,
 ) -> Annotated[Tensor, "n terms"]:
     """For each term, 1 plus a sum of bisquare bumps in geodesic distance.
 
-    A bump is centred on a random point of ``z`` and ends at that point's ``k``-th neighbour. Its height is
-    between half and all of ``amplitude``, and the signs alternate.
+    A bump is centred on a random point of ``centers``, by default of ``z``, and covers the ``k`` nearest points of
+    ``z``. Its height is between half and all of ``amplitude``, and the signs alternate.
     """
     z, rng = check_points(z, curvature), np.random.default_rng(seed)
-    if max(check_count("k", k), check_count("bumps", bumps)) >= len(z):
-        raise ValueError(f"k={k} and bumps={bumps} must be below the number of points, {len(z)}.")
+    centers = z if centers is None else check_points(centers, curvature, "centers").to(z)
+    if check_count("k", k) >= len(z) or check_count("bumps", bumps) > len(centers):
+        raise ValueError(f"Pass k < {len(z)} and bumps <= {len(centers)}, the numbers of points, not {k} and {bumps}.")
     columns = []
     for _ in range(check_count("terms", terms)):
-        distances = cdist(z[rng.choice(len(z), bumps, replace=False)], z, curvature)
+        distances = cdist(centers[rng.choice(len(centers), bumps, replace=False)], z, curvature)
         u = distances / distances.kthvalue(k + 1, keepdim=True).values
         heights = z.new_tensor(amplitude * rng.uniform(0.5, 1, bumps) * (-1.0) ** np.arange(bumps))
         columns.append(1 + heights @ (1 - u.square()).clamp(min=0).square())

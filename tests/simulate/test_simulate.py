@@ -32,3 +32,9 @@ def test_a_bump_reaches_k_points():
 def test_the_smooth_field_follows_its_formula():
     field = lh.simulate.smooth_field(lh.geometry.from_polar(5.0, np.pi / 2), 5.0)
     assert field.tolist() == pytest.approx([1, 1.5 * np.sin(2.25)])
+
+
+def test_a_bump_covers_the_points_nearest_to_its_given_centre():
+    z, center = lh.simulate.uniform_ball(100, 3.0, seed=0), lh.geometry.from_polar([1.0], [2.0])
+    raised = lh.simulate.bump_field(z, k=10, bumps=1, terms=1, seed=0, centers=center)[:, 0] > 1
+    assert set(raised.nonzero()[:, 0].tolist()) == set(lh.geometry.dist(center, z).argsort()[:10].tolist())
