@@ -36,6 +36,11 @@ def warn(message: str) -> None:
     warnings.warn(message, stacklevel=depth + 1)
 
 
+def warn_once_each(messages: Iterable[str]) -> None:
+    for message in dict.fromkeys(messages):
+        warn(message)
+
+
 def some(items: Collection[Any], limit: int = 5) -> str:
     """The first few items, and how many follow."""
     shown = ", ".join(repr(item.item() if hasattr(item, "item") else item) for item in islice(items, limit))

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
-from ._messages import collected_warnings, warn
+from ._messages import collected_warnings, warn_once_each
 from ._progress import progress
 
 T = TypeVar("T")
@@ -18,8 +18,7 @@ def parallel_map(function: Callable[..., T], jobs: Sequence[tuple[Any, ...]], n_
     pool = Parallel(n_jobs=n_jobs, return_as="generator" if streams else "list")
     # Inside a tuple, the arguments are not scattered by Dask, and so outlive the loss of a worker.
     outcomes = list(progress(pool(delayed(_run)(function, job) for job in jobs), task, len(jobs)))
-    for message in dict.fromkeys(message for _, messages in outcomes for message in messages):
-        warn(message)
+    warn_once_each(message for _, messages in outcomes for message in messages)
     return [result for result, _ in outcomes]
 
 

@@ -74,7 +74,7 @@ class _GraphEmbedder:
         """
         if embedding.info.get("objective") not in ("likelihood", "ranking"):
             raise ValueError("This embedding was not made by a graph embedder. Place nodes with the one that made it.")
-        graph, known, unit = (read_graph(source), embedding.nodes, 1 / float(inverse_length(embedding.curvature)))
+        graph, known, unit = read_graph(source), embedding.nodes, 1 / float(inverse_length(embedding.curvature))
         new = graph.nodes[~graph.nodes.isin(known)]
         nodes, z, covariance, unplaced = known.append(new), embedding.z, embedding.covariance, []
         if len(new):

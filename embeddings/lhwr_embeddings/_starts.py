@@ -71,9 +71,8 @@ def slowest_modes(links: sparse.csr_array, count: int, rng: np.random.Generator)
     if n <= max(_DENSE_UP_TO, 2 * count + 2):
         vectors = np.linalg.eigh(matrix.toarray())[1]
     else:
-        vectors = eigsh(matrix, count + 1, which="LA", v0=rng.standard_normal(n), tol=1e-6, ncv=min(n, 42 + 2 * count))[
-            1
-        ]
+        start, basis = rng.standard_normal(n), min(n, 42 + 2 * count)
+        vectors = eigsh(matrix, count + 1, which="LA", v0=start, tol=1e-6, ncv=basis)[1]
     return vectors[:, ::-1][:, 1 : count + 1]
 
 

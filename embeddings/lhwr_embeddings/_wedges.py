@@ -29,7 +29,7 @@ def wedge_start(
         share[node] = size[node] * per_node[up]
         middle, fill = free[up] + share[node] / 2, 1 if size[node] == n else _FILL
         angle[node], free[up] = 2 * np.pi * middle, free[up] + share[node]
-        free[node], per_node[node] = (middle - fill * share[node] / 2, fill * share[node] / max(size[node] - 1, 1))
+        free[node], per_node[node] = middle - fill * share[node] / 2, fill * share[node] / max(size[node] - 1, 1)
     direction = np.zeros((n, max(dim, 2)))
     direction[:, 0], direction[:, 1] = np.cos(angle), np.sin(angle)
     sideways = np.append(rng.standard_normal((n, max(dim - 2, 0))), np.zeros((1, max(dim - 2, 0))), 0)

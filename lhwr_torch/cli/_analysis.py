@@ -80,7 +80,8 @@ def analyse(
         crossed = None if plan is None else plan.run(study.source, "nodes", n_jobs)
     if crossed is not None and embedder is None:
         warnings.append("The cross-fit holds the given locations fixed, and leaves out only the responses.")
-    return Analysis(study, result, interval_options, intervals, crossed, list(dict.fromkeys(study.notes + warnings)))
+    notes = list(dict.fromkeys([*study.notes, *warnings, *intervals.attrs.values()]))
+    return Analysis(study, result, interval_options, intervals, crossed, notes)
 
 
 def compare_geometries(
@@ -94,9 +95,8 @@ def compare_geometries(
             rows = study.ids.index.isin(geography.ids.index)
             points = geography.data.loc[study.ids.index[rows], geography.recipe.location_columns].to_numpy()
             others = {"gwr": (points, "great_circle")}
-            warnings += [f"{(~rows).sum()} more row(s) were left out for lack of a latitude or longitude."] * (
-                not rows.all()
-            )
+            if not rows.all():
+                warnings.append(f"{(~rows).sum()} more row(s) were left out for lack of a latitude or longitude.")
         X, y, z, groups = study.X[rows], np.asarray(study.y)[rows], locations(study, n_jobs), row_groups(study)
         table = compare(
             X,

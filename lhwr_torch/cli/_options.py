@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-_WHERE, _EMBEDDER, _WEIGHTS, _ERRORS, _FILES = ("Locations (give one)", "Embedder", "Local fits", "Intervals", "Files")
+_WHERE, _EMBEDDER, _WEIGHTS, _ERRORS, _FILES = "Locations (give one)", "Embedder", "Local fits", "Intervals", "Files"
 
 
 def _option(text: str, panel: str | None = None, *names: str) -> Any:

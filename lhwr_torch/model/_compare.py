@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import numpy as np
 import pandas as pd
 
-from .._messages import some
+from .._messages import collected_warnings, some, warn_once_each
 from ._cross_fit import Plan, Scores
 from ._folds import row_units
 from ._locations import Locations
@@ -41,12 +41,15 @@ def compare(
         raise ValueError("Name the geometries to compare in metrics, or in others.")
     rng = np.random.default_rng(seed)
     reference, fold_seed, plans = fit_options.pop("reference", None), int(rng.integers(2**32)), {}
-    for name, (locations, metric) in methods.items():
-        options = fit_options | {"metric": metric, "reference": reference if metric == "tangent" else None}
-        plan = plans[name] = Plan.of(X, y, None, folds, groups, fold_seed, options)
-        where = Locations.of(locations, plan.rows.x.index)
-        plan.settings.regression(plan.rows, where)  # refuses unfit locations before any fold has run
-    results = {name: plans[name].run(locations, "responses", n_jobs) for name, (locations, _) in methods.items()}
+    with collected_warnings() as warnings:
+        for name, (locations, metric) in methods.items():
+            options = fit_options | {"metric": metric, "reference": reference if metric == "tangent" else None}
+            plan = Plan.of(X, y, None, folds, groups, fold_seed, options)
+            where = Locations.of(locations, plan.rows.x.index)
+            plan.settings.regression(plan.rows, where)  # refuses unfit locations before any fold has run
+            plans[name] = plan, where
+        results = {name: plan.run_on(where, n_jobs) for name, (plan, where) in plans.items()}
+    warn_once_each(warnings)
 
     observed, first = plan.rows.y.to_numpy(), next(iter(results.values()))
     predictions = {name: result.predictions.to_numpy() for name, result in results.items()} | {"ols": first._ols}

@@ -136,14 +136,16 @@ class Plan:
         return cls(rows, settings, embedder, labels, splits)
 
     def run(self, source: Any, holdout: str, n_jobs: int | None) -> CrossFit:
-        embedder, fixed = self.embedder, None
+        embedder, index = self.embedder, self.rows.x.index
         if isinstance(getattr(embedder, "base", embedder), FeatureMap):
-            source = _with_rows(source, self.rows.x.index)
+            source = _with_rows(source, index)
         if embedder is None or (holdout == "responses" and not getattr(embedder, "supervised", False)):
-            fixed = Locations.of(source if embedder is None else embedder.fit(source), self.rows.x.index)
-        if fixed is not None and fixed.listed("supervised_nodes").any():
+            return self.run_on(Locations.of(source if embedder is None else embedder.fit(source), index), n_jobs)
+        return self.run_on(_Training(embedder, source, holdout == "nodes"), n_jobs)
+
+    def run_on(self, first_stage: "Locations | _Training", n_jobs: int | None) -> CrossFit:
+        if isinstance(first_stage, Locations) and first_stage.listed("supervised_nodes").any():
             warn(SUPERVISED)
-        first_stage = fixed or _Training(embedder, source, holdout == "nodes")
         jobs = [(self.rows, self.settings, split, first_stage) for split in self.splits]
         result = CrossFit(self.rows, self.labels, parallel_map(_run_fold, jobs, n_jobs, "Folds"))
         if result.scores.n_unplaced:
@@ -168,7 +170,7 @@ class _Training(NamedTuple):
 
     def locations(self, rows: Rows, split: Split) -> tuple[Locations, Locations]:
         """Those of the rows that are fitted, and of those held out."""
-        ids, shown, embedder = (node_index(rows.x.index), rows.subset(split.shown), copy.deepcopy(self.embedder))
+        ids, shown, embedder = node_index(rows.x.index), rows.subset(split.shown), copy.deepcopy(self.embedder)
         hidden = ids[split.held_out].unique() if self.hides_nodes else ids[:0]
         embedding = embedder.fit(
             self.source, *((shown.x, shown.y) if len(split.shown) else ()), exclude=hidden.tolist()
@@ -192,7 +194,7 @@ def _run_fold(rows: Rows, settings: Settings, split: Split, first_stage: Locatio
     training = rows.subset(split.fitted)
     fit = fit_rows(training, known, settings)
     targets = fit._targets(held_out)
-    unplaced, ols = (targets.locations.unlocated | targets.estimates.no_neighbors.numpy(), ols_coefficients(training))
+    unplaced, ols = targets.locations.unlocated | targets.estimates.no_neighbors.numpy(), ols_coefficients(training)
     singular = targets.estimates.undetermined[~unplaced]
     warn_irregular(rows.x.columns, singular, targets.estimates.no_neighbors[~unplaced])
     coef = np.where(unplaced[:, None], ols, targets.estimates.coef.numpy())

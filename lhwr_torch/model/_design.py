@@ -5,12 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-import torch
 
 from .._messages import some, warn
 from ..geometry._checks import as_floating
 from ..representation._columns import matching_columns, numeric_table
-from ..smoothing._least_squares import constant_column, least_squares
+from ..smoothing._least_squares import global_least_squares
 
 INTERCEPT = "Intercept"
 
@@ -97,8 +96,7 @@ def aligned(values: Any, index: pd.Index, name: str) -> Any:
 
 def dependent_columns(x: pd.DataFrame) -> list[Any]:
     """The columns that take part in an exact linear dependence."""
-    values = as_floating(x.to_numpy())
-    system = least_squares(values[None], torch.ones_like(values[None, :, 0]), constant_column(values), 0.0)
+    system = global_least_squares(as_floating(x.to_numpy()))
     return x.columns[system.undetermined[0].numpy()].tolist()
 
 
@@ -114,4 +112,4 @@ def check_rank(x: pd.DataFrame) -> None:
 
 def ols_coefficients(rows: Rows) -> np.ndarray:
     x, y = as_floating(rows.x.to_numpy()), as_floating(rows.y.to_numpy())
-    return least_squares(x[None], torch.ones_like(y[None]), constant_column(x), 0.0).solve(y[None])[0].numpy()
+    return global_least_squares(x).solve(y[None])[0].numpy()

@@ -84,14 +84,11 @@ class ErrorModel:
             if errors == "cluster" and not self.regression.shares_groups:
                 warn("No rows share a node, so errors='cluster' is the same as 'robust'. Index X by node to cluster.")
             response, smoothing, df = self._response_and_smoothing(targets.locations.z, method, errors)
-            covariances, edf = (
-                torch.stack([response, smoothing, torch.zeros_like(response)]),
-                self.calibration.stats.edf,
-            )
+            covariances = torch.stack([response, smoothing, torch.zeros_like(response)])
             if method == "total" and targets.carries_error:
                 covariances[2] = self._representation(targets)
             covariances[:, targets.estimates.irregular | torch.from_numpy(targets.locations.unlocated)] = torch.nan
-            variances = covariances.diagonal(0, 2, 3)
+            variances, edf = covariances.diagonal(0, 2, 3), self.calibration.stats.edf
             df = (df * (variances.sum(0) / variances[0]).square()).nan_to_num(edf).clamp(max=edf)
             targets.known[method, errors] = Parts(covariances.numpy(), df.numpy())
         return targets.known[method, errors]

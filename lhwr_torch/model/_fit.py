@@ -146,11 +146,9 @@ class Fit:
         with constant coefficients and independent normal errors, each of which selects its own bandwidth.
         """
         others = [c.value for c in self._selection.candidates if not c.reason and c.value != self._selection.best]
-        picks = (
-            np.unique(np.geomspace(1, len(others), _RIVALS).round().astype(int)) - 1
-            if len(others) > _RIVALS
-            else range(len(others))
-        )
+        picks: Any = range(len(others))
+        if len(others) > _RIVALS:
+            picks = np.unique(np.geomspace(1, len(others), _RIVALS).round().astype(int)) - 1
         rivals = [self._settings.at(self._regression, others[i]) for i in picks]
         return f_tests(self._regression, self._rows.x.columns, rivals, self._settings.criterion, permutations, seed)
 

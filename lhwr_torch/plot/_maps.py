@@ -42,10 +42,8 @@ def disk(
     an embedding's nodes by its index.
     """
     (points, curvature), ax = points_of(z, curvature), axes(ax)
-    nodes, chosen = (
-        z.nodes if isinstance(z, Embedding) else pd.RangeIndex(len(points)),
-        View.of(points, curvature, view),
-    )
+    nodes = z.nodes if isinstance(z, Embedding) else pd.RangeIndex(len(points))
+    chosen = View.of(points, curvature, view)
     chosen.frame(ax)
     if edges is not None:
         pairs = np.stack([node_positions(nodes, ids, "edges") for ids in _ends(edges)], 1)
@@ -100,15 +98,8 @@ def lisa(fit: Fit, *, view: str = "auto", ax: Axes | None = None, **lisa_options
     for name, (color, marker) in _CLUSTERS.items():
         if (rows := (table["cluster"] == name).to_numpy()).any():
             size = area * (0.5 if color == GREY else 1.3)
-            ax.scatter(
-                xy[rows, 0],
-                xy[rows, 1],
-                size,
-                color,
-                marker=marker,
-                label=f"{name} ({rows.sum()})",
-                linewidths=0.8 * (marker == "x"),
-            )
+            style: dict[str, Any] = {"marker": marker, "linewidths": 0.8 * (marker == "x")}
+            ax.scatter(xy[rows, 0], xy[rows, 1], size, color, label=f"{name} ({rows.sum()})", **style)
     ax.set_title(f"Residual clusters; {(table['q'] <= 0.05).sum()} remain after adjustment")
     legend_below(ax, 3, 0.1, markerscale=(30 / area) ** 0.5)
     return ax

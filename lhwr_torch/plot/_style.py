@@ -4,7 +4,7 @@ from typing import Any
 
 from matplotlib.axes import Axes
 
-BLUE, SKY, ORANGE, VERMILION, GREEN, GREY = "#0072B2", "#56B4E9", "#E69F00", "#D55E00", "#009E73", "#BBBBBB"
+BLUE, SKY, ORANGE, VERMILION, GREY = "#0072B2", "#56B4E9", "#E69F00", "#D55E00", "#BBBBBB"
 
 
 def axes(ax: Axes | None, size: tuple[float, float] = (5.6, 6.0)) -> Axes:

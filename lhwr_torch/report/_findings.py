@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._messages import some
 from ..diagnostics._autocorrelation import Moran
 from ..diagnostics._null import GlobalFit
 from ..model._compare import loss_differences
@@ -14,7 +13,6 @@ from ..model._cross_fit import CrossFit
 from ..model._fit import Fit
 from ..model._folds import row_units
 from ..smoothing._statistics import aicc
-from ..uncertainty._table import variance_shares
 
 _ALPHA, _LARGE_VIF = 0.05, 10
 
@@ -80,12 +78,6 @@ class Findings:
             doubts.append(f"At {inflated} rows the predictors are nearly collinear (a VIF above {_LARGE_VIF}).")
         if thin := int((self.fit.local["n_eff"] < 3 * self.fit.coef.shape[1]).sum()):
             doubts.append(f"{thin} local fits rest on fewer than three effective rows for each term.")
-        rough = variance_shares(self.intervals)["se_smoothing"] > 0.9
-        if rough.any():
-            doubts.append(
-                f"The uncertainty of {some(rough.index[rough])} is nearly all smoothing error: even close neighbours "
-                "seem to differ. That is hard to tell from noise, so these intervals may be wider than needed."
-            )
         return doubts
 
 

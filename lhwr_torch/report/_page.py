@@ -53,6 +53,7 @@ def render(
     design = pd.concat([part.reset_index(drop=True) for part in (fit.local.iloc[:, :3], findings.collinearity)], axis=1)
     terms, shown = fit.coef.shape[1], list(ids[:_LISTED_ROWS])
     listed = intervals.iloc[: len(shown) * terms].reset_index("term").set_axis([i for i in shown for _ in range(terms)])
+    doubts = [*findings.doubts(), *intervals.attrs.values(), *notes, *fit_notes(fit), *warnings, *tests.attrs.values()]
     environment = Environment(loader=PackageLoader(__package__, "."), autoescape=True, undefined=StrictUndefined)
     environment.filters["cell"] = _cell
     return environment.get_template("report.html").render(
@@ -60,7 +61,7 @@ def render(
         settings=settings_in_words(fit),
         locality=findings.locality(),
         effects=findings.effects(),
-        doubts=list(dict.fromkeys([*findings.doubts(), *notes, *fit_notes(fit), *warnings, *tests.attrs.values()])),
+        doubts=list(dict.fromkeys(doubts)),
         figures=figures,
         spread=coefficient_spread(fit),
         tests=tests,

@@ -41,10 +41,9 @@ def sample_pairs(
 ) -> Sample:
     """All ``links``, and each other pair with probability ``min(1, boost * sigmoid(a - b d))``. Points are charts.
 
-    Unless ``own`` is zero, the points are every ``own``-th node, and none is its own partner.
-    With ``spare``, the rate of a point
-    is lowered until it draws at most that many pairs beyond ``4 * boost`` times its links. That bounds the
-    work far from an optimum, and biases the weights by a few percent for a point near that bound.
+    Unless ``own`` is zero, the points are every ``own``-th node, and none is its own partner. With ``spare``, the
+    rate of a point is lowered until it draws at most that many pairs beyond ``4 * boost`` times its links. That bounds
+    the work far from an optimum, and biases the weights by a few percent for a point near that bound.
     """
     band = (np.log(nodes[:, -1] / nodes[:, -1].min()) / _BAND).astype(int)
     members = [np.flatnonzero(band == b) for b in np.unique(band)]
@@ -57,17 +56,8 @@ def sample_pairs(
     room = np.full(len(points), len(nodes)) if spare is None else spare + (4 * boost * np.diff(indptr)).astype(int)
     forest, (a, b) = (roots, order, nodes[order], span, low, high), link
     streams = rng.spawn(-(-len(points) // _POINTS_PER_RANGE))
-    shared = (
-        points,
-        *forest,
-        float(a),
-        max(float(b), 1e-9),
-        float(boost),
-        indptr,
-        links.indices.astype(np.int32),
-        own,
-        room,
-    )
+    model, known = (float(a), max(float(b), 1e-9), float(boost)), (indptr, links.indices.astype(np.int32))
+    shared = (points, *forest, *model, *known, own, room)
     parts = over_ranges(
         lambda i, j: _draw(i, j, streams[i // _POINTS_PER_RANGE], *shared), len(points), _POINTS_PER_RANGE
     )

@@ -166,12 +166,9 @@ def _choose(name: str, candidates: list[Candidate], notes: list[str]) -> Selecti
         )
     admissible = [c.value for c in candidates if not c.reason]
     if len(candidates) > 1 and best.value == admissible[-1]:
-        notes = [
-            *notes,
-            f"{name}={best.value:g} is on the upper bound of the search: the coefficients may be constant.",
-        ]
+        notes.append(f"{name}={best.value:g} is on the upper bound of the search: the coefficients may be constant.")
     elif len(candidates) > 1 and best.value == admissible[0]:
-        notes = [*notes, f"{name}={best.value:g} is on the lower bound of the admissible candidates."]
+        notes.append(f"{name}={best.value:g} is on the lower bound of the admissible candidates.")
     return Selection(best.value, candidates, notes)
 
 

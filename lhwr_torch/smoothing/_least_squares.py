@@ -71,6 +71,11 @@ def least_squares(
     return LeastSquares(back[:, :p] @ whiten.mT @ whiten * scale[:, None], weighted, undetermined)
 
 
+def global_least_squares(x: Annotated[Tensor, "n p"]) -> LeastSquares:
+    """OLS, as a batch of one."""
+    return least_squares(x[None], torch.ones_like(x[None, :, 0]), constant_column(x), 0.0)
+
+
 def _null_space(gram: Annotated[Tensor, "m P P"], back: Annotated[Tensor, "m P P"]) -> tuple[Tensor, ...]:
     """Null vectors of ``gram``, and the projector on them in the user's units. Empty when there are none."""
     tolerance = singular_tolerance(gram.dtype)

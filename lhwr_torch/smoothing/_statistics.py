@@ -49,8 +49,6 @@ def calibrate(regression: Regression) -> Calibration:
     leverage, left_out, radius, hat_squares, *parts = regression.joined(describe, targets)
     estimates, tr_sts = Estimates(*parts), float(hat_squares.sum())
     residuals = y - (x * estimates.coef).sum(1)
-    if not regression.shares_groups:
-        left_out = torch.where(1 - leverage > singular_tolerance(y.dtype), residuals / (1 - leverage), math.inf)
 
     rss, tr_s = float(residuals.square().sum()), float(leverage.sum())
     edf, total = n - 2 * tr_s + tr_sts, float((y - y.mean()).square().sum())
@@ -74,13 +72,14 @@ def _described(regression: Regression, near: Neighborhoods, targets: Tensor) -> 
     fits, responses = regression.fit_block(near, targets), near.gather(regression.y)
     operator = fits.system.operator()
     hat = hat_rows(regression, fits, operator)
-    left_out = leverage = (hat * (near.index == near.targets[:, None])).sum(1)
+    leverage, estimates = (hat * (near.index == near.targets[:, None])).sum(1), Estimates.of(fits, operator, responses)
     if regression.shares_groups:
         others = regression.fit_block(near.without(regression.groups), targets)
         prediction = (regression.x[near.targets] * others.coefficients(responses)).sum(1)
         left_out = (regression.y[near.targets] - prediction).masked_fill(others.system.singular, math.inf)
-    radius = fits.squared_radius[:, 0].sqrt()
-    return leverage, left_out, radius, hat.square().sum(1), *Estimates.of(fits, operator, responses)
+    else:
+        left_out = _without_own_row(regression, near, estimates.coef, leverage)
+    return leverage, left_out, fits.squared_radius[:, 0].sqrt(), hat.square().sum(1), *estimates
 
 
 def _described_quickly(regression: Regression, near: Neighborhoods, targets: Tensor) -> tuple[Tensor, ...]:
@@ -91,8 +90,16 @@ def _described_quickly(regression: Regression, near: Neighborhoods, targets: Ten
     if (results := compiled_fits(regression, near, weights)) is None:
         return ()
     (coef, variance, leverage, norm), radius = results, squared_radius[:, 0].sqrt()
-    never = torch.zeros_like(coef, dtype=torch.bool)
-    return leverage, leverage, radius, norm, coef, variance, never, never[:, 0]
+    left_out, never = _without_own_row(regression, near, coef, leverage), torch.zeros_like(coef, dtype=torch.bool)
+    return leverage, left_out, radius, norm, coef, variance, never, never[:, 0]
+
+
+def _without_own_row(
+    regression: Regression, near: Neighborhoods, coef: Annotated[Tensor, "m p"], leverage: Annotated[Tensor, "m"]
+) -> Annotated[Tensor, "m"]:
+    """The leave-one-out errors, which need no second fit."""
+    residuals = regression.y[near.targets] - (regression.x[near.targets] * coef).sum(1)
+    return torch.where(1 - leverage > singular_tolerance(coef.dtype), residuals / (1 - leverage), math.inf)
 
 
 def hat_rows(regression: Regression, fits: LocalFits, operator: Annotated[Tensor, "m p K"]) -> Annotated[Tensor, "m K"]:

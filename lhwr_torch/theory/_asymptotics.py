@@ -50,11 +50,8 @@ def variance(
     """
     m, omega, moments = _square(design, "design"), as_floating(noise), kernel_moments(kernel, dim)
     omega = omega * m if omega.ndim == 0 else _square(omega, "noise", len(m))
-    return (
-        moments.nu0
-        / (moments.mu0**2 * _positive(density))
-        * torch.linalg.solve(m, torch.linalg.solve(m, omega.to(m)).mT)
-    )
+    sandwich = torch.linalg.solve(m, torch.linalg.solve(m, omega.to(m)).mT)
+    return moments.nu0 / (moments.mu0**2 * _positive(density)) * sandwich
 
 
 def adaptive_variance(
@@ -90,11 +87,8 @@ def amse(
 def optimal_radius(n: int, bias: Annotated[Tensor, "p"], variance: Annotated[Tensor, "p p"], dim: int = 2) -> float:
     """The radius that minimises ``amse``. It is infinite where there is no bias."""
     squared, trace = _sizes(bias, variance)
-    return (
-        (dim * trace / (4 * check_count("n", n) * squared)) ** (1 / (check_count("dim", dim) + 4))
-        if squared
-        else math.inf
-    )
+    n, dim = check_count("n", n), check_count("dim", dim)
+    return (dim * trace / (4 * n * squared)) ** (1 / (dim + 4)) if squared else math.inf
 
 
 def neighbor_radius(k: int, n: int, density: Field, z: Annotated[Tensor, "d+1"], curvature: float = -1.0) -> float:

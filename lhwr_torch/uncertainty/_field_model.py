@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..smoothing._least_squares import least_squares
+from ..smoothing._least_squares import global_least_squares
 from ..smoothing._regression import Regression
 from ._field_space import FieldSpace, gaps
 
@@ -66,7 +66,7 @@ class FieldModel:
 def fit_field_model(regression: Regression, errors: str) -> tuple[FieldModel, Evidence]:
     space, (n, p) = FieldSpace.of(regression), regression.x.shape
     x, y, constant = regression.x, regression.y, regression.constant
-    mean = least_squares(x[None], torch.ones_like(y[None]), constant, 0.0).solve(y[None])[0]
+    mean = global_least_squares(x).solve(y[None])[0]
     residuals = y - x @ mean
     unit = float(residuals.square().mean().sqrt())
     basis = torch.eye(p, dtype=x.dtype) - constant[:, None] * x.mean(0) * (constant == 0)

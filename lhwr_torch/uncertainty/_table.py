@@ -7,7 +7,10 @@ import pandas as pd
 from numpy import ndarray
 from scipy import special
 
+from .._messages import some
+
 PARTS = ("se_response", "se_smoothing", "se_representation")
+_NEARLY_ALL = 0.9
 
 
 def interval_table(
@@ -23,7 +26,13 @@ def interval_table(
     columns = [estimate, *np.sqrt(variances), se, estimate - half, estimate + half, t, p, q]
     index = pd.MultiIndex.from_product([coef.index.to_flat_index(), coef.columns], names=["row", "term"])
     names = ["estimate", *PARTS, "se", "lower", "upper", "t", "p", "q"]
-    return pd.DataFrame({name: c.ravel() for name, c in zip(names, columns, strict=True)}, index, copy=False)
+    table = pd.DataFrame({name: c.ravel() for name, c in zip(names, columns, strict=True)}, index, copy=False)
+    if (variances[1] > 0).any() and (rough := variance_shares(table)["se_smoothing"] > _NEARLY_ALL).any():
+        table.attrs["note"] = (
+            f"The uncertainty of {some(rough.index[rough])} is nearly all smoothing error: even close neighbours "
+            "seem to differ. That is hard to tell from noise, so these intervals may be wider than needed."
+        )
+    return table
 
 
 def prediction_table(

@@ -133,3 +133,11 @@ def test_the_animal_taxonomy_beats_ols_out_of_fold(data):
     scores = lh.cross_fit(logs.iloc[:, :1], logs.iloc[:, 1], edges, LorentzEmbedder(seed=0)).scores
     assert scores.rmse <= 0.30
     assert scores.ols_rmse == pytest.approx(0.78, abs=0.01)
+
+
+def test_compare_warns_once_of_a_supervised_embedding():
+    X, y, z = examples.table(40)
+    embedding = lh.Embedding(z, X.index, info={"supervised_nodes": [0]})
+    with pytest.warns(UserWarning, match="flatter") as caught:
+        lh.compare(X, y, embedding, folds=2, k=15)
+    assert [warning.filename for warning in caught] == [__file__]

@@ -128,3 +128,12 @@ def test_rho_is_the_largest_distance_error_over_the_radius():
     assert fit_with(0.01).linearity().mean() == pytest.approx((largest / np.sort(d)[:, 20]).mean(), rel=0.05)
     assert "rho" not in fit_with(0.01).summary()
     assert "rho" in fit_with(0.5).summary()
+
+
+def test_the_table_says_when_its_error_is_nearly_all_smoothing():
+    X, y, z = examples.table()
+    signal = (lh.simulate.bump_field(z, k=10, seed=0).numpy() * X.assign(one=1.0)).sum(axis=1)
+    fit = lh.fit(X, signal, z, k=40)
+    assert "nearly all smoothing error" in fit.intervals().attrs["note"]
+    assert not fit.intervals(method="conditional").attrs
+    assert not lh.fit(X, y, z).intervals().attrs
