@@ -33,8 +33,11 @@ def wedge_start(
     direction = np.zeros((n, max(dim, 2)))
     direction[:, 0], direction[:, 1] = np.cos(angle), np.sin(angle)
     sideways = np.append(rng.standard_normal((n, max(dim - 2, 0))), np.zeros((1, max(dim - 2, 0))), 0)
+    # More dimensions have room for children to stray beyond their parent's wedge without meeting other subtrees.
+    # Training cannot move whole subtrees apart, so this spread decides how well a large hierarchy is ranked.
+    spread = np.pi * share ** (0.5 + 1 / dim) / dim**0.5
     for node in order:
-        sideways[node] = sideways[parent[node]] + sideways[node] * np.pi * share[parent[node]] / dim**0.5
+        sideways[node] = sideways[parent[node]] + sideways[node] * spread[parent[node]]
     direction[:, 2:] = sideways[:n]
     direction /= np.linalg.norm(direction, axis=1, keepdims=True)
     # At twice the logarithm, a node is about as far from the edges of its wedge as from the origin.
