@@ -35,6 +35,10 @@ def hierarchy_graph(table: pd.DataFrame, levels: Sequence[str]) -> nx.DiGraph:
     ids = _ids(paths)
     split = [name for (_, name), count in Counter(path[-1] for path in paths[1:]).items() if count > 1]
     notes = [f"{len(split)} name(s) stand under several parents, and are a node under each: {some(split)}."]
+    if table[levels[0]].nunique() > table[levels[-1]].nunique():
+        notes.append(
+            f"{levels[0]!r} has more names than {levels[-1]!r}. Check that the levels run from coarse to fine."
+        )
     graph = nx.DiGraph(hierarchy=True, rows=[ids[row] for row in rows], lineage_notes=notes if split else [])
     graph.add_nodes_from(ids.values())
     graph.add_edges_from((ids[path], ids[path[:-1]]) for path in paths[1:])

@@ -153,6 +153,7 @@ def predict(
         _say(str(write_csv(by_id(ids, predictions), None)).removesuffix("\n"))
     else:
         _write(by_id(ids, predictions), out)
+        _say(f"Wrote {out}")
     _say_notes(notes, sys.stderr)
 
 

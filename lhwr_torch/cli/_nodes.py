@@ -45,7 +45,9 @@ def find_nodes(table: Table, recipe: Recipe, ids: pd.Series, reading: Reading, t
         # With the training edges beside them, the new ones are reduced to links by the same rule.
         new = _edge_table(edges.source)
         if old is not None and ("weight" in old) != ("weight" in new):
-            raise ValueError(f"{training.new_edges} must have weights if, and only if, the training edges had them.")
+            had, remedy = ("weights", "Add a") if "weight" in old else ("no weights", "Remove the")
+            column = recipe.weight or "weight"
+            raise ValueError(f"The training edges had {had}, unlike {training.new_edges}. {remedy} column {column!r}.")
         new = new[~(new["source"].isin(known) & new["target"].isin(known))]
         return Nodes(ids, ids.isin([*known, *new["source"], *new["target"]]), pd.concat([old, new]), None)
     if recipe.kind == "embedding":

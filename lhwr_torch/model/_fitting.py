@@ -10,7 +10,7 @@ from ._design import Rows, check_rank, read_rows
 from ._fit import Fit
 from ._locations import Locations, warn_of_rounding
 from ._settings import Settings
-from ._summary import SUPERVISED
+from ._summary import BY_ROW_NUMBER, SUPERVISED
 
 
 def fit(
@@ -42,6 +42,9 @@ def fit(
     options = {"k": k, "radius": radius, "criterion": criterion, "intercept": intercept, **layer_options}
     rows, settings = checked_input(X, y, options)
     locations = Locations.of(z, rows.x.index)
+    # Where the nodes stand in another order, pairing by id and by position give different fits.
+    if locations.by_row_number(rows.x.index) and (locations.index.diff() < 0).any():
+        warn(BY_ROW_NUMBER)
     result = fit_rows(rows, locations, settings, n_jobs)
     if count := int(locations.unlocated.sum()):
         warn(f"{count} row(s) belong to nodes without links, whose locations are arbitrary. Consider dropping them.")

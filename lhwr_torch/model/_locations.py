@@ -27,6 +27,11 @@ class Locations:
     def of(cls, z: Any, rows: pd.Index) -> "Locations":
         if isinstance(z, Embedding):
             return cls(z.z, torch.tensor(node_positions(z.nodes, rows, "the index of X")), z)
+        if any(hasattr(z, name) for name in ("edges", "place", "tocoo")):
+            raise ValueError(
+                f"z must hold locations, not be a {type(z).__name__}. "
+                "Embed the graph first, and pass LorentzEmbedder(seed=0).fit(graph)."
+            )
         points = as_floating(numeric_table(aligned(z, rows, "z"), "z", "z").to_numpy())
         if len(points) != len(rows):
             raise ValueError(f"z needs one location for each of the {len(rows)} rows of X, but has {len(points)}.")
@@ -64,6 +69,10 @@ class Locations:
     def unlocated(self) -> Annotated[np.ndarray, "n"]:
         """Rows whose node has no link, so that its location is arbitrary."""
         return self.listed("unplaced", "isolated")
+
+    def by_row_number(self, rows: pd.Index) -> bool:
+        """Whether the rows met nodes by nothing but their own numbers, which may be an oversight."""
+        return self.embedding is not None and rows.name is None and rows.equals(pd.RangeIndex(len(rows)))
 
     def rows_within(self, other: "Locations") -> Annotated[Tensor, "n"] | None:
         """These rows as nodes of a later embedding, which must share this one's orientation."""

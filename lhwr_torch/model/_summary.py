@@ -20,6 +20,10 @@ SUPERVISED = (
     "The responses of these rows were used to learn their locations, so this fit and its intervals flatter "
     "the model. Use lh.cross_fit, which keeps the two apart."
 )
+BY_ROW_NUMBER = (
+    "X has no node ids, so row i was taken for the node with id i. If a column names the nodes, call set_index "
+    "first. If the rows are in order, name the index: X.rename_axis('node')."
+)
 
 
 class Summary(str):
@@ -36,14 +40,15 @@ def fit_summary(fit: "Fit", more_facts: Mapping[str, str] = {}, more_notes: Sequ
     stats = fit.stats
     facts = [
         *settings_in_words(fit).items(),
-        ("Fit", f"R2 {stats.r2:.4f}, RSS {stats.rss:.6g}, sigma2 {stats.sigma2:.5g}"),
-        ("Criteria", f"AICc {stats.aicc:.6g}, CV {stats.cv:.7g}"),
-        ("Smoother", f"tr S {stats.tr_s:.6g}, tr S'S {stats.tr_sts:.6g}, residual df {stats.edf:.6g}"),
+        ("Fit", f"R2 {stats.r2:.4f} in sample, RSS {stats.rss:.6g}, sigma2 {stats.sigma2:.5g}"),
+        ("Criteria", f"AICc {stats.aicc:.6g}, CV {stats.cv:.7g} (leave-one-out sum of squares)"),
+        ("Smoother", f"tr S {stats.tr_s:.6g}, tr S'S {stats.tr_sts:.6g}, residual df (edf) {stats.edf:.6g}"),
         *more_facts.items(),
     ]
     lines = ["Lorentz hyperbolic weighted regression", ""]
     lines += [wrapped(text, f"{label:<11}") for label, text in facts]
-    lines += ["", coefficient_spread(fit).to_string(float_format="{:.6g}".format), ""]
+    lines += ["", "Local coefficients over the rows, beside the global fit"]
+    lines += [coefficient_spread(fit).to_string(float_format="{:.6g}".format), ""]
     return Summary("\n".join(lines + [wrapped(note, "- ") for note in dict.fromkeys([*more_notes, *fit_notes(fit)])]))
 
 
@@ -74,6 +79,8 @@ def coefficient_spread(fit: "Fit") -> pd.DataFrame:
 def fit_notes(fit: "Fit") -> list[str]:
     locations, notes = fit._locations, list(fit._selection.notes)
     by_aicc = fit._settings.criterion == "aicc" and not fit._settings.single
+    if locations.info("objective") and locations.by_row_number(fit._rows.x.index):
+        notes.append(BY_ROW_NUMBER)
     if singular := int(fit._calibration.estimates.irregular.sum()):
         notes.append(f"{singular} local fits are singular, and have no standard errors.")
     if unlocated := int(locations.unlocated.sum()):
@@ -87,8 +94,9 @@ def fit_notes(fit: "Fit") -> list[str]:
         notes.append("Intervals hold no representation error: locations treated as fixed.")
     elif (large := fit.linearity() > _LARGE_RHO).mean() > 0.1:
         notes.append(
-            f"At {large.mean():.0%} of the rows, the error of a distance exceeds {_LARGE_RHO:g} of the radius (the "
-            "paper's rho). There the representation term, a linear expansion, is only a rough guide."
+            f"At {large.mean():.0%} of the rows, the error of a distance exceeds {_LARGE_RHO:g} of the neighbourhood's "
+            "radius (rho; see linearity()). There se_representation, a linear expansion, is only a rough guide. "
+            "Check the conclusions at a larger k."
         )
     if locations.covariance is not None and (draws := locations.covariance._draws):
         notes.append(

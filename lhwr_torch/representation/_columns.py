@@ -12,6 +12,10 @@ from .._messages import some, suggestion
 
 def numeric_table(values: Any, name: str, prefix: str = "x") -> pd.DataFrame:
     """Finite float64 columns. Those of an array are called ``x0``, ``x1`` and so on."""
+    if isinstance(values, str):
+        raise ValueError(
+            f"{name} must hold numbers, not be the text {values!r}. Pass the column, as table[{values!r}]."
+        )
     if isinstance(values, pd.Series):
         values = values.to_frame(f"{prefix}0" if values.name is None else values.name)
     if not isinstance(values, pd.DataFrame):

@@ -78,8 +78,10 @@ def node_positions(nodes: pd.Index, ids: Iterable[Hashable], what: str) -> Annot
     positions = nodes.get_indexer(wanted)
     if (positions < 0).any():
         missing = wanted[positions < 0].unique()
+        remedy = "Use the same ids, of the same type, or leave those out."
+        if missing.map(str).isin(nodes.map(str)).all():
+            remedy = "They differ only in type: convert one side with astype. The command line keeps ids as text."
         raise ValueError(
-            f"{len(missing)} id(s) in {what} are not nodes: {some(missing)}. The nodes are {some(nodes, 3)}. "
-            "Use the same ids, of the same type, or leave those out."
+            f"{len(missing)} id(s) in {what} are not nodes: {some(missing)}. The nodes are {some(nodes, 3)}. {remedy}"
         )
     return positions

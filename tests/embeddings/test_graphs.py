@@ -97,3 +97,9 @@ def test_nodes_held_only_by_the_root_or_by_an_isolated_node_are_unplaced():
     assert embedder.place(embedder.fit(tree, exclude=[1, 4, 5, 6, 7]), tree).info["unplaced"] == [1, 4, 5, 6]
     graph = nx.Graph([*KARATE.edges, (100, 101)])
     assert embedder.place(embedder.fit(graph, exclude=[5, 101]), graph).info["unplaced"] == [101]
+
+
+def test_reversed_levels_are_questioned():
+    table = pd.DataFrame({"family": ["cats", "cats", "dogs"], "species": ["lion", "lynx", "wolf"]})
+    assert "coarse to fine" in hierarchy_graph(table, ["species", "family"]).graph["lineage_notes"][-1]
+    assert not hierarchy_graph(table, ["family", "species"]).graph["lineage_notes"]

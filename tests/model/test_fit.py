@@ -179,3 +179,22 @@ def test_compiled_fits_equal_the_tensor_route(monkeypatch, options):
     assert vars(compiled.stats) == pytest.approx(vars(expected.stats))
     with pytest.warns(UserWarning, match="singular"):
         assert lh.fit(X.assign(rare=X.index == 0), y, z, k=12).local["singular"].any()
+
+
+def test_row_numbers_do_not_pass_for_node_ids_unsaid():
+    X, y, z = examples.table()
+    ordered, shuffled = (lh.Embedding(z, ids, info={"objective": "likelihood"}) for ids in (X.index, X.index[::-1]))
+    assert "no node ids" in lh.fit(X, y, ordered, k=20).summary()
+    with pytest.warns(UserWarning, match="set_index"):
+        lh.fit(X, y, shuffled, k=20)
+    assert "no node ids" not in lh.fit(X.rename_axis("node"), y, shuffled, k=20).summary()
+
+
+def test_first_tries_are_told_what_to_pass():
+    X, y, graph, z = examples.network(40)
+    with pytest.raises(ValueError, match="Embed the graph first"):
+        lh.fit(X, y, graph)
+    with pytest.raises(ValueError, match="Pass the column"):
+        lh.fit(X, "income", z)
+    with pytest.raises(ValueError, match="differ only in type"):
+        lh.fit(X, y, lh.Embedding(z, X.index.astype(str)))
