@@ -2,6 +2,7 @@
 
 import os
 import tempfile
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -104,7 +105,9 @@ def both_passes(n: int) -> dict[str, Any]:
 
     run(*ball(min(n, 25_000)), True)
     data = ball(n)
-    forward, both = (timed(lambda flag=flag: run(*data, flag), 3)[0] for flag in (False, True))
+    # The two take turns, so that a busy spell of the machine slows both.
+    rounds = [[timed(partial(run, *data, flag))[0] for flag in (False, True)] for _ in range(5)]
+    forward, both = np.median(rounds, axis=0)
     return {"forward_s": forward, "forward_and_backward_s": both, "ratio": both / forward}
 
 
