@@ -12,7 +12,7 @@ def axes(ax: Axes | None, size: tuple[float, float] = (5.6, 6.0)) -> Axes:
         return ax
     from matplotlib import pyplot
 
-    return pyplot.subplots(figsize=size, layout="constrained")[1]
+    return pyplot.subplots(figsize=size, layout="compressed")[1]
 
 
 def literal(label: Any) -> str:

@@ -2,6 +2,7 @@ import io
 
 import numpy as np
 import pytest
+from matplotlib import pyplot
 from matplotlib.figure import Figure
 
 import lhwr_torch as lh
@@ -40,6 +41,17 @@ def test_a_coefficient_map_is_centred_on_zero_and_rings_what_is_significant(fit,
     assert dots.norm(0) == 0.5
     assert len(adjusted.get_offsets()) == (table["q"] < 0.05).sum()
     assert len(raw.get_offsets()) + len(adjusted.get_offsets()) == (table["p"] < 0.05).sum()
+
+
+def test_a_saved_map_holds_all_of_its_legend():
+    z = lh.simulate.uniform_ball(400, 2.5, seed=0)
+    x, noise = np.random.default_rng(0).standard_normal((2, 400))
+    figure = lh.plot.coefficients(lh.fit(x, x * (8 + z[:, 1].numpy()) + noise, z), "x0", method="conditional").figure
+    figure.savefig(io.BytesIO())
+    drawn = figure.get_tightbbox()
+    pyplot.close(figure)
+    assert (drawn.min >= 0).all()
+    assert (drawn.max <= figure.get_size_inches()).all()
 
 
 def test_the_parts_of_the_error_add_up(fit, ax):
