@@ -27,7 +27,7 @@ class Locations:
     def of(cls, z: Any, rows: pd.Index) -> "Locations":
         if isinstance(z, Embedding):
             return cls(z.z, torch.tensor(node_positions(z.nodes, rows, "the index of X")), z)
-        if any(hasattr(z, name) for name in ("edges", "place", "tocoo")):
+        if any(hasattr(type(z), name) for name in ("edges", "place", "tocoo")):
             raise ValueError(
                 f"z must hold locations, not be a {type(z).__name__}. "
                 "Embed the graph first, and pass LorentzEmbedder(seed=0).fit(graph)."

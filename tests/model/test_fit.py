@@ -190,6 +190,12 @@ def test_row_numbers_do_not_pass_for_node_ids_unsaid():
     assert "no node ids" not in lh.fit(X.rename_axis("node"), y, shuffled, k=20).summary()
 
 
+def test_column_names_do_not_make_locations_a_graph():
+    X, y, z = examples.table()
+    named = pd.DataFrame(np.asarray(z), X.index, ["time", "place", "edges"])
+    assert lh.fit(X, y, named, k=20).coef.equals(lh.fit(X, y, z, k=20).coef)
+
+
 def test_first_tries_are_told_what_to_pass():
     X, y, graph, z = examples.network(40)
     with pytest.raises(ValueError, match="Embed the graph first"):
