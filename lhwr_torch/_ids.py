@@ -1,0 +1,86 @@
+"""When two spellings name the same node or category. Files and Python objects follow this one rule.
+
+``2``, ``2.0`` and ``"2.0"`` are one id, since a gap turns a column of whole numbers into floats. Blanks around a
+name and the composition of its accents do not count either. ``007``, ``1e5``, ``1.10`` and letter case do.
+"""
+
+import re
+import unicodedata
+from collections.abc import Hashable, Iterable
+from numbers import Integral, Real
+from typing import Annotated, Any
+
+import numpy as np
+import pandas as pd
+from torch import Tensor
+
+from ._frames import as_pandas
+
+BLANKS = " \t\r\n\xa0\u200b\u2009\u202f\u3000"
+_WHOLE_WITH_DECIMALS = re.compile(r"(-?(?:0|[1-9][0-9]*))\.0+")
+
+
+def id_key(value: Hashable) -> Hashable:
+    """What all spellings of an id share.
+
+    >>> [id_key(value) for value in (2, 2.0, " 2.0", "007", "1e5", "1.10")]
+    ['2', '2', '2', '007', '1e5', '1.10']
+    """
+    if isinstance(value, str):
+        text = unicodedata.normalize("NFC", value).strip(BLANKS)
+        whole = _WHOLE_WITH_DECIMALS.fullmatch(text)
+        return whole[1] if whole else text
+    if isinstance(value, bool):
+        return value
+    if isinstance(value, Integral):
+        return str(int(value))
+    if isinstance(value, Real) and not np.isnan(float(value)):
+        number = float(value)
+        return str(int(number)) if number.is_integer() else repr(number)
+    return value
+
+
+def id_keys(ids: Iterable[Hashable]) -> pd.Index:
+    codes, distinct = pd.factorize(node_index(ids), use_na_sentinel=False)
+    return pd.Index([id_key(value) for value in distinct], dtype=object, tupleize_cols=False)[codes]
+
+
+def id_codes(ids: Iterable[Hashable]) -> Annotated[np.ndarray, "n"]:
+    """A number for each id, from zero in order of appearance, and the same for all its spellings."""
+    index = node_index(ids)
+    return pd.factorize(index if index.dtype.kind in "iuf" else id_keys(index), use_na_sentinel=False)[0]
+
+
+def node_index(nodes: Any) -> pd.Index:
+    """Node ids as a flat index. Tuples stay single ids, and a tensor's entries become plain numbers."""
+    nodes = as_pandas(nodes)
+    if isinstance(nodes, pd.Index) and nodes.dtype != object:
+        return nodes
+    if isinstance(nodes, Tensor):
+        return pd.Index(nodes.detach().cpu().numpy())
+    if isinstance(nodes, pd.Index):
+        index = nodes.to_flat_index()
+    else:
+        index = pd.Index(nodes if isinstance(nodes, np.ndarray | pd.Series) else list(nodes), tupleize_cols=False)
+    # Iterating over a tensor gives tensors, which hash by identity and so would match nothing.
+    if index.dtype == object and len(index) and isinstance(index[0], Tensor):
+        return pd.Index([value.item() if isinstance(value, Tensor) else value for value in index], name=index.name)
+    return index
+
+
+def find_ids(nodes: pd.Index, ids: Iterable[Hashable]) -> Annotated[np.ndarray, "m"]:
+    """Where each id stands among the distinct ``nodes``, in its own spelling or else in another, or -1."""
+    wanted = node_index(ids)
+    positions = nodes.get_indexer(wanted)
+    missing = np.flatnonzero(positions < 0)
+    if len(missing) and len(nodes):
+        keys = id_keys(nodes)
+        unambiguous = np.flatnonzero(~keys.duplicated(keep=False))
+        found = keys[unambiguous].get_indexer(id_keys(wanted[missing]))
+        positions[missing[found >= 0]] = unambiguous[found[found >= 0]]
+    return positions
+
+
+def among(ids: Iterable[Hashable], others: Iterable[Hashable]) -> Annotated[np.ndarray, "m"]:
+    """Whether each of the ``ids`` is one of the ``others``, in any spelling."""
+    return find_ids(node_index(others).unique(), ids) >= 0
