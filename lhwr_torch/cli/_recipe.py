@@ -5,7 +5,7 @@ from functools import cached_property
 from typing import Any
 
 from .._messages import check_choice, some
-from ..io._formula import Formula
+from ..formula._formula import Formula
 from ..representation._embedding import Embedder
 from ..representation._feature_map import FeatureMap
 

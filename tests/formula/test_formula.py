@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from lhwr_torch.io._formula import Formula
+from lhwr_torch.formula._formula import Formula
 
 DATA = pd.DataFrame({"y": [1.0, 2, 4], "body mass": [1.0, 2, 3], "class": ["a", "b", "a"], "year": ["1", "2", "2"]})
 
