@@ -8,6 +8,7 @@ from .model._compare import compare
 from .model._cross_fit import cross_fit
 from .model._fit import Fit
 from .model._fitting import fit
+from .model._formula_fit import fit_formula
 from .model._saving import load
 from .report._page import write_report
 from .representation._covariance import LocationCovariance
@@ -34,6 +35,7 @@ __all__ = [
     "compare",
     "cross_fit",
     "fit",
+    "fit_formula",
     "geometry",
     "load",
     "representation_covariance",

@@ -8,9 +8,11 @@ import numpy as np
 import pandas as pd
 
 from .. import geometry
+from .._ids import id_codes
 from .._messages import some
+from ..formula._columns import read_columns, read_columns_like
+from ..formula._usable import unseen_cells, usable_rows
 from ..io._grid import Reading
-from ..io._numbers import is_missing
 from ..io._tables import Table, loose, read_table
 from ._nodes import Training, find_nodes
 from ._recipe import FILES, GRAPHS, Recipe
@@ -40,8 +42,12 @@ def read_study(path: Path, recipe: Recipe, reading: Reading, training: Training 
     names = list(dict.fromkeys([*responses, *formula.columns, *places]))
     table = read_table(path, [*names, *recipe.location_columns, *filter(None, [recipe.id])], reading)
     numeric = {*responses, *(places if recipe.kind != "features" else ())}
-    columns = {name: _column(table, name, name in numeric, recipe, known_data) for name in names}
-    data = pd.DataFrame(columns, table.cells.index)
+    verbatim = formula.categorical - {*responses, *places}
+    if known_data is None:
+        data = read_columns(table, names, numeric, verbatim, table.notes)
+    else:
+        data = read_columns_like(table, names, verbatim, known_data)
+    data = data.reindex(table.cells.index).rename_axis("line")
     if recipe.kind in FILES and recipe.id is None:
         recipe = replace(recipe, id=_id_column(table))
     numbers = pd.Series(np.arange(1, len(table) + 1), data.index, name="row")
@@ -49,22 +55,18 @@ def read_study(path: Path, recipe: Recipe, reading: Reading, training: Training 
     ids = numbers if recipe.id is None or optional else table.text(recipe.id).rename(recipe.id)
 
     nodes, known, source, structure = find_nodes(table, recipe, ids, reading, training)
-    empty = data.isna().any(axis=1) | (nodes == "")
-    usable, left_out = ~empty & known, {"empty_cells": int(empty.sum()), "not_in_graph": int((~empty & ~known).sum())}
-    if empty.any():
-        where = some([name for name in names if data[name].isna().any()] or recipe.location_columns or [recipe.id])
-        table.notes.append(f"{empty.sum()} of {len(table)} rows were left out for empty cells, in {where}.")
-    if count := left_out["not_in_graph"]:
-        remedy = " Pass the new nodes' links with --edges." * (training is not None and recipe.kind == "edges")
-        absent = some(nodes[~empty & ~known].unique())
-        table.notes.append(f"{count} row(s) were left out as their node is not in the graph: {absent}.{remedy}")
+    unseen = None if known_data is None else _unseen(recipe, data, known_data)
+    usable, empty, absent = usable_rows(data, nodes, (nodes != "").to_numpy(), known.to_numpy(), table.notes, unseen)
+    left_out = {"empty_cells": empty, "not_in_graph": absent}
+    if absent and training is not None and recipe.kind == "edges":
+        table.notes.append("Pass the new nodes' links with --edges.")
     if not usable.any():
         raise ValueError(f"No row of {path} can be used. {' '.join(table.notes)} Check the columns and the ids.")
 
     data, index = data[usable], pd.Index(nodes[usable].tolist())
     if source is None:
         source = _given_locations(recipe, data, known_data)
-        if not (source.groupby(index).nunique() == 1).all(axis=None):
+        if not (source.groupby(id_codes(index)).nunique() == 1).all(axis=None):
             index = pd.Index(numbers[usable].tolist())
             table.notes.append("Rows that share an id differ in location, so each row is a node, and its own cluster.")
         source = source.set_axis(index)
@@ -73,20 +75,9 @@ def read_study(path: Path, recipe: Recipe, reading: Reading, training: Training 
     return Study(recipe, X, y, source, ids[usable], ids, data, structure, left_out, table.notes)
 
 
-def _column(table: Table, name: str, numeric: bool, recipe: Recipe, training: pd.DataFrame | None) -> pd.Series:
-    text, verbatim = table.text(name), name in recipe.formula.categorical
-    if training is not None:
-        numeric = training[name].dtype.kind == "f"
-    elif not verbatim:
-        numeric = numeric or table.is_numeric(name) or all(map(is_missing, text.unique()))
-    if numeric:
-        return pd.Series(table.numbers(name), text.index)
-    if not verbatim:
-        text = table.categories(name, () if training is None else training[name].unique())
-        table.notes.append(
-            f"Column {name!r} holds text, and enters as the categories {some(text[text != ''].unique(), 8)}."
-        )
-    return text.where(text != "")
+def _unseen(recipe: Recipe, data: pd.DataFrame, training: pd.DataFrame) -> pd.DataFrame:
+    formulas = [recipe.formula, recipe.features] if recipe.kind == "features" else [recipe.formula]
+    return pd.concat([unseen_cells(formula, data, training) for formula in formulas], axis=1)
 
 
 def _id_column(table: Table) -> str:
@@ -102,7 +93,7 @@ def _id_column(table: Table) -> str:
 def _given_locations(recipe: Recipe, data: pd.DataFrame, training: pd.DataFrame | None) -> pd.DataFrame:
     if recipe.kind == "features":
         return recipe.features.terms(data, training).reset_index(drop=True)
-    values = data[recipe.location_columns].to_numpy()
+    values = data[recipe.location_columns].reset_index(drop=True)
     if recipe.kind == "poincare":
-        values = geometry.from_poincare(values, recipe.curvature).numpy()
-    return pd.DataFrame(values)
+        return pd.DataFrame(geometry.from_poincare(values.to_numpy(), recipe.curvature).numpy())
+    return values

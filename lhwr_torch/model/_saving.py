@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from .._archive import read_archive, refusing_damage, write_archive
+from ..formula._training import TrainedFormula
 from ..representation._covariance import LocationCovariance
 from ..representation._embedding import Embedding
 from ..smoothing._bandwidth import Candidate, Selection
@@ -18,7 +19,7 @@ if TYPE_CHECKING:
     from ._fit import Fit
 
 MODEL_FILE = "model.lhwr"
-_CLASSES = (Embedding, LocationCovariance, Design, Locations, Settings)
+_CLASSES = (Embedding, LocationCovariance, Design, Locations, Settings, TrainedFormula)
 
 
 def save_fit(fit: "Fit", path: Path, workflow: dict[str, Any] | None = None) -> None:

@@ -1,0 +1,59 @@
+"""Which rows a formula can use. Every other row is counted and said."""
+
+from collections.abc import Iterable
+from typing import Annotated, Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .._messages import some
+from ._formula import Formula
+
+
+class Usable(NamedTuple):
+    mask: Annotated[np.ndarray, "n"]
+    empty_cells: int
+    not_in_graph: int
+
+
+def usable_rows(
+    data: pd.DataFrame,
+    nodes: Iterable[Any],
+    located: Annotated[np.ndarray, "n"],
+    known: Annotated[np.ndarray, "n"],
+    notes: list[str],
+    unseen: pd.DataFrame | None = None,
+) -> Usable:
+    """``located``: the row gives its node or coordinates. ``known``: that node is in the graph.
+
+    ``unseen`` marks the cells whose category training did not have.
+    """
+    gaps = data.isna()
+    empty = gaps.any(axis=1).to_numpy() | ~located
+    if empty.any():
+        where = some(gaps.columns[gaps.any()]) or "the id or the location"
+        notes.append(f"{empty.sum()} of {len(empty)} rows were left out for empty cells, in {where}.")
+    absent = ~empty & ~known
+    if absent.any():
+        ids = some(pd.Index(nodes, tupleize_cols=False)[absent].unique())
+        notes.append(f"{absent.sum()} row(s) were left out as their node is not in the graph: {ids}.")
+    mask = ~empty & known
+    for name, flags in () if unseen is None else unseen.items():
+        if (new := mask & flags.to_numpy()).any():
+            notes.append(
+                f"{new.sum()} row(s) were left out as training had no such category in {name!r}: "
+                f"{some(data[name][new].unique())}."
+            )
+            mask = mask & ~new
+    return Usable(mask, int(empty.sum()), int(absent.sum()))
+
+
+def unseen_cells(formula: Formula, data: pd.DataFrame, training: pd.DataFrame) -> pd.DataFrame:
+    """``Formula.unseen`` for rows that may have gaps, which count as seen."""
+    complete = data[formula.columns].notna().all(axis=1).to_numpy()
+    if not complete.any():
+        return pd.DataFrame(index=data.index)
+    found = formula.unseen(data[complete], training)
+    flags = np.zeros((len(data), found.shape[1]), bool)
+    flags[complete] = found.to_numpy()
+    return pd.DataFrame(flags, data.index, found.columns)

@@ -1,0 +1,63 @@
+"""``fit_formula``: the command line's formulas, and its rules for text and missing values, from Python."""
+
+from dataclasses import replace
+from typing import Any
+
+from .._ids import among
+from .._messages import warn_once_each
+from ..formula._columns import read_columns
+from ..formula._formula import Formula
+from ..formula._frame import FrameColumns, raw_table
+from ..formula._training import TrainedFormula
+from ..formula._usable import usable_rows
+from ..representation._columns import id_column
+from ..representation._embedding import Embedding
+from ._fit import Fit
+from ._fitting import checked_input, fit_checked
+from ._locations import Locations
+from ._new_rows import location_status, usable_locations
+from ._row_numbers import could_be_row_numbers
+
+
+def fit_formula(formula: str, table: Any, z: Any, *, id: Any = None, n_jobs: int | None = None, **options: Any) -> Fit:
+    """``fit`` with a formula such as ``"log(y) ~ scale(a) + C(year)"``, on a pandas, polars or Arrow table.
+
+    Rows meet the nodes of an embedding by the column ``id``, else by the index, else by a column named ``node``,
+    ``id`` or ``name``. Rows with a missing value, or whose node is not in the embedding, are left out with a warning.
+    ``predict`` then takes a raw table, and uses the constants and categories of training.
+
+    >>> import numpy as np, pandas as pd, lhwr_torch as lh
+    >>> table = pd.DataFrame({"mass": np.arange(1.0, 41)}).eval("rate = 3 * mass**0.75")
+    >>> fit = fit_formula("log(rate) ~ log(mass)", table, lh.simulate.uniform_ball(40, 2.0, seed=0), k=10)
+    >>> fit.coef["log(mass)"].round(6).unique().tolist()
+    [0.75]
+    """
+    if not isinstance(formula, str):
+        raise TypeError(f"The formula comes first, as text such as 'y ~ a + b', not a {type(formula).__name__}.")
+    if "intercept" in options:
+        raise TypeError("The formula says whether there is an intercept. Write '- 1' in it to drop the intercept.")
+    parsed, table = Formula(formula), raw_table(table, id)
+    notes = []
+    if id is None and isinstance(z, Embedding) and could_be_row_numbers(table.index):
+        column = id_column(table.columns)
+        if column is not None and among(table[column], z.nodes).any():
+            id, table = column, raw_table(table, column)
+            notes.append(f"Rows meet nodes by the column {column!r}. Pass id= or call set_index to use another.")
+
+    source = FrameColumns(table)
+    names = [*parsed.response_columns, *parsed.columns]
+    verbatim = parsed.categorical - set(parsed.response_columns)
+    data = read_columns(source, names, parsed.response_columns, verbatim, notes)
+    usable = usable_rows(data, table.index, *location_status(z, table.index), source.notes).mask
+    if not usable.any():
+        raise ValueError(f"No row of the table can be used. {' '.join(source.notes)} Check the columns and the ids.")
+    warn_once_each(source.notes)
+
+    if options.get("metric") == "precomputed":
+        z = Locations.of(z, table.index, "precomputed").z.numpy()[usable][:, usable]
+    else:
+        z = usable_locations(z, table.index, usable)
+    trained = TrainedFormula.of(formula, data[usable], id, notes + source.notes)
+    X, y = parsed.terms(trained.data), parsed.response(trained.data)
+    rows, settings = checked_input(X, y, options | {"intercept": parsed.intercept})
+    return fit_checked(rows._replace(design=replace(rows.design, formula=trained)), z, settings, n_jobs)
