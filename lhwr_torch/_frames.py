@@ -10,10 +10,12 @@ from torch import Tensor
 
 def as_pandas(values: Any) -> Any:
     """A foreign table or column as a pandas one with the default index. Anything else is returned as it is."""
-    if values is None or isinstance(values, pd.DataFrame | pd.Series | pd.Index | np.ndarray | Tensor | list | range):
+    if isinstance(values, np.ndarray):
+        return pd.DataFrame(values) if values.dtype.names else values
+    if values is None or isinstance(values, pd.DataFrame | pd.Series | pd.Index | Tensor | list | range):
         return values
-    if type(values).__module__.startswith("pyarrow"):
-        return _from_arrow(values)
+    if type(values).__module__.startswith(("pyarrow", "xarray")) and hasattr(values, "to_pandas"):
+        return values.to_pandas()  # which keeps the labels, and an index that came from pandas
     wrapped = nw.from_native(values, pass_through=True, allow_series=True)
     if isinstance(wrapped, nw.LazyFrame):
         wrapped = wrapped.collect()
@@ -22,11 +24,6 @@ def as_pandas(values: Any) -> Any:
     if isinstance(wrapped, nw.DataFrame):
         return pd.DataFrame({name: _column(wrapped[name]) for name in wrapped.columns})
     return values
-
-
-def _from_arrow(values: Any) -> Any:
-    """Arrow converts itself, and restores the index of a table that came from pandas."""
-    return values.to_pandas() if hasattr(values, "to_pandas") else values
 
 
 def _column(series: Any) -> pd.Series:

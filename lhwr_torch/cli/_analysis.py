@@ -93,7 +93,7 @@ def compare_geometries(
     with collected_warnings() as warnings:
         if geography is not None:
             rows = study.ids.index.isin(geography.ids.index)
-            points = geography.data.loc[study.ids.index[rows], geography.recipe.location_columns].to_numpy()
+            points = geography.data.loc[study.ids.index[rows], geography.recipe.location_columns].reset_index(drop=True)
             others = {"gwr": (points, "great_circle")}
             if not rows.all():
                 warnings.append(f"{(~rows).sum()} more row(s) were left out for lack of a latitude or longitude.")

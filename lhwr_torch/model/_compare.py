@@ -45,7 +45,7 @@ def compare(
         for name, (locations, metric) in methods.items():
             options = fit_options | {"metric": metric, "reference": reference if metric == "tangent" else None}
             plan = Plan.of(X, y, None, folds, groups, fold_seed, options)
-            where = Locations.of(locations, plan.rows.x.index)
+            where = Locations.of(locations, plan.rows.x.index, metric)
             plan.settings.regression(plan.rows, where)  # refuses unfit locations before any fold has run
             plans[name] = plan, where
         results = {name: plan.run_on(where, n_jobs) for name, (plan, where) in plans.items()}

@@ -7,11 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from .._ids import among, node_index
 from .._messages import check_choice, some, warn
 from .._parallel import parallel_map
 from .._progress import progress
-from ..representation._columns import numeric_table
-from ..representation._embedding import Embedder, node_index
+from ..representation._columns import numeric_table, with_labels
+from ..representation._embedding import Embedder
 from ..representation._feature_map import FeatureMap
 from ..smoothing._layer import warn_irregular
 from ..uncertainty._table import interval_table
@@ -20,6 +21,7 @@ from ._errors import ErrorModel, Targets, check_interval_options
 from ._fitting import checked_input, fit_rows
 from ._folds import Split, assign_folds, check_splits, row_units, split_rows
 from ._locations import Locations
+from ._row_numbers import warn_of_row_numbers
 from ._settings import Settings
 from ._summary import SUPERVISED
 
@@ -138,14 +140,17 @@ class Plan:
     def run(self, source: Any, holdout: str, n_jobs: int | None) -> CrossFit:
         embedder, index = self.embedder, self.rows.x.index
         if isinstance(getattr(embedder, "base", embedder), FeatureMap):
-            source = _with_rows(source, index)
+            source = _with_rows(with_labels(source), index)
         if embedder is None or (holdout == "responses" and not getattr(embedder, "supervised", False)):
-            return self.run_on(Locations.of(source if embedder is None else embedder.fit(source), index), n_jobs)
+            z = source if embedder is None else embedder.fit(source)
+            return self.run_on(Locations.of(z, index, self.settings.option("metric")), n_jobs)
         return self.run_on(_Training(embedder, source, holdout == "nodes"), n_jobs)
 
     def run_on(self, first_stage: "Locations | _Training", n_jobs: int | None) -> CrossFit:
-        if isinstance(first_stage, Locations) and first_stage.listed("supervised_nodes").any():
-            warn(SUPERVISED)
+        if isinstance(first_stage, Locations):
+            warn_of_row_numbers(first_stage.embedding, self.rows.x)
+            if first_stage.listed("supervised_nodes").any():
+                warn(SUPERVISED)
         jobs = [(self.rows, self.settings, split, first_stage) for split in self.splits]
         result = CrossFit(self.rows, self.labels, parallel_map(_run_fold, jobs, n_jobs, "Folds"))
         if result.scores.n_unplaced:
@@ -175,18 +180,21 @@ class _Training(NamedTuple):
         embedding = embedder.fit(
             self.source, *((shown.x, shown.y) if len(split.shown) else ()), exclude=hidden.tolist()
         )
-        if hidden.isin(embedding.nodes).any():
+        if (kept := among(hidden, embedding.nodes)).any():
             raise ValueError(
-                f"The embedder kept the held-out node(s) {some(hidden[hidden.isin(embedding.nodes)])}, so their "
+                f"The embedder kept the held-out node(s) {some(hidden[kept])}, so their "
                 "links would leak into training. Its fit must leave out the nodes in exclude."
             )
         placed = embedder.place(embedding, self.source) if self.hides_nodes else embedding
+        warn_of_row_numbers(placed, rows.x)
         return Locations.of(embedding, ids[split.fitted]), Locations.of(placed, ids[split.held_out])
 
 
 def _run_fold(rows: Rows, settings: Settings, split: Split, first_stage: Locations | _Training) -> _Fold:
     if isinstance(first_stage, Locations):
         known, held_out = first_stage.subset(split.fitted), first_stage.subset(split.held_out)
+        if settings.option("metric") == "precomputed":
+            known, held_out = known.with_distances_to(split.fitted), held_out.with_distances_to(split.fitted)
     else:
         known, held_out = first_stage.locations(rows, split)
     if known.unlocated.any():

@@ -6,9 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from .._ids import find_ids, id_keys, node_index
 from .._messages import some, warn
+from ..formula._training import TrainedFormula
 from ..geometry._checks import as_floating
-from ..representation._columns import matching_columns, numeric_table
+from ..representation._columns import matching_columns, numeric_table, with_labels
 from ..smoothing._least_squares import global_least_squares
 
 INTERCEPT = "Intercept"
@@ -21,8 +23,10 @@ class Design:
     columns: list[Any]
     intercept: bool
     constant: tuple[Any, float] | None  # the name and value of a column that stands for the intercept
+    formula: TrainedFormula | None = None  # makes the columns from a raw table
 
     def matrix(self, X: Any) -> pd.DataFrame:
+        X = with_labels(X)
         if self.constant is not None and isinstance(X, pd.DataFrame) and self.constant[0] not in X:
             X = X.copy()
             X[self.constant[0]] = self.constant[1]
@@ -51,6 +55,7 @@ class Rows(NamedTuple):
 
 
 def read_rows(X: Any, y: Any, intercept: bool) -> Rows:
+    X, y = with_labels(X), with_labels(y)
     table = numeric_table(X, "X")
     if not is_labelled(X) and is_labelled(y) and len(y) == len(table):
         table.index = y.index
@@ -72,22 +77,33 @@ def is_labelled(values: Any) -> bool:
 
 
 def aligned(values: Any, index: pd.Index, name: str) -> Any:
-    """Pandas input in the order of ``index``. Arrays, and tables with the default index, go by position."""
+    """Labelled input in the order of ``index``. Arrays, and tables with the default index, go by position."""
+    values = with_labels(values)
     if not is_labelled(values) or values.index.equals(index):
         return values
+    return values.iloc[paired_rows(values.index, index, name)]
+
+
+def paired_rows(labels: pd.Index, index: pd.Index, name: str) -> np.ndarray:
+    """For each row of ``X``, its position in another input with these ``labels``."""
+    in_order = np.arange(len(index))
+    if labels.equals(index):
+        return in_order
     default = pd.RangeIndex(len(index))
-    by_position = len(values) == len(index) and (values.index.equals(default) or index.equals(default))
-    by_label = values.index.is_unique and index.isin(values.index).all()
-    if by_position and by_label and index.is_unique and values.index.name == index.name:
-        # Shuffled row numbers and whole-number node ids look alike. An index that set_index made has a name.
+    by_position = len(labels) == len(index) and (labels.equals(default) or index.equals(default))
+    # Shuffled row numbers and whole-number node ids look alike. An index that set_index made has a name.
+    by_label = labels.name == index.name and index.is_unique and index.isin(labels).all()
+    if by_position and not by_label:
+        return in_order
+    if by_position and index.name is None:
         warn(
             f"X and {name} hold the same index labels in different orders, and are paired by label. "
             f"Give both the same index, or pass {name}.to_numpy() to pair them by position."
         )
-    elif by_position:
-        return values
-    if by_label:
-        return values.loc[index]
+    if labels.is_unique and (positions := find_ids(node_index(labels), index)).min(initial=0) >= 0:
+        return positions
+    if id_keys(labels).equals(id_keys(index)):
+        return in_order
     raise ValueError(
         f"The index of {name} does not match that of X, so their rows cannot be paired. "
         f"Give both the same index, or pass {name}.to_numpy() to pair them by position."

@@ -14,15 +14,15 @@ from ..diagnostics._collinearity import collinearity
 from ..diagnostics._f_tests import f_tests
 from ..diagnostics._local_design import local_design
 from ..geometry._checks import as_floating
-from ..representation._embedding import Embedding
 from ..smoothing._bandwidth import Candidate, Selection
 from ..smoothing._layer import warn_irregular
 from ..smoothing._statistics import Stats, calibrate
 from ..uncertainty._linearity import distance_error_ratio
 from ..uncertainty._table import benjamini_hochberg, interval_table, prediction_table
-from ._design import Rows, is_labelled, ols_coefficients
+from ._design import Rows, ols_coefficients
 from ._errors import ErrorModel, Targets, check_interval_options
 from ._locations import Locations
+from ._new_rows import NewRows, read_new_rows
 from ._saving import save_fit
 from ._settings import Settings
 from ._summary import Summary, fit_summary
@@ -98,9 +98,10 @@ class Fit:
         """Predictions for new rows, at points or at nodes of an embedding that ``place`` has extended.
 
         A node that could not be placed is predicted by the global least-squares fit, with a warning.
+        After ``fit_formula``, ``X`` is a raw table, and a row that cannot be used gets NaN.
         """
-        x, targets = self._new_rows(X, z)
-        return pd.Series((x.to_numpy() * self._coefficients(targets)).sum(1), x.index, name="prediction")
+        new, targets = self._new_rows(X, z)
+        return new.for_all_rows(pd.Series((new.x.to_numpy() * self._coefficients(targets)).sum(1), name="prediction"))
 
     def intervals(self, level: float = 0.95, method: str = "total", errors: str = "iid") -> pd.DataFrame:
         """Intervals and tests for the local coefficients, indexed by (row, term).
@@ -116,17 +117,17 @@ class Fit:
     ) -> pd.DataFrame:
         """Intervals for the responses of new rows: the parts of ``intervals`` along ``x``, plus the row's noise."""
         check_interval_options(level, method, errors)
-        x, targets = self._new_rows(X, z)
+        new, targets = self._new_rows(X, z)
         if method == "total" and self._locations.covariance is not None and not targets.carries_error:
             warn(
                 "These locations carry no covariance with the training nodes, so the intervals leave out "
                 "representation error. Pass the training embedding, or what the embedder's place makes of it."
             )
-        values, parts = x.to_numpy(), self._errors.parts(targets, method, errors)
+        values, parts = new.x.to_numpy(), self._errors.parts(targets, method, errors)
         noise = self._errors.noise_variance(as_floating(values), method, errors).numpy()
         variances = np.einsum("mp,cmpq,mq->cm", values, parts.covariances, values).clip(min=0)
-        prediction = pd.Series((values * self._coefficients(targets)).sum(1), x.index)
-        return prediction_table(prediction, variances, noise, self.stats.edf, level)
+        prediction = pd.Series((values * self._coefficients(targets)).sum(1))
+        return new.for_all_rows(prediction_table(prediction, variances, noise, self.stats.edf, level))
 
     def linearity(self, seed: int = 0) -> pd.Series:
         """The paper's ``rho`` for each row: the largest error of a distance to a neighbour, over the radius.
@@ -188,16 +189,14 @@ class Fit:
             self._last_test = arguments, autocorrelation(self._regression, *arguments)
         return self._last_test[1]
 
-    def _new_rows(self, X: Any, z: Any) -> tuple[pd.DataFrame, Targets]:
-        x = self._rows.design.matrix(X)
-        if isinstance(z, Embedding) and not is_labelled(X) and len(x) not in (0, len(z.nodes)):
-            raise ValueError("An array does not say which nodes its rows belong to. Pass a DataFrame indexed by node.")
-        targets = self._targets(Locations.of(z, x.index))
+    def _new_rows(self, X: Any, z: Any) -> tuple[NewRows, Targets]:
+        new = read_new_rows(X, z, self._rows, self._locations, self._settings.option("metric"))
+        targets = self._targets(new.locations)
         located = ~targets.locations.unlocated
         if not located.all():
             warn(f"{int((~located).sum())} row(s) have no link to a known node, and get the global fit.")
-        warn_irregular(x.columns, targets.estimates.undetermined[located], targets.estimates.no_neighbors[located])
-        return x, targets
+        warn_irregular(new.x.columns, targets.estimates.undetermined[located], targets.estimates.no_neighbors[located])
+        return new, targets
 
     def _targets(self, locations: Locations) -> Targets:
         metric, width = self._regression.smoother.metric, self._regression.z.shape[1]

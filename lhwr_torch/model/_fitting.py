@@ -9,8 +9,9 @@ from ..smoothing._layer import warn_irregular
 from ._design import Rows, check_rank, read_rows
 from ._fit import Fit
 from ._locations import Locations, warn_of_rounding
+from ._row_numbers import warn_of_row_numbers
 from ._settings import Settings
-from ._summary import BY_ROW_NUMBER, SUPERVISED
+from ._summary import SUPERVISED
 
 
 def fit(
@@ -41,10 +42,12 @@ def fit(
     """
     options = {"k": k, "radius": radius, "criterion": criterion, "intercept": intercept, **layer_options}
     rows, settings = checked_input(X, y, options)
-    locations = Locations.of(z, rows.x.index)
-    # Where the nodes stand in another order, pairing by id and by position give different fits.
-    if locations.by_row_number(rows.x.index) and (locations.index.diff() < 0).any():
-        warn(BY_ROW_NUMBER)
+    return fit_checked(rows, z, settings, n_jobs)
+
+
+def fit_checked(rows: Rows, z: Any, settings: Settings, n_jobs: int | None) -> Fit:
+    locations = Locations.of(z, rows.x.index, settings.option("metric"))
+    warn_of_row_numbers(locations.embedding, rows.x)
     result = fit_rows(rows, locations, settings, n_jobs)
     if count := int(locations.unlocated.sum()):
         warn(f"{count} row(s) belong to nodes without links, whose locations are arbitrary. Consider dropping them.")

@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from .._ids import id_codes
 from .._messages import check_choice, check_count, some
 from ._design import Rows, aligned, dependent_columns
 from ._settings import Settings
@@ -76,10 +77,10 @@ def check_splits(rows: Rows, settings: Settings, splits: list[Split]) -> None:
 
 def row_units(index: pd.Index, groups: Any) -> Annotated[np.ndarray, "n"]:
     """Number the sets of rows that are tied by a node or a group."""
-    nodes = pd.factorize(index.to_flat_index(), use_na_sentinel=False)[0]
+    nodes = id_codes(index)
     if groups is None:
         return nodes
-    others = pd.factorize(_labels(groups, index, "groups"))[0] + nodes.max() + 1
+    others = id_codes(_labels(groups, index, "groups")) + nodes.max() + 1
     ties = sparse.coo_array((np.ones(len(nodes)), (nodes, others)), shape=(others.max() + 1,) * 2)
     return connected_components(ties, directed=False)[1][nodes]
 

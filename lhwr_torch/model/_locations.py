@@ -1,6 +1,6 @@
 """Where the rows are: given points, or nodes of an embedding."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Annotated, Any
 
 import numpy as np
@@ -8,13 +8,16 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from .._ids import among, find_ids, id_codes
 from .._messages import some, warn
 from ..geometry._checks import as_floating
 from ..geometry._coordinates import lift, to_poincare
-from ..representation._columns import numeric_table
+from ..representation._columns import numeric_table, with_labels
 from ..representation._covariance import LocationCovariance
-from ..representation._embedding import Embedding, node_positions
-from ._design import aligned
+from ..representation._embedding import Embedding
+from ._coordinates import as_in_training, distances_to, latitude_first, square_distances
+from ._design import aligned, paired_rows
+from ._row_numbers import nodes_of_rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,12 +25,32 @@ class Locations:
     points: Annotated[Tensor, "N D"]
     index: Annotated[Tensor, "n"]  # each row's point
     embedding: Embedding | None = None
+    columns: list[Any] | None = None  # the names of the points' coordinates, if a table gave them
 
     @classmethod
-    def of(cls, z: Any, rows: pd.Index) -> "Locations":
+    def of(cls, z: Any, rows: pd.Index, metric: str = "lorentz") -> "Locations":
+        """The locations of the training rows."""
         if isinstance(z, Embedding):
-            return cls(z.z, torch.tensor(node_positions(z.nodes, rows, "the index of X")), z)
-        if any(hasattr(type(z), name) for name in ("edges", "place", "tocoo")):
+            return cls(z.z, torch.tensor(nodes_of_rows(z.nodes, rows)), z)
+        z = with_labels(z)
+        if isinstance(z, pd.DataFrame) and metric == "precomputed":
+            return cls._of_points(square_distances(z, paired_rows(z.index, rows, "z")).to_numpy(), rows)
+        if isinstance(z, pd.DataFrame) and metric == "great_circle":
+            z = latitude_first(z)
+        return cls._of_points(z, rows)
+
+    def of_new_rows(self, z: Any, rows: pd.Index, metric: str, training_rows: pd.Index) -> "Locations":
+        """The locations of other rows, with labelled coordinates in the order of these."""
+        z = with_labels(z)
+        if isinstance(z, pd.DataFrame) and metric == "precomputed":
+            return self._of_points(distances_to(aligned(z, rows, "z"), training_rows).to_numpy(), rows)
+        if isinstance(z, pd.DataFrame) and self.columns is not None:
+            z = as_in_training(latitude_first(z) if metric == "great_circle" else z, self.columns)
+        return self.of(z, rows, metric)
+
+    @classmethod
+    def _of_points(cls, z: Any, rows: pd.Index) -> "Locations":
+        if any(hasattr(type(z), name) for name in ("edges", "place", "tocoo", "get_edgelist", "num_edges")):
             raise ValueError(
                 f"z must hold locations, not be a {type(z).__name__}. "
                 "Embed the graph first, and pass LorentzEmbedder(seed=0).fit(graph)."
@@ -35,14 +58,12 @@ class Locations:
         points = as_floating(numeric_table(aligned(z, rows, "z"), "z", "z").to_numpy())
         if len(points) != len(rows):
             raise ValueError(f"z needs one location for each of the {len(rows)} rows of X, but has {len(points)}.")
-        index = torch.arange(len(points))
-        if not rows.is_unique:
+        index, codes = torch.arange(len(points)), id_codes(rows)
+        if codes.max(initial=-1) + 1 < len(rows):
             # Rows with one id and one location are one node.
-            first = torch.tensor(
-                pd.Series(index.numpy()).groupby(pd.factorize(rows.to_flat_index())[0]).transform("first").to_numpy()
-            )
+            first = torch.tensor(np.unique(codes, return_index=True)[1][codes])
             index = torch.where((points[first] == points).all(1), first, index)
-        return cls(points, index)
+        return cls(points, index, None, z.columns.tolist() if isinstance(z, pd.DataFrame) else None)
 
     @property
     def z(self) -> Annotated[Tensor, "n D"]:
@@ -53,7 +74,11 @@ class Locations:
         return None if self.embedding is None else self.embedding.covariance
 
     def subset(self, positions: np.ndarray) -> "Locations":
-        return Locations(self.points, self.index[positions], self.embedding)
+        return replace(self, index=self.index[positions])
+
+    def with_distances_to(self, positions: np.ndarray) -> "Locations":
+        """Of precomputed distances, those to the rows at ``positions``."""
+        return replace(self, points=self.points[:, positions])
 
     def info(self, key: str, default: Any = ()) -> Any:
         return default if self.embedding is None else self.embedding.info.get(key, default)
@@ -63,16 +88,12 @@ class Locations:
         nodes = [node for key in keys for node in self.info(key)]
         if self.embedding is None or not nodes:
             return np.zeros(len(self.index), bool)
-        return self.embedding.nodes.isin(nodes)[self.index.numpy()]
+        return among(self.embedding.nodes, nodes)[self.index.numpy()]
 
     @property
     def unlocated(self) -> Annotated[np.ndarray, "n"]:
         """Rows whose node has no link, so that its location is arbitrary."""
         return self.listed("unplaced", "isolated")
-
-    def by_row_number(self, rows: pd.Index) -> bool:
-        """Whether the rows met nodes by nothing but their own numbers, which may be an oversight."""
-        return self.embedding is not None and rows.name is None and rows.equals(pd.RangeIndex(len(rows)))
 
     def rows_within(self, other: "Locations") -> Annotated[Tensor, "n"] | None:
         """These rows as nodes of a later embedding, which must share this one's orientation."""
@@ -81,7 +102,7 @@ class Locations:
             return None
         if "feature_map" in old.info and old.info["feature_map"] == new.info.get("feature_map"):
             return None
-        positions = torch.tensor(new.nodes.get_indexer(old.nodes))
+        positions = torch.tensor(find_ids(new.nodes, old.nodes))
         shared = positions >= 0
         if not shared.any() and {"objective", "feature_map", "supervision"} & new.info.keys():
             raise ValueError(

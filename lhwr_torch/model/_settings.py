@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from .._messages import check_choice, check_count, suggestion
 from ..geometry._checks import as_floating
@@ -24,6 +25,7 @@ class Settings:
     single: bool
     criterion: str
     layer: dict[str, Any]
+    reference_labels: list[Any] | None = None  # the names of its coordinates, if a Series gave them
 
     @classmethod
     def of(cls, k: Any = None, radius: Any = None, criterion: str = "aicc", **layer: Any) -> "Settings":
@@ -44,11 +46,12 @@ class Settings:
                 check_count("k", value)
             elif not value > 0:
                 raise ValueError(f"radius must be positive, but it is {value}.")
+        labels = layer["reference"].index.tolist() if isinstance(layer.get("reference"), pd.Series) else None
         if layer.get("reference") is not None:
             layer["reference"] = as_floating(layer["reference"]).detach().cpu().double()
         LHWR(k=1, **layer)
         single = given is not None and np.ndim(given) == 0
-        return cls(radius is None, values and sorted(set(values)), single, criterion, layer)
+        return cls(radius is None, values and sorted(set(values)), single, criterion, layer, labels)
 
     def option(self, name: str) -> Any:
         return getattr(LHWR(k=1, **self.layer), name)
@@ -56,6 +59,8 @@ class Settings:
     def regression(self, rows: Rows, locations: Locations, n_jobs: int | None = 1) -> Regression:
         """The rows under these settings, with the bandwidth still to be set."""
         options = dict(self.layer)
+        if locations.columns and set(self.reference_labels or ()) == set(locations.columns):
+            options["reference"] = options["reference"][pd.Index(self.reference_labels).get_indexer(locations.columns)]
         if locations.embedding is not None:
             curvature = locations.embedding.curvature
             if options.setdefault("curvature", curvature) != curvature:

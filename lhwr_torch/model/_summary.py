@@ -10,6 +10,7 @@ import pandas as pd
 from ..uncertainty._field_model import EXACT_UP_TO
 from ..uncertainty._smoothing import WIDEST
 from ._design import ols_coefficients
+from ._row_numbers import BY_ROW_NUMBER, met_by_row_number
 
 if TYPE_CHECKING:
     from ._fit import Fit
@@ -19,10 +20,6 @@ _LARGE_RHO = 0.5
 SUPERVISED = (
     "The responses of these rows were used to learn their locations, so this fit and its intervals flatter "
     "the model. Use lh.cross_fit, which keeps the two apart."
-)
-BY_ROW_NUMBER = (
-    "X has no node ids, so row i was taken for the node with id i. If a column names the nodes, call set_index "
-    "first. If the rows are in order, name the index: X.rename_axis('node')."
 )
 
 
@@ -63,8 +60,10 @@ def settings_in_words(fit: "Fit") -> dict[str, str]:
     criterion = {"aicc": "AICc", "cv": "cross-validation"}[settings.criterion]
     choice = "as given" if settings.single else f"by {criterion} among {len(fit._selection.candidates)} candidates"
     weights = f"{kernel if isinstance(kernel, str) else 'custom'} kernel, {settings.option('metric')} metric"
+    graph = f"{locations.info('n_nodes')} nodes, {locations.info('n_links')} links" if locations.info("n_nodes") else ""
     return {
         "Rows": f"{len(fit._rows.y)}" + (f" on {len(locations.index.unique())} nodes" if locations.embedding else ""),
+        **({"Graph": graph} if graph else {}),
         "Locations": locations.info("description", "as given"),
         "Weights": f"{weights}, degree {settings.option('degree')}" + (f", ridge {ridge:g}" if ridge else ""),
         "Bandwidth": f"{size}, {choice}",
@@ -79,7 +78,9 @@ def coefficient_spread(fit: "Fit") -> pd.DataFrame:
 def fit_notes(fit: "Fit") -> list[str]:
     locations, notes = fit._locations, list(fit._selection.notes)
     by_aicc = fit._settings.criterion == "aicc" and not fit._settings.single
-    if locations.info("objective") and locations.by_row_number(fit._rows.x.index):
+    if fit._rows.design.formula is not None:
+        notes += fit._rows.design.formula.notes
+    if locations.embedding and locations.info("objective") and met_by_row_number(locations.embedding, fit.coef.index):
         notes.append(BY_ROW_NUMBER)
     if singular := int(fit._calibration.estimates.irregular.sum()):
         notes.append(f"{singular} local fits are singular, and have no standard errors.")
@@ -96,7 +97,7 @@ def fit_notes(fit: "Fit") -> list[str]:
         notes.append(
             f"At {large.mean():.0%} of the rows, the error of a distance exceeds {_LARGE_RHO:g} of the neighbourhood's "
             "radius (rho; see linearity()). There se_representation, a linear expansion, is only a rough guide. "
-            "Check the conclusions at a larger k."
+            + _advice_on_rho(fit)
         )
     if locations.covariance is not None and (draws := locations.covariance._draws):
         notes.append(
@@ -110,6 +111,17 @@ def fit_notes(fit: "Fit") -> list[str]:
     if locations.listed("supervised_nodes").any():
         notes.append(SUPERVISED)
     return [*notes, *locations.info("notes")]
+
+
+def _advice_on_rho(fit: "Fit") -> str:
+    # A neighbourhood that is only a little larger hardly changes the radius.
+    if 1.5 * float(fit.local["n_positive"].median()) > len(fit.coef) and fit._regression.smoother.kernel.compact:
+        return "The neighbourhoods already hold most rows, so compare with an embedding from another seed."
+    if fit.k is None:
+        return "Check the conclusions at a larger radius."
+    if 1.5 * fit.k > len(fit.coef):
+        return "k is near its largest value, so compare with an embedding from another seed."
+    return "Check the conclusions at a larger k."
 
 
 def _width(fit: "Fit") -> int:

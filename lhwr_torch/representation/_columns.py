@@ -1,13 +1,31 @@
 """Tables of numbers from arrays or pandas, with errors that name the column and the row."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from torch import Tensor
 
-from .._messages import some, suggestion
+from .._frames import as_pandas
+from .._messages import some, suggestion, warn
+
+_ID_COLUMNS = ("node", "id", "name")
+
+
+def id_column(columns: Iterable[Any]) -> Any:
+    """The column whose name says that it holds the nodes' ids, or None."""
+    named = {str(column).strip().casefold(): column for column in columns}
+    return next((named[name] for name in _ID_COLUMNS if name in named), None)
+
+
+def with_labels(values: Any) -> Any:
+    """A table of any library as a pandas one. Where that library has no index, a column ``node`` stands for it."""
+    table = as_pandas(values)
+    if table is values or not isinstance(table, pd.DataFrame) or table.index.name is not None:
+        return table
+    column = id_column(table.columns)
+    return table if column is None else table.set_index(column)
 
 
 def numeric_table(values: Any, name: str, prefix: str = "x") -> pd.DataFrame:
@@ -16,6 +34,7 @@ def numeric_table(values: Any, name: str, prefix: str = "x") -> pd.DataFrame:
         raise ValueError(
             f"{name} must hold numbers, not be the text {values!r}. Pass the column, as table[{values!r}]."
         )
+    values = with_labels(values)
     if isinstance(values, pd.Series):
         values = values.to_frame(f"{prefix}0" if values.name is None else values.name)
     if not isinstance(values, pd.DataFrame):
@@ -51,6 +70,7 @@ def numeric_table(values: Any, name: str, prefix: str = "x") -> pd.DataFrame:
 
 def matching_columns(values: Any, columns: Sequence[Any], name: str) -> pd.DataFrame:
     """The training ``columns`` of a new table: by name where it has names, else by position."""
+    values = with_labels(values)
     if isinstance(values, pd.DataFrame):
         return numeric_table(pick_columns(values, columns, name), name)
     table = numeric_table(values, name)
@@ -59,10 +79,13 @@ def matching_columns(values: Any, columns: Sequence[Any], name: str) -> pd.DataF
             f"{name} has {table.shape[1]} column(s), but training had {len(columns)}: {some(columns)}. "
             "Pass one row for each case, with those columns."
         )
+    if isinstance(values, pd.Series) and isinstance(values.name, str) and columns[0] not in (values.name, "x0"):
+        warn(f"The column {values.name!r} of {name} was taken for {columns[0]!r} of training.")
     return table.set_axis(list(columns), axis=1)
 
 
-def pick_columns(table: pd.DataFrame, columns: Sequence[Any], name: str) -> pd.DataFrame:
+def pick_columns(table: Any, columns: Sequence[Any], name: str) -> pd.DataFrame:
+    table = as_pandas(table)
     for column in columns:
         if column not in table.columns:
             raise ValueError(f"{name} has no column {column!r}. {suggestion(column, table.columns)}")

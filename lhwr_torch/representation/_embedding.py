@@ -12,8 +12,10 @@ import torch
 from torch import Tensor
 
 from .._archive import write_archive
+from .._ids import find_ids, node_index
 from .._messages import some
 from ..geometry._checks import as_floating, check_points
+from ._columns import with_labels
 from ._covariance import LocationCovariance
 
 
@@ -33,8 +35,9 @@ class Embedding:
     info: Mapping[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        z = check_points(as_floating(self.z).detach().to("cpu", torch.float64, copy=True), float(self.curvature))
         nodes = node_index(self.nodes)
+        given = _in_order_of(nodes, with_labels(self.z), self.covariance is not None)
+        z = check_points(as_floating(given).detach().to("cpu", torch.float64, copy=True), float(self.curvature))
         if z.ndim != 2 or len(z) != len(nodes):
             raise ValueError(f"{len(nodes)} nodes need z of shape [{len(nodes)}, d+1], not {list(z.shape)}.")
         if not nodes.is_unique:
@@ -65,23 +68,29 @@ class Embedder(Protocol):
         """All nodes of ``source``: the known ones unmoved, the new ones placed, with the joint covariance."""
 
 
-def node_index(nodes: Iterable[Hashable]) -> pd.Index:
-    """Node ids as a flat index; tuples stay single ids."""
-    if isinstance(nodes, pd.Index):
-        return nodes.to_flat_index()
-    return pd.Index(nodes if isinstance(nodes, np.ndarray | pd.Series) else list(nodes), tupleize_cols=False)
-
-
 def node_positions(nodes: pd.Index, ids: Iterable[Hashable], what: str) -> Annotated[np.ndarray, "m"]:
     """Where each id stands among the nodes."""
     wanted = node_index(ids)
-    positions = nodes.get_indexer(wanted)
+    positions = find_ids(nodes, wanted)
     if (positions < 0).any():
         missing = wanted[positions < 0].unique()
-        remedy = "Use the same ids, of the same type, or leave those out."
-        if missing.map(str).isin(nodes.map(str)).all():
-            remedy = "They differ only in type: convert one side with astype. The command line keeps ids as text."
         raise ValueError(
-            f"{len(missing)} id(s) in {what} are not nodes: {some(missing)}. The nodes are {some(nodes, 3)}. {remedy}"
+            f"{len(missing)} id(s) in {what} are not nodes: {some(missing)}. The nodes are {some(nodes, 3)}. "
+            "Use the same ids, or leave those out."
         )
     return positions
+
+
+def _in_order_of(nodes: pd.Index, z: Any, has_covariance: bool) -> Any:
+    """A table of points that is indexed by the nodes follows their order."""
+    if not isinstance(z, pd.DataFrame) or z.index.equals(pd.RangeIndex(len(z))) or not z.index.is_unique:
+        return z
+    positions = find_ids(node_index(z.index), nodes)
+    if len(z) != len(nodes) or (positions < 0).any() or (np.diff(positions) > 0).all():
+        return z
+    if has_covariance:
+        raise ValueError(
+            "z and nodes list the nodes in different orders, so it is unclear which the covariance follows. "
+            "Put all three in one order."
+        )
+    return z.iloc[positions]

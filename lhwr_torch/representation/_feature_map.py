@@ -6,10 +6,11 @@ from typing import Any
 
 import pandas as pd
 
+from .._ids import id_codes, node_index
 from .._messages import some
 from ..geometry import lift
 from ._columns import matching_columns, numeric_table
-from ._embedding import Embedding, node_index, node_positions
+from ._embedding import Embedding, node_positions
 
 
 @dataclass
@@ -45,8 +46,9 @@ class FeatureMap:
 def _by_node(table: pd.DataFrame) -> pd.DataFrame:
     """One row for each id. Rows may repeat an id where they agree."""
     table = table.set_axis(node_index(table.index))
-    first = table[~table.index.duplicated()]
-    differs = (first.to_numpy()[first.index.get_indexer(table.index)] != table.to_numpy()).any(1)
+    codes = id_codes(table.index)
+    first = table[~pd.Index(codes).duplicated()]
+    differs = (first.to_numpy()[codes] != table.to_numpy()).any(1)
     if differs.any():
         raise ValueError(
             f"The id(s) {some(table.index[differs].unique())} have rows with different features. "

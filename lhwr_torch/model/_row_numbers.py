@@ -1,0 +1,54 @@
+"""Tell when a table's row numbers pass for node ids, as they do where ``set_index`` was forgotten."""
+
+import numpy as np
+import pandas as pd
+
+from .._ids import find_ids
+from .._messages import some, warn
+from ..representation._columns import id_column
+from ..representation._embedding import Embedding, node_positions
+
+_SET_INDEX = "If a column names the nodes, call set_index first (in polars or Arrow, name that column 'node')."
+BY_ROW_NUMBER = (
+    f"X has no node ids, so row i was taken for the node with id i. {_SET_INDEX} "
+    "If the index does hold the ids, name it: X.rename_axis('node')."
+)
+
+
+def could_be_row_numbers(index: pd.Index) -> bool:
+    """True of the default index, and of what ``dropna``, a filter or a sort leaves of it."""
+    return index.name is None and index.dtype.kind in "iu" and len(index) > 0 and index.is_unique and index.min() >= 0
+
+
+def nodes_of_rows(nodes: pd.Index, index: pd.Index) -> np.ndarray:
+    """Each row's position among the nodes. Row numbers never meet ids of another type."""
+    if could_be_row_numbers(index) and (absent := ~index.isin(nodes)).any():
+        if (find_ids(nodes, index) >= 0).all():
+            remedy = "They differ only in type: if the index does hold the ids, name it with X.rename_axis('node')."
+        else:
+            remedy = "If the index does hold the ids, leave those rows out."
+        raise ValueError(
+            f"{int(absent.sum())} id(s) in the index of X are not nodes: {some(index[absent])}. The nodes are "
+            f"{some(nodes, 3)}. {_SET_INDEX} {remedy}"
+        )
+    return node_positions(nodes, index, "the index of X")
+
+
+def met_by_row_number(embedding: Embedding, index: pd.Index) -> bool:
+    """Whether the index may hold row numbers that merely happen to be ids, because most small numbers are."""
+    if not could_be_row_numbers(index) or embedding.nodes.dtype.kind not in "iuf":
+        return False
+    if index.equals(embedding.nodes) and not index.is_monotonic_increasing:
+        return False  # as after index=list(graph)
+    return 2 * int((embedding.nodes <= index.max()).sum()) > index.max()
+
+
+def warn_of_row_numbers(embedding: Embedding | None, x: pd.DataFrame) -> None:
+    """Warn where an oversight is likely. Rows and nodes that are both simply in order get only the summary's note."""
+    if embedding is None or not met_by_row_number(embedding, x.index):
+        return
+    nodes = embedding.nodes
+    in_other_order = not nodes.is_monotonic_increasing and (np.diff(nodes.get_indexer(x.index)) < 0).any()
+    counted_from_one = "feature_map" not in embedding.info and nodes.min() == 1 and x.index.max() < nodes.max()
+    if in_other_order or counted_from_one or id_column(x.columns) is not None:
+        warn(BY_ROW_NUMBER)
