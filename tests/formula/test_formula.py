@@ -30,3 +30,63 @@ def test_operators_are_arithmetic_on_the_left_and_an_idle_power_is_refused():
     assert Formula("y^2 - `body mass` ~ I(y**2)").response(DATA).tolist() == [0, 2, 13]
     with pytest.raises(ValueError, match=r"I\(x\*\*2\)"):
         Formula("y ~ a + log(a)^2")
+
+
+@pytest.mark.parametrize(
+    ("terms", "names"),
+    [
+        ("np.log(p) + I(a**2) + I(a^2) + {a+1e-3}", ["log(p)", "I(a ** 2)", "a + 0.001"]),
+        ("(a + b + p)^2 - a:b", ["a", "b", "p", "a:p", "b:p"]),
+        ("0 + g / a", ["g[u]", "g[v]", "g[w]", "g[u]:a", "g[v]:a", "g[w]:a"]),
+        ("poly(a,2)", ["poly(a, 2)[1]", "poly(a, 2)[2]"]),
+        ("poly(a,2,raw=True)", ["poly(a, 2, raw=True)[0]", "poly(a, 2, raw=True)[1]"]),
+        ("C(t) + C(year)", ["C(t)[T.2.0]", "C(t)[T.10.0]", "C(year)[T.9]"]),
+        ("C((a>0)*(b>0)) + C((a>0)*1)", ["C((a > 0) * (b > 0))[T.True]", "C((a > 0) * 1)[T.1]"]),
+        ("C(year, spans_intercept=False)", [f"C(year, spans_intercept=False)[{level}]" for level in (10, 9)]),
+    ],
+)
+def test_terms_keep_the_names_that_saved_models_hold(terms, names, data):
+    assert list(Formula(f"y ~ {terms}").terms(data)) == names
+
+
+def test_factor_orders_numbers_by_size(data):
+    formula = Formula("y ~ factor(year) + as.factor(t) + t:a")
+    terms = formula.terms(data)
+    assert formula.categorical == {"year"}
+    assert list(terms) == ["factor(year)[T.10]", "as.factor(t)[T.2]", "as.factor(t)[T.10]", "t:a"]
+    np.testing.assert_array_equal(terms, np.c_[data.year == "10", data.t == 2, data.t == 10, data.t * data.a])
+
+
+def test_a_column_named_intercept_is_never_dropped(data):
+    data["Intercept"] = data.a
+    np.testing.assert_array_equal(Formula("y ~ Intercept - 1").terms(data)["Intercept"], data.a)
+    with pytest.raises(ValueError, match="both be named 'Intercept'"):
+        Formula("y ~ Intercept").terms(data)
+
+
+@pytest.mark.parametrize(
+    ("terms", "column"), [("a:b + `a:b`", "a:b"), ("g + `g[T.v]`", "g[T.v]"), ("I(a + b) + I(`a + b`)", "a + b")]
+)
+def test_different_terms_cannot_share_a_name(terms, column, data):
+    data[column] = data.p
+    with pytest.raises(ValueError, match="both be named"):
+        Formula(f"y ~ {terms}").terms(data)
+
+
+def test_the_response_is_one_column_of_numbers(data):
+    response = Formula("scale(log(y, 2)) ~ a").response(data)
+    np.testing.assert_allclose(response, (np.log2(data.y) - np.log2(data.y).mean()) / np.log2(data.y).std(ddof=1))
+    for left in ("g", "C(t)", "poly(y, 2)"):
+        with pytest.raises(ValueError, match="one column of numbers"):
+            Formula(f"{left} ~ a").response(data)
+
+
+@pytest.mark.parametrize(
+    ("index", "where"), [(pd.Index([2, 3, 4], name="line"), "line 2"), (list("pqr"), "row 'p'"), ([7, 7, 8], "row 7")]
+)
+def test_an_error_names_a_line_or_a_row(index, where):
+    data = DATA.set_axis(index)
+    with pytest.raises(ValueError, match=f"is -inf on {where},"):
+        Formula("log(y - 1) ~ 1").response(data)
+    with pytest.raises(ValueError, match=f"is inf on {where},"):
+        Formula("y ~ I(1 / (y - 1))").terms(data)
