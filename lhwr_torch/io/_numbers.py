@@ -5,6 +5,8 @@ import re
 import unicodedata
 from collections.abc import Iterable
 
+from ._cells import StoredNumber
+
 _MISSING = {"", "na", "n/a", "n.a.", "nan", "null", "none", "<na>", "-", "--", ".", "..", "...", "?"}
 _SPREADSHEET_ERROR = re.compile(r"#(n/a|div/0!|value!|ref!|num!|name\?|null!)")
 _PLAIN = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
@@ -18,6 +20,8 @@ _GROUPED = {
 
 def number(cell: str, decimal: str) -> float | None:
     """The cell's value, NaN where it says that the value is missing, and None where it is no number."""
+    if isinstance(cell, StoredNumber):
+        return cell.value
     if decimal == "." and _PLAIN.fullmatch(cell):
         return float(cell)
     text = unicodedata.normalize("NFKC", cell).translate(_DASHES).lower()

@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import Annotated
@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from .._messages import some, suggestion
+from ._cells import StoredNumber, UncomputedFormula
 from ._grid import Grid, Reading, read_grid
 from ._numbers import decimal_marks, is_missing, is_number, number, resembles_number
 
@@ -27,6 +28,8 @@ class Table:
     delimiter: str | None
     decimal: str | None
     notes: list[str]
+    typed: bool = False  # these two are as in Grid
+    categorical: set[str] = field(default_factory=set)
 
     def __len__(self) -> int:
         return len(self.cells)
@@ -42,6 +45,8 @@ class Table:
     def text(self, name: str) -> pd.Series:
         if (column := self.find(name)) is None:
             raise ValueError(f"{self.path} has no column {name!r}. {suggestion(name, self.cells.columns)}")
+        if self.typed:
+            self._check_computed(column)
         return self.cells[column]
 
     def categories(self, name: str, known: Collection[str]) -> pd.Series:
@@ -59,28 +64,46 @@ class Table:
         return column.map(spellings)
 
     def is_numeric(self, name: str) -> bool:
-        return _mostly_numbers(self.text(name).unique()[:_SAMPLE])
+        return self.find(name) not in self.categorical and _mostly_numbers(self.text(name).unique()[:_SAMPLE])
 
     def numbers(self, name: str) -> Annotated[np.ndarray, "n"]:
         """NaN where a cell is empty or says that its value is missing."""
         column = self.text(name)
-        codes, cells = pd.factorize(column)
-        decimal = self.decimal or self._decimal_of(name, cells[:_SAMPLE])
-        values = [number(cell, decimal) for cell in cells]
-        bad = np.array([value is None or np.isinf(value) for value in values], bool)[codes]
+        stored = np.array([isinstance(cell, StoredNumber) for cell in column.to_numpy()], bool)
+        codes, spellings = pd.factorize(column[~stored])
+        decimal = self.decimal or self._decimal_of(name, spellings[:_SAMPLE])
+        parsed = [number(cell, decimal) for cell in spellings]
+        values = np.empty(len(column))
+        values[stored] = [cell.value for cell in column[stored]]
+        values[~stored] = np.array([np.inf if value is None else value for value in parsed], float)[codes]
+        bad = np.isinf(values)
         if bad.any():
             raise ValueError(
                 f"Line {column.index[bad][0]} of {self.path} has {column[bad].iloc[0]!r} in column {name!r}, which is "
                 f"no finite number with the decimal mark {decimal!r}. Mend or empty the {int(bad.sum())} such cell(s)."
             )
-        return np.array(values, float)[codes]
+        from_text = np.flatnonzero(~stored & ~np.isnan(values))
+        if self.typed and len(from_text):
+            self.notes.append(
+                f"{len(from_text)} cell(s) in column {name!r} of {self.path.name} are stored as text, and were read "
+                f"as numbers, such as {column.iloc[from_text[0]]!r} as {values[from_text[0]]:.15g}."
+            )
+        return values
+
+    def _check_computed(self, column: str) -> None:
+        for line, cell in self.cells[column].items():
+            if isinstance(cell, UncomputedFormula):
+                raise ValueError(
+                    f"Line {line} of {self.path} has the formula {cell!r} in column {column!r}, but not its result. "
+                    "Open the file in a spreadsheet program, let it recalculate, and save it."
+                )
 
     def _decimal_of(self, name: str, cells: Collection[str]) -> str:
         marks = decimal_marks(cells)
         either = [cell for cell in cells if is_number(cell) and number(cell, ".") != number(cell, ",")]
         if not either or len(marks) == 1:
             return marks.pop() if marks else "."
-        if self.delimiter is None and not any("," in cell for cell in either):
+        if self.delimiter is None and "," not in self._marks and not any("," in cell for cell in either):
             return "."
         if not marks and len(self._marks) == 1:
             return next(iter(self._marks))
@@ -103,37 +126,63 @@ def loose(name: str) -> str:
 def read_table(path: Path, wanted: Collection[str], reading: Reading) -> Table:
     """``wanted`` names columns that the caller expects, which tells the header from title rows."""
     grid = read_grid(path, reading)
-    names = set(map(loose, wanted))
-    top = grid.rows[:_HEADER_WITHIN]
-    hits = [len(names.intersection(map(loose, row))) for row in top]
-    filled = [sum(map(bool, row)) for row in top]
-    header = hits.index(max(hits)) if max(hits) else next(i for i, n in enumerate(filled) if 2 * n > max(filled))
+    header = 0 if grid.has_schema else _header(grid, set(map(loose, wanted)))
     return table_below(grid, header, reading)
+
+
+def _header(grid: Grid, names: set[str]) -> int:
+    top = [list(map(loose, row)) for row in grid.rows[:_HEADER_WITHIN]]
+    hits = [len(names.intersection(row)) for row in top]
+    if not max(hits):
+        filled = [sum(map(bool, row)) for row in top]
+        return next((i for i, n in enumerate(filled) if 2 * n > max(filled)), 0)
+    header = hits.index(max(hits))
+    # A name that is merged down a header of several rows stands in each of them, and the data start below the last.
+    places = [[(j, cell) for j, cell in enumerate(row) if cell in names] for row in top]
+    may_be_merged = grid.typed and not all(is_number(cell) for _, cell in places[header])
+    while may_be_merged and header + 1 < len(top) and places[header + 1] == places[header]:
+        header += 1
+    return header
 
 
 def table_below(grid: Grid, header: int, reading: Reading) -> Table:
     """The table whose column names stand in row ``header`` of the grid."""
-    path, names = grid.path, grid.rows[header]
-    if header:
-        grid.notes.append(f"{header} line(s) above the header of {path.name} were skipped.")
-    grid.keep([i > header and row != names for i, row in enumerate(grid.rows)])
-    if grid.rows and all(len(row) == len(names) + 1 for row in grid.rows) and any(row[-1] for row in grid.rows):
-        if grid.delimiter not in (" ", "\t"):
-            raise _too_wide(grid, 0, len(names))
-        names = ["", *names]  # R writes no name above its row names.
-    _drop_annotations(grid, len(names))
+    path = grid.path
+    if grid.has_schema:
+        names = grid.rows[0]
+        grid.keep([line > 0 for line in grid.lines])
+    else:
+        names = _keep_data(grid, header)
     if not grid.rows:
         raise ValueError(f"{path} has a header, {some(names)}, but no rows. Check that it was saved whole.")
     for i, row in enumerate(grid.rows):
         if any(row[len(names) :]):
             raise _too_wide(grid, i, len(names))
-    named = max(i for i, name in enumerate(names) if name) + 1
+    named = max((i + 1 for i, name in enumerate(names) if name), default=0)
     if short := [line for line, row in zip(grid.lines, grid.rows, strict=True) if len(row) < named]:
         grid.notes.append(f"Line(s) {some(short)} of {path.name} end early; their last cells count as empty.")
     rows = [row if len(row) == len(names) else (row + [""] * len(names))[: len(names)] for row in grid.rows]
-    columns = [name or f"column {i + 1}" for i, name in enumerate(names)]
+    columns = [str(name) or f"column {i + 1}" for i, name in enumerate(names)]
     cells = pd.DataFrame(rows, grid.lines, columns, dtype=object)
-    return Table(path, cells, grid.delimiter, reading.decimal, grid.notes)
+    return Table(path, cells, grid.delimiter, reading.decimal, grid.notes, grid.typed, grid.categorical)
+
+
+def _keep_data(grid: Grid, header: int) -> list[str]:
+    """Leave only the rows of data in a grid that a person may have laid out, and return the column names."""
+    names = grid.rows[header]
+    if header:
+        grid.notes.append(f"{header} line(s) above the header of {grid.path.name} were skipped.")
+    grid.keep([i > header for i in range(len(grid.rows))])
+    if not all(map(is_number, filter(None, names))):  # data may well equal a header of numbers
+        if repeats := [line for line, row in zip(grid.lines, grid.rows, strict=True) if row == names]:
+            grid.notes.append(f"Line(s) {some(repeats)} of {grid.path.name} were skipped as they repeat the header.")
+        grid.keep([row != names for row in grid.rows])
+    if grid.rows and all(len(row) == len(names) + 1 for row in grid.rows) and any(row[-1] for row in grid.rows):
+        if grid.delimiter not in (" ", "\t"):
+            raise _too_wide(grid, 0, len(names))
+        names = ["", *names]  # R writes no name above its row names.
+    _drop_annotations(grid, len(names))
+    return names
 
 
 def _too_wide(grid: Grid, row: int, width: int) -> ValueError:
@@ -149,14 +198,14 @@ def _drop_annotations(grid: Grid, width: int) -> None:
     reasons = {i: "a comment" for i, row in enumerate(rows) if len(row) < width and row[0].startswith("#")}
     sample = [row for row in rows[1:200] if len(row) >= width]
     numeric = [j for j in range(width) if _mostly_numbers([row[j] for row in sample])]
-    if rows and len(rows[0]) >= width:
+    if rows and len(rows[0]) >= width and not any(isinstance(cell, UncomputedFormula) for cell in rows[0]):
         first = [rows[0][j] for j in numeric if not is_missing(rows[0][j])]
         # One word among the numbers is more likely a dirty cell, unless the row's other cells are empty.
         alone = all(is_missing(cell) for j, cell in enumerate(rows[0]) if j not in numeric)
         if numeric and (len(first) > 1 or (alone and len(numeric) < width)) and not any(map(resembles_number, first)):
             reasons[0] = "a row of units"
     for i in range(len(rows) - 1, 0, -1):
-        if _TOTAL.fullmatch(next(filter(None, rows[i]))):
+        if _TOTAL.fullmatch(next(filter(None, rows[i]), "")):
             reasons[i] = "a row of totals"
         elif len(rows[i]) == 1 < width:
             reasons[i] = "a footnote"

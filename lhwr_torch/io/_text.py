@@ -7,6 +7,8 @@ import unicodedata
 import zlib
 from pathlib import Path
 
+from ._formats import refuse_other_binary
+
 # Cells are held as Python strings while a file is read, which takes about twenty times its size.
 SIZE_LIMIT = 256 << 20
 
@@ -22,7 +24,9 @@ _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp932", "gb180
 
 def read_bytes(path: Path) -> bytes:
     """The file's content, unpacked if it is gzipped."""
-    if path.is_dir() or not path.exists():
+    if path.is_dir():
+        raise ValueError(f"There is no file {path}, but a folder. Name one file, or join the folder's parts into one.")
+    if not path.exists():
         raise ValueError(f"There is no file {path}. Check the path.")
     check_size(path, path.stat().st_size)
     with path.open("rb") as file:
@@ -44,6 +48,7 @@ def check_size(path: Path, size: int, limit: int | None = None) -> None:
 
 def decode(data: bytes, path: Path, encoding: str | None) -> tuple[str, list[str]]:
     """Composed Unicode with plain line ends, and a note where the encoding had to be guessed."""
+    refuse_other_binary(data, path)
     declared = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None) or _unmarked_utf16(data)
     if declared is None and sum(byte < 9 for byte in data[:2000]) > 20:
         raise ValueError(f"{path} is not a text, xlsx or Parquet file. Save it as CSV or xlsx.")
