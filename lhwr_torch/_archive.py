@@ -18,10 +18,21 @@ import numpy as np
 import pandas as pd
 import torch
 
+from ._archive_labels import LABEL_BUILDERS, label_parts
 from ._atomic import staged
 
 FORMAT = 1
 _DOCUMENT, _NAME = "lhwr.json", "lhwr-torch"
+_DAMAGE = (
+    zipfile.BadZipFile,
+    LookupError,
+    TypeError,
+    ValueError,
+    AttributeError,
+    RuntimeError,
+    EOFError,
+    ArithmeticError,
+)
 
 
 def write_archive(path: Path, content: dict[str, Any], classes: Sequence[type]) -> None:
@@ -53,7 +64,7 @@ def refusing_damage(path: Path) -> Iterator[None]:
     """Whatever goes wrong while a file's content is put together, the cause is the file."""
     try:
         yield
-    except (zipfile.BadZipFile, LookupError, TypeError, ValueError, AttributeError, RuntimeError, EOFError) as error:
+    except _DAMAGE as error:
         raise ValueError(
             f"{path} is cut off, damaged, or not a file saved by {_NAME} ({error}). Copy or save it again."
         ) from None
@@ -66,7 +77,7 @@ def _encoded(value: Any, arrays: list[np.ndarray], classes: tuple[type, ...]) ->
         return [_encoded(part, arrays, classes) for part in values]
 
     match value:
-        case np.generic() if value.dtype.kind in "biufU":
+        case np.generic() if value.dtype.kind in "biufcSU":
             return parts(value.item())[0]
         case float() if not math.isfinite(value):
             return {"float": [repr(value)]}
@@ -78,27 +89,28 @@ def _encoded(value: Any, arrays: list[np.ndarray], classes: tuple[type, ...]) ->
             return {"tuple": parts(*value)}
         case Mapping():
             return {"dict": parts(list(value), list(value.values()))}
-        case pd.Timestamp():
-            return {"timestamp": [value.isoformat()]}
         case torch.Tensor():
             return {"tensor": parts(value.detach().cpu().numpy())}
-        case np.ndarray() if value.dtype.kind in "biufMmU":
+        case np.ndarray() if value.dtype.kind in "biufcMmSU":
             arrays.append(value)
             return {"array": [len(arrays) - 1]}
-        case pd.MultiIndex():
-            return {"multi_index": parts([value.get_level_values(i) for i in range(value.nlevels)])}
-        case pd.Index():
-            plain = isinstance(value.dtype, np.dtype) and value.dtype.kind != "O"
-            labels = value.astype(str) if isinstance(value, pd.PeriodIndex) else value
-            return {"index": parts(value.to_numpy() if plain else labels.tolist(), str(value.dtype), value.name)}
+        case np.ndarray() if value.dtype == object:
+            return {"objects": parts(value.ravel().tolist(), value.shape)}
+        case pd.api.extensions.ExtensionArray():
+            return {"pandas_array": parts(pd.Index(value))}
+        case pd.Series():
+            return {"series": parts(pd.Index(value, dtype=value.dtype), value.index)}
         case pd.DataFrame():
             return {"table": parts([pd.Index(column) for _, column in value.items()], value.index, value.columns)}
         case _ if dataclasses.is_dataclass(value) and type(value) in classes:
             fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
             return {"record": parts(type(value).__name__, fields)}
+    if (label := label_parts(value)) is not None:
+        kind, pieces = label
+        return {kind: parts(*pieces)}
     raise TypeError(
-        f"A {type(value).__name__} cannot be saved without pickle. Ids and info may hold text, numbers, "
-        "arrays, and lists, tuples or dicts of these; a kernel must be given by name."
+        f"A {type(value).__name__} cannot be saved without pickle. Ids and info may hold text, numbers, dates, "
+        "arrays, tables, and lists, tuples, sets or dicts of these; a kernel must be given by name."
     )
 
 
@@ -113,18 +125,20 @@ def _decoded(value: Any, archive: zipfile.ZipFile, classes: Mapping[str, type]) 
             return tuple(items)
         case "dict", [keys, values]:
             return dict(zip(keys, values, strict=True))
-        case "timestamp", [text]:
-            return pd.Timestamp(text)
         case "tensor", [array]:
             return torch.from_numpy(array)
         case "array", [number]:
             return np.load(io.BytesIO(archive.read(f"{number}.npy")), allow_pickle=False)
-        case "multi_index", [levels]:
-            return pd.MultiIndex.from_arrays(levels)
-        case "index", [labels, dtype, name]:
-            return pd.Index(labels, dtype=dtype, name=name, tupleize_cols=False)
+        case "objects", [items, shape]:
+            return np.fromiter(items, object, len(items)).reshape(shape)
+        case "pandas_array", [values]:
+            return values.array
+        case "series", [values, index]:
+            return pd.Series(values, index, values.dtype, values.name, copy=True)
         case "table", [columns, index, names]:
             return pd.DataFrame(dict(enumerate(columns)), range(len(index))).set_axis(index).set_axis(names, axis=1)
         case "record", [name, fields]:
             return classes[name](**fields)
+        case _, pieces if kind in LABEL_BUILDERS:
+            return LABEL_BUILDERS[kind](*pieces)
     raise ValueError(f"unknown entry {kind!r}")
