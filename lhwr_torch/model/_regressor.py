@@ -6,8 +6,10 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from torch import Tensor
 
-from .._messages import check_choice
+from .._frames import as_pandas
+from .._messages import check_choice, warn
 from ..geometry import from_poincare
 from ..representation._columns import matching_columns, numeric_table, pick_columns
 from ..representation._feature_map import FeatureMap
@@ -15,7 +17,7 @@ from ._fitting import fit
 
 try:
     from sklearn.base import BaseEstimator, RegressorMixin
-    from sklearn.utils.validation import check_is_fitted
+    from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d
 except ImportError as error:
     raise ImportError("LHWRegressor needs scikit-learn. Install it, or this package's extra [sklearn].") from error
 
@@ -26,6 +28,7 @@ class LHWRegressor(RegressorMixin, BaseEstimator):
 
     ``coordinates`` says what those columns hold: points as the ``metric`` takes them (``"given"``), ``"poincare"``
     points, or ``"features"`` for a ``FeatureMap``. The result is in ``fit_``. An array's columns go by number.
+    As everywhere in scikit-learn, the rows of ``X`` and ``y`` are paired by position.
     """
 
     locations: Sequence[Any] = ()
@@ -40,36 +43,75 @@ class LHWRegressor(RegressorMixin, BaseEstimator):
     degree: int = 0
     ridge: float = 0.0
 
+    _by_number = False  # whether ``locations`` counts the columns, and does not name them
+
     def fit(self, X: Any, y: Any) -> Self:
         check_choice("coordinates", self.coordinates, ("given", "poincare", "features"))
         if not len(self.locations) or isinstance(self.locations, str):
             raise ValueError(
                 "locations must list the columns of X that hold the locations, such as ['z0', 'z1', 'z2']."
             )
-        table = numeric_table(X, "X")
+        if y is None:
+            raise ValueError("LHWRegressor requires y to be passed, but the target y is None.")
+        _warn_of_other_order(X, y)
+        self._by_number = not isinstance(X, pd.DataFrame) and not any(isinstance(name, str) for name in self.locations)
+        X = as_pandas(X)
         if isinstance(X, pd.DataFrame):
             self.feature_names_in_ = np.asarray(X.columns, object)
-        elif any(isinstance(name, str) for name in self.locations):
+            self._columns = X.columns.tolist()
+        elif self._by_number:
+            vars(self).pop("feature_names_in_", None)  # of an earlier fit
+            X = self._array(X, least_rows=2, one_column=True)
+            self._columns = list(range(X.shape[1]))
+        else:
             raise ValueError("X has no column names. Call set_output(transform='pandas') on the pipeline's steps.")
-        self.n_features_in_ = table.shape[1]
-        self._columns = table.columns.tolist() if isinstance(X, pd.DataFrame) else list(range(table.shape[1]))
+        self.n_features_in_ = len(self._columns)
         predictors, places = self._split(X)
         self._features = FeatureMap(self.curvature).fit(places) if self.coordinates == "features" else None
         options = {name: value for name, value in asdict(self).items() if name not in ("locations", "coordinates")}
-        self.fit_ = fit(predictors, np.asarray(y), self._points(places), **options)
+        response = column_or_1d(np.asarray(as_pandas(y)), warn=True)
+        self.fit_ = fit(predictors, response, self._points(places), **options)
         return self
 
     def predict(self, X: Any) -> np.ndarray:
         check_is_fitted(self, "fit_")
+        if hasattr(self, "feature_names_in_"):
+            X = as_pandas(X)
+        if not isinstance(X, pd.DataFrame):
+            X = self._array(X, least_rows=0, one_column=self.n_features_in_ == 1)
+            if X.shape[1] != self.n_features_in_:
+                raise ValueError(
+                    f"X has {X.shape[1]} features, but LHWRegressor is expecting {self.n_features_in_} features as "
+                    "input. Pass the columns of training, in their order."
+                )
         predictors, places = self._split(X)
         return self.fit_.predict(predictors, self._points(places)).to_numpy(copy=True)
 
+    def _array(self, X: Any, least_rows: int, one_column: bool) -> np.ndarray:
+        """Input without names, under scikit-learn's checks. With ``one_column``, a vector counts as that column."""
+        if isinstance(X, Tensor | np.ma.MaskedArray):
+            X = numeric_table(X, "X").to_numpy()
+        array = check_array(X, ensure_2d=not one_column, ensure_min_samples=least_rows, estimator=self, input_name="X")
+        return array[:, None] if array.ndim == 1 else array
+
     def _split(self, X: Any) -> tuple[pd.DataFrame, pd.DataFrame]:
         table = matching_columns(X, self._columns, "X").reset_index(drop=True)
-        places = pick_columns(table, self.locations, "X")
+        numbered = table.set_axis(range(table.shape[1]), axis=1) if self._by_number else table
+        chosen = numbered.columns.get_indexer(pick_columns(numbered, self.locations, "X").columns)
+        places = table.iloc[:, chosen]
         return table.drop(columns=places.columns), places
 
     def _points(self, places: pd.DataFrame) -> Any:
         if self._features is not None:
             return FeatureMap().place(self._features, places).z
         return from_poincare(places.to_numpy(), self.curvature) if self.coordinates == "poincare" else places
+
+
+def _warn_of_other_order(X: Any, y: Any) -> None:
+    if not isinstance(X, pd.DataFrame) or not isinstance(y, pd.Series | pd.DataFrame):
+        return
+    if len(X) == len(y) and not X.index.equals(y.index) and X.index.isin(y.index).all():
+        warn(
+            "X and y hold the same index labels in different orders, and are paired by position, as scikit-learn does. "
+            "Pass y.loc[X.index] to pair them by label, or y.to_numpy() if the positions are right."
+        )

@@ -1,10 +1,14 @@
 import numpy as np
+import pandas as pd
+import polars as pl
+import pyarrow as pa
 import pytest
 from sklearn.base import clone
 from sklearn.compose import ColumnTransformer
 from sklearn.model_selection import GridSearchCV, KFold, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import lhwr_torch as lh
 from tests import examples
@@ -41,3 +45,41 @@ def test_cross_val_score_with_features_equals_cross_fit(table):
     )
     crossed = lh.cross_fit(X[["a"]], y, X[["u", "v"]], lh.FeatureMap(), folds=np.arange(120) // 40)
     assert -scores.mean() == pytest.approx(crossed.scores.mae)
+
+
+@parametrize_with_checks(
+    [lh.LHWRegressor([0], "features")],
+    expected_failed_checks=lambda _: {"check_fit1d": "A vector X is the one location column of a local mean."},
+)
+@pytest.mark.filterwarnings("ignore::UserWarning")  # the checks' tiny tables make singular local fits
+def test_it_keeps_scikit_learns_contract(estimator, check):
+    check(estimator)
+
+
+def test_a_vector_is_one_location_column(table):
+    X, y, _ = table
+    regressor = lh.LHWRegressor([0], metric="euclidean", k=20)
+    expected = clone(regressor).fit(X[["u"]].to_numpy(), y).predict(X[["u"]].to_numpy())
+    np.testing.assert_allclose(regressor.fit(X["u"].to_numpy(), y).predict(X["u"].to_numpy()), expected)
+
+
+@pytest.mark.parametrize("foreign", [pl.DataFrame, pa.table])
+@pytest.mark.parametrize("locations", [["t", "u", "v"], [3, 1, 2]])
+def test_polars_and_arrow_tables_are_read_by_name(table, foreign, locations):
+    X, y, z = table
+    regressor = lh.LHWRegressor(locations, k=30).fit(foreign(X.to_dict("list")), pl.Series(np.asarray(y)))
+    reversed_columns = foreign(X.iloc[:, ::-1].to_dict("list"))
+    np.testing.assert_allclose(regressor.predict(reversed_columns), lh.fit(X[["a"]], y, z, k=30).fitted)
+    assert regressor.feature_names_in_.tolist() == ["a", "u", "v", "t"]
+
+
+def test_a_new_fit_to_an_array_forgets_the_column_names(table):
+    X, y, _ = table
+    regressor = lh.LHWRegressor(["t", "u", "v"], k=30).fit(X, y)
+    assert not hasattr(regressor.set_params(locations=[3, 1, 2]).fit(X.to_numpy(), y), "feature_names_in_")
+
+
+def test_a_response_in_another_order_is_warned_of(table):
+    X, y, _ = table
+    with pytest.warns(UserWarning, match="paired by position"):
+        lh.LHWRegressor(["t", "u", "v"], k=30).fit(X, pd.Series(y, X.index).iloc[::-1])
