@@ -8,9 +8,9 @@ import math
 from typing import Annotated, NamedTuple
 
 import numpy as np
-from numba import njit
 from numpy import ndarray
 
+from lhwr_torch._compiled import compiled
 from lhwr_torch._threads import over_ranges
 
 # Rounds the tip of the distance, which has no gradient at zero, within a distance of 0.002.
@@ -78,7 +78,7 @@ def distances(
     return 2 * np.arcsinh(np.sqrt(gap * points[owner, -1] * nodes[pairs.partner, -1]))
 
 
-@njit(cache=True, nogil=True, error_model="numpy", fastmath=True)
+@compiled(error_model="numpy", fastmath=True)
 def measure(axes: Axes, point: ndarray, nodes: ndarray, partners: ndarray, work: ndarray) -> None:
     """Fill the rows of ``work`` with ``|u_j - u_i|^2``, the distance, and ``2 / sinh(distance)``.
 
@@ -97,13 +97,13 @@ def measure(axes: Axes, point: ndarray, nodes: ndarray, partners: ndarray, work:
         distance[e] = math.log(distance[e])
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@compiled(fastmath=True)
 def toward(here: float, there: float, scale_here: float, scale_there: float, gap: float, factor: float) -> float:
     """One coordinate of the unit vector toward a partner, in the frame, from the output of ``measure``."""
     return (there - here - gap * scale_here * here) * scale_there * factor
 
 
-@njit(cache=True, nogil=True, error_model="numpy", fastmath=True)
+@compiled(error_model="numpy", fastmath=True)
 def _score(
     first: int,
     last: int,
@@ -154,7 +154,7 @@ def _score(
     return np.array([by_a, by_b, aa, ab, bb])
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@compiled(fastmath=True)
 def _dot(left: ndarray, right: ndarray, third: ndarray | None, size: int) -> float:
     total = 0.0
     for e in range(size):
@@ -162,7 +162,7 @@ def _dot(left: ndarray, right: ndarray, third: ndarray | None, size: int) -> flo
     return total
 
 
-@njit(cache=True, nogil=True, error_model="numpy", fastmath=True)
+@compiled(error_model="numpy", fastmath=True)
 def _log_likelihoods(
     first: int,
     last: int,

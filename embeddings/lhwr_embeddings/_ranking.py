@@ -9,11 +9,11 @@ from typing import Annotated
 
 import numpy as np
 import torch
-from numba import njit
 from numpy import ndarray
 from scipy import sparse
 from torch import Tensor
 
+from lhwr_torch._compiled import compiled
 from lhwr_torch._progress import progress
 from lhwr_torch._threads import over_ranges
 
@@ -57,7 +57,7 @@ def rank(
     return torch.cat([q[:fixed], manifold.normal(position.detach())])
 
 
-@njit(cache=True, nogil=True, error_model="numpy", fastmath=True)
+@compiled(error_model="numpy", fastmath=True)
 def _gradient(
     first: int,
     last: int,
@@ -120,7 +120,7 @@ def _gradient(
     return gradient
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _keep_nearest(candidates: ndarray, distance: ndarray, kept: ndarray) -> None:
     for e in range(len(candidates)):
         place = 0

@@ -7,9 +7,9 @@ Each cell keeps its box in ``u`` and its smallest scale, which bound the separat
 from typing import Annotated, NamedTuple
 
 import numpy as np
-from numba import njit
 from numpy import ndarray
 
+from .._compiled import compiled
 from .._threads import over_ranges
 
 _LEAF = 16
@@ -37,7 +37,7 @@ def nearest(
     return separation, index
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _build(rows: ndarray, cells: int) -> tuple[ndarray, ndarray, ndarray, ndarray, ndarray]:
     n, width = rows.shape
     order = np.arange(n)
@@ -62,7 +62,7 @@ def _build(rows: ndarray, cells: int) -> tuple[ndarray, ndarray, ndarray, ndarra
     return order, rows, span, low, high
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _partition(rows: ndarray, order: ndarray, axis: int, left: int, right: int, middle: int) -> None:
     """Quickselect: rows before ``middle`` end up no larger along ``axis`` than those after it."""
     while left < right:
@@ -83,7 +83,7 @@ def _partition(rows: ndarray, order: ndarray, axis: int, left: int, right: int, 
             right = j
 
 
-@njit(cache=True, nogil=True, inline="always")
+@compiled(inline="always")
 def box_gap(low: ndarray, high: ndarray, cell: int, targets: ndarray, t: int) -> float:
     """Squared Euclidean distance in ``u`` from a target to a cell's box."""
     gap = 0.0
@@ -92,7 +92,7 @@ def box_gap(low: ndarray, high: ndarray, cell: int, targets: ndarray, t: int) ->
     return gap
 
 
-@njit(cache=True, nogil=True, inline="always")
+@compiled(inline="always")
 def row_gap(rows: ndarray, i: int, targets: ndarray, t: int) -> float:
     """Squared Euclidean distance in ``u`` from a target to a row."""
     gap = 0.0
@@ -101,7 +101,7 @@ def row_gap(rows: ndarray, i: int, targets: ndarray, t: int) -> float:
     return gap
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _query(
     order: ndarray,
     rows: ndarray,
@@ -152,7 +152,7 @@ def _query(
             separation[t, j], index[t, j] = keys[j] * targets[t, scale], order[found[j]]
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _sort(
     keys: ndarray, found: ndarray, size: int, bound: float, spare_keys: ndarray, spare: ndarray, counts: ndarray
 ) -> None:

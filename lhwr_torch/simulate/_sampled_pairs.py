@@ -8,10 +8,10 @@ import math
 from typing import Annotated, NamedTuple
 
 import numpy as np
-from numba import njit
 from numpy import ndarray
 from scipy import sparse
 
+from .._compiled import compiled
 from .._threads import over_ranges
 from ..geometry._tree import box_gap, build_tree, row_gap
 
@@ -65,7 +65,7 @@ def sample_pairs(
     return Sample(np.append(0, counts.cumsum()), partner, np.abs(weight), weight < 0)
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@compiled(error_model="numpy")
 def _draw(
     first: int,
     last: int,

@@ -7,10 +7,10 @@ from typing import Annotated
 
 import numpy as np
 import torch
-from numba import njit
 from numpy import ndarray
 from torch import Tensor
 
+from .._compiled import compiled
 from .._threads import over_ranges
 from ._least_squares import singular_tolerance
 from ._neighborhoods import Neighborhoods
@@ -34,7 +34,7 @@ def compiled_fits(
     return (results[:, :p], results[:, p:-2], results[:, -2], results[:, -1]) if all(regular) else None
 
 
-@njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract"})
+@compiled(error_model="numpy", fastmath={"reassoc", "contract"})
 def _fit(
     x: ndarray,
     y: ndarray,

@@ -11,9 +11,9 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 import torch
-from numba import njit
 from numpy import ndarray
 
+from .._compiled import compiled
 from .._threads import over_ranges
 from ._kernels import tie_tolerance
 from ._least_squares import singular_tolerance
@@ -60,7 +60,7 @@ def running_sums(regression: Regression, top: int, leave_out: bool, stride: int 
     return Sums(*stride * np.sum(regression.map_blocks(sums, targets[::stride], f"Trying k up to {top}"), 0))
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@compiled(error_model="numpy")
 def _sweep(
     powered: Annotated[ndarray, "m K"],
     offsets: Annotated[ndarray, "m K d"],
@@ -122,7 +122,7 @@ def _sweep(
     return totals
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@compiled(error_model="numpy")
 def _widen(moments: ndarray, step: ndarray, exponent: int, binomial: ndarray, factor: ndarray) -> None:
     size, m = moments.shape[1], len(step)
     if exponent == 0:
@@ -146,7 +146,7 @@ def _widen(moments: ndarray, step: ndarray, exponent: int, binomial: ndarray, fa
                         into[t] += times * factor[t] * source[t]
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@compiled(error_model="numpy")
 def _predict(
     gram: ndarray,
     factor: ndarray,

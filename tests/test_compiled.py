@@ -1,0 +1,40 @@
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import lhwr_embeddings
+import lhwr_torch as lh
+
+PROGRAM = """
+import importlib, pkgutil
+import lhwr_embeddings, lhwr_torch as lh
+
+for module in pkgutil.walk_packages(lh.__path__, "lhwr_torch."):
+    if module.name.split(".")[1] in ("geometry", "smoothing", "simulate"):
+        importlib.import_module(module.name)
+z = lh.simulate.uniform_ball(2100, 3.0, seed=0)
+print(lh.__file__, float(lh.geometry.knn(z, 3)[0].sum()), sep="\\n")
+"""
+
+
+def test_kernels_compile_where_no_cache_can_be_written(tmp_path):
+    # A file in the place of each cache folder stops any user from writing there, root included.
+    for package in (lh, lhwr_embeddings):
+        copy = tmp_path / package.__name__
+        shutil.copytree(Path(package.__file__).parent, copy, ignore=shutil.ignore_patterns("__pycache__"))
+    for module in list(tmp_path.rglob("__init__.py")):
+        (module.parent / "__pycache__").touch()
+    home = tmp_path / "home"
+    home.touch()
+    environment = {name: value for name, value in os.environ.items() if not name.startswith("NUMBA_CACHE")}
+    environment |= {"HOME": str(home), "XDG_CACHE_HOME": str(home)}
+    run = subprocess.run([sys.executable, "-c", PROGRAM], cwd=tmp_path, env=environment, capture_output=True, text=True)
+    assert run.returncode == 0, run.stderr
+    location, total = run.stdout.splitlines()
+    distances = lh.geometry.cdist(lh.simulate.uniform_ball(2100, 3.0, seed=0))
+    assert Path(location).is_relative_to(tmp_path.resolve())
+    assert float(total) == pytest.approx(float(distances.topk(3, largest=False).values.sum()))
