@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
-from threading import Lock
+from threading import Event, Lock
 from typing import TypeVar
 
 import torch
@@ -18,23 +18,28 @@ def over_ranges(kernel: Callable[[int, int], T], count: int, grain: int) -> list
     The ranges do not depend on the number of threads, so neither does a sum over the results. A call may last only
     milliseconds, so the caller takes ranges too, and does not wait for a thread that has not begun.
     """
-    starts, threads = range(0, count, grain), torch.get_num_threads()
-    waiting, lock, results = iter(starts), Lock(), {}
+    starts = range(0, count, grain)
+    threads = torch.get_num_threads()
+    waiting = iter(starts)
+    lock = Lock()
+    stopped = Event()
+    results = {}
 
     def take() -> int | None:
         with lock:
-            return next(waiting, None)
+            return None if stopped.is_set() else next(waiting, None)
 
     def work() -> None:
-        while (start := take()) is not None:
-            results[start] = kernel(start, min(start + grain, count))
+        try:
+            for start in iter(take, None):
+                results[start] = kernel(start, min(start + grain, count))
+        finally:
+            stopped.set()  # after an error or an interrupt in any thread, the others stop too
 
     others = [_pool(os.getpid(), threads - 1).submit(work) for _ in range(min(threads, len(starts)) - 1)]
     try:
         work()
     finally:
-        with lock:
-            waiting = iter(range(0))  # after an error or an interrupt, the others stop too
         for other in others:
             if not other.cancel():
                 other.result()

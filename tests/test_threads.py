@@ -1,4 +1,5 @@
 import threading
+import time
 
 import pytest
 import torch
@@ -33,6 +34,20 @@ def test_an_error_in_another_thread_reaches_the_caller(three_threads):
 
     with pytest.raises(ArithmeticError, match="elsewhere"):
         over_ranges(kernel, 3, 1)
+
+
+def test_an_error_in_another_thread_stops_the_remaining_ranges(three_threads):
+    caller, first_error, begun = threading.current_thread(), threading.Lock(), []
+
+    def kernel(start, stop):
+        begun.append(start)
+        if threading.current_thread() is not caller and first_error.acquire(blocking=False):
+            raise ArithmeticError("elsewhere")
+        time.sleep(0.01)
+
+    with pytest.raises(ArithmeticError, match="elsewhere"):
+        over_ranges(kernel, 1000, 1)
+    assert len(begun) < 500
 
 
 def test_nested_calls_finish_although_every_thread_is_busy(three_threads):
