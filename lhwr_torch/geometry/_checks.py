@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._modes import HALF_DTYPES, at_least_float32
 from .._untraced import untraced
 
 Curvature = float | Tensor
@@ -16,9 +17,9 @@ _SHEET_TOLERANCE = 1e-3
 
 
 def as_floating(values: Any) -> Tensor:
-    """A floating tensor as it is; anything else as float64."""
+    """A floating tensor as it is, but in at least float32; anything else as float64."""
     if isinstance(values, Tensor):
-        return values if values.is_floating_point() else values.double()
+        return at_least_float32(values) if values.is_floating_point() else values.double()
     return torch.from_numpy(np.array(values, dtype=np.float64, order="C"))
 
 
@@ -34,6 +35,7 @@ def inverse_length(curvature: Curvature) -> Curvature:
         return ()
 
     if isinstance(curvature, Tensor):
+        curvature = at_least_float32(curvature)
         untraced(check, curvature)
     else:
         check(curvature)
@@ -46,7 +48,8 @@ def check_points(
     """The points as a tensor, once they are known to lie on the upper sheet.
 
     An optimiser moves spatial coordinates or the curvature and leaves the time coordinate behind, so
-    where either is being trained only the sign of the time coordinate is checked.
+    where either is being trained only the sign of the time coordinate is checked. Points in half
+    precision come back in float32, with the time coordinate that their spatial ones imply.
     """
     z = as_floating(points)
     if z.ndim == 0 or z.shape[-1] < 2:
@@ -56,17 +59,22 @@ def check_points(
         )
     length = torch.as_tensor(1 / inverse_length(curvature), dtype=z.dtype, device=z.device)
     training = training or z.requires_grad or length.requires_grad
+    halved = isinstance(points, Tensor) and points.dtype in HALF_DTYPES
+    tolerance = 2 * torch.finfo(points.dtype).eps if halved else _SHEET_TOLERANCE
 
     def check(z: Tensor, length: Tensor) -> tuple[Tensor, ...]:
         rows = z.reshape(-1, z.shape[-1])
         expected = torch.sqrt(length**2 + rows[:, 1:].square().sum(-1))
-        on_sheet = (rows[:, 0] - expected).abs() <= _SHEET_TOLERANCE * expected
+        on_sheet = (rows[:, 0] - expected).abs() <= tolerance * expected
         valid = (rows[:, 0] > 0 if training else on_sheet) & (expected + rows[:, 0]).isfinite()
         if not valid.all():
             raise ValueError(_diagnosis(rows, expected, int((~valid).nonzero()[0]), float(length), name))
         return ()
 
     untraced(check, z, length)
+    if halved:
+        time = torch.sqrt(length**2 + z[..., 1:].square().sum(-1, keepdim=True))
+        return torch.cat([time, z[..., 1:]], -1)
     return z
 
 

@@ -28,7 +28,8 @@ def cdist(
     a: Annotated[Tensor, "... m d+1"], b: Annotated[Tensor, "... n d+1"] | None = None, curvature: Curvature = -1.0
 ) -> Annotated[Tensor, "... m n"]:
     """Distances of all pairs; without ``b``, those within ``a``."""
-    a, b = as_floating(a), as_floating(a if b is None else b)
+    a = check_points(a, curvature, "a")
+    b = a if b is None else check_points(b, curvature, "b")
     return dist(a[..., :, None, :], b[..., None, :, :], curvature)
 
 

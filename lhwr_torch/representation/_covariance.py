@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._messages import check_count
+from .._modes import HALF_DTYPES, wide, without_autocast
 from .._untraced import untraced
 from ..geometry._checks import as_floating, check_points, inverse_length
 from ._isometries import aligned_errors
@@ -43,6 +44,11 @@ class LocationCovariance:
         It may be dense, sparse, or of shape ``[N, d, N, d]``. Up to ``d (d + 1) / 2`` directions may be null,
         and are taken for the isometries.
         """
+        if isinstance(precision, Tensor) and precision.dtype in HALF_DTYPES:
+            raise ValueError(
+                f"precision is in {precision.dtype}, whose digits are too few to tell its null directions. "
+                "Compute it in float64, outside torch.autocast."
+            )
         precision = as_floating(precision.toarray() if hasattr(precision, "toarray") else precision).to_dense()
         if precision.ndim == 4:
             precision, dim = precision.flatten(0, 1).flatten(1), precision.shape[1]
@@ -59,14 +65,16 @@ class LocationCovariance:
         The draws are errors in frame coordinates. With the estimate ``z`` they may also be Lorentz points,
         ``[B, N, d+1]``, each in its own orientation; they are then aligned to ``z``.
         """
-        draws = as_floating(torch.stack(draws) if isinstance(draws, list) and torch.is_tensor(draws[0]) else draws)
+        with without_autocast():
+            given = torch.stack(draws) if isinstance(draws, list) and torch.is_tensor(draws[0]) else draws
+        draws = as_floating(given)
         if draws.ndim != 3 or len(draws) < 2 or not draws.isfinite().all():
             raise ValueError(f"draws must be finite, of shape [B, N, d] with B >= 2, but has {list(draws.shape)}.")
         c, errors = inverse_length(curvature), draws.permute(1, 2, 0)
         if z is not None and draws.shape[1:] == (z := check_points(z, curvature)).shape:
-            spatial = c * check_points(draws, curvature, "draws").double()[..., 1:]
+            spatial = c * check_points(given, curvature, "draws").double()[..., 1:]
             errors = (aligned_errors(c * z.double()[:, 1:], spatial) / c).to(draws)
-        elif draws.shape[2] > 1 and _on_one_sheet(draws):
+        elif draws.shape[2] > 1 and _on_one_sheet(draws, getattr(given, "dtype", None)):
             raise ValueError("These draws are Lorentz points. Pass the estimate, [N, d+1], as z to align them to.")
         return cls((errors - errors.mean(2, keepdim=True)) / (len(draws) - 1) ** 0.5, None, len(draws))
 
@@ -96,14 +104,18 @@ class LocationCovariance:
 
     def blocks(self) -> Annotated[Tensor, "N d d"]:
         """Each node's own covariance."""
+        if self._factor is None:
+            return self._parts[0]
+        factor = wide(self._factor)
         own = 0 if self._blocks is None else self._blocks
-        return self._parts[0] if self._factor is None else self._factor @ self._factor.mT + own
+        return (factor @ factor.mT).to(self._factor) + own
 
     def dense(self) -> Annotated[Tensor, "N*d N*d"]:
         """The whole matrix, node by node."""
         size = self._shape[0] * self._shape[1]
-        identity = torch.eye(size).to(self._parts[0]).unflatten(0, self._shape)
-        return self._times(identity).flatten(0, 1)
+        widened = self._map(wide)
+        identity = torch.eye(size).to(widened._parts[0]).unflatten(0, self._shape)
+        return widened._times(identity).flatten(0, 1).to(self._parts[0])
 
     def _map(self, function: Any) -> "LocationCovariance":
         factor, blocks = (None if part is None else function(part) for part in (self._factor, self._blocks))
@@ -160,16 +172,18 @@ class LocationCovariance:
         return total
 
 
-def _on_one_sheet(draws: Annotated[Tensor, "B N d+1"]) -> bool:
+def _on_one_sheet(draws: Annotated[Tensor, "B N d+1"], stored: Any) -> bool:
+    tolerance = 4 * torch.finfo(stored).eps if stored in HALF_DTYPES else 1e-3
     length = (draws[..., 0].square() - draws[..., 1:].square().sum(-1)).flatten()[draws[..., 0].argmin()]
     expected = (length + draws[..., 1:].square().sum(-1)).sqrt()
-    return bool(length > 0 and torch.allclose(draws[..., 0], expected, rtol=1e-3, atol=0))
+    return bool(length > 0 and torch.allclose(draws[..., 0], expected, rtol=tolerance, atol=0))
 
 
 def _inverse_root(precision: Annotated[Tensor, "M M"], most_null: int) -> Annotated[Tensor, "M rank"]:
     # At a unit diagonal, a node that is merely ill determined does not pass for a null direction.
-    scale = precision.diagonal().abs().clamp(min=torch.finfo(precision.dtype).tiny).rsqrt()
-    scaled, tolerance = scale[:, None] * precision * scale, torch.finfo(precision.dtype).eps ** 0.65
+    scale = wide(precision.diagonal().abs().clamp(min=torch.finfo(precision.dtype).tiny)).rsqrt()
+    scaled = scale[:, None] * precision * scale
+    tolerance = torch.finfo(precision.dtype).eps ** 0.65
     values, vectors = torch.linalg.eigh(scaled.nan_to_num(0, 0, 0))
     if not torch.allclose(scaled, scaled.mT, rtol=0, atol=1e-4) or values[0] < -tolerance * values[-1]:
         raise ValueError(
@@ -184,7 +198,7 @@ def _inverse_root(precision: Annotated[Tensor, "M M"], most_null: int) -> Annota
         )
     root, blind = scale[:, None] * vectors[:, ~null] * values[~null].rsqrt(), scale[:, None] * vectors[:, null]
     basis = torch.linalg.qr(blind).Q
-    return root - basis @ (basis.mT @ root)
+    return (root - basis @ (basis.mT @ root)).to(precision)
 
 
 def push(

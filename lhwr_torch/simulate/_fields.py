@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._messages import check_count
+from .._modes import wide
 from ..geometry import cdist, lift, log
 from ..geometry._checks import check_points
 from ._points import Seed
@@ -47,5 +48,6 @@ def bump_field(
         distances = cdist(centers[rng.choice(len(centers), bumps, replace=False)], z, curvature)
         u = distances / distances.kthvalue(k + 1, keepdim=True).values
         heights = z.new_tensor(amplitude * rng.uniform(0.5, 1, bumps) * (-1.0) ** np.arange(bumps))
-        columns.append(1 + heights @ (1 - u.square()).clamp(min=0).square())
+        shapes = (1 - u.square()).clamp(min=0).square()
+        columns.append(1 + (wide(heights) @ wide(shapes)).to(z))
     return torch.stack(columns, 1)

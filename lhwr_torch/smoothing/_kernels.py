@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._messages import check_choice
+from .._modes import OrdinaryOperands, without_autocast
 from .._untraced import untraced
 from ..geometry._series import root
 
@@ -52,7 +53,8 @@ class _Checked:
     function: Callable[[Tensor], Tensor]
 
     def __call__(self, u: Tensor) -> Tensor:
-        weights = self.function(u)
+        with without_autocast(), OrdinaryOperands():
+            weights = self.function(u)
 
         def check(weights: Tensor) -> tuple[Tensor, ...]:
             if not ((weights >= 0) & weights.isfinite()).all():

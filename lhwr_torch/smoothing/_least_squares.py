@@ -1,10 +1,12 @@
 """Batched weighted least squares: ``beta = (X'WX + ridge)^-1 X'W y``."""
 
+from functools import partial
 from typing import Annotated, NamedTuple
 
 import torch
 from torch import Tensor
 
+from .._modes import wide
 from .._untraced import untraced
 
 
@@ -14,17 +16,18 @@ class LeastSquares(NamedTuple):
     inverse: Annotated[Tensor, "m p P"]
     weighted: Annotated[Tensor, "m K P"]
     undetermined: Annotated[Tensor, "m P"]  # the columns involved in a singular design
+    dtype: torch.dtype  # of the design and the results; the two factors are float64
 
     @property
     def singular(self) -> Annotated[Tensor, "m"]:
         return self.undetermined.any(-1)
 
     def solve(self, y: Annotated[Tensor, "m K"]) -> Annotated[Tensor, "m p"]:
-        return (self.inverse * (y[:, None] @ self.weighted)).sum(-1)
+        return (self.inverse * (wide(y)[:, None] @ self.weighted)).sum(-1).to(self.dtype)
 
     def operator(self) -> Annotated[Tensor, "m p K"]:
         """The paper's ``A``, over each target's neighbours."""
-        return self.inverse @ self.weighted.mT
+        return (self.inverse @ self.weighted.mT).to(self.dtype)
 
 
 def singular_tolerance(dtype: torch.dtype) -> float:
@@ -47,7 +50,9 @@ def least_squares(
 ) -> LeastSquares:
     """Factor each local design, for its first ``p`` coefficients. A singular one gets the minimum norm."""
     p, size = len(constant), design.shape[-1]
-    constant = torch.nn.functional.pad(constant, (0, size - p))
+    dtype = design.dtype
+    design, weights = wide(design), wide(weights)
+    constant = torch.nn.functional.pad(wide(constant), (0, size - p))
     free = (constant == 0).to(design.dtype)
     identity = torch.eye(size, dtype=design.dtype, device=design.device)
 
@@ -64,11 +69,11 @@ def least_squares(
     scale = torch.where(diagonal > 0, diagonal, 1.0).rsqrt()
     gram = gram * scale[:, None] * scale[..., None]
     back = basis * scale[:, None]
-    null, projector, undetermined = untraced(_null_space, gram, back)
+    null, projector, undetermined = untraced(partial(_null_space, singular_tolerance(dtype)), gram, back)
     if null.shape[-1]:
         gram, back = gram + null @ null.mT, back - projector @ back
     whiten = torch.linalg.solve_triangular(torch.linalg.cholesky_ex(gram).L, identity, upper=False)
-    return LeastSquares(back[:, :p] @ whiten.mT @ whiten * scale[:, None], weighted, undetermined)
+    return LeastSquares(back[:, :p] @ whiten.mT @ whiten * scale[:, None], weighted, undetermined, dtype)
 
 
 def global_least_squares(x: Annotated[Tensor, "n p"]) -> LeastSquares:
@@ -76,9 +81,10 @@ def global_least_squares(x: Annotated[Tensor, "n p"]) -> LeastSquares:
     return least_squares(x[None], torch.ones_like(x[None, :, 0]), constant_column(x), 0.0)
 
 
-def _null_space(gram: Annotated[Tensor, "m P P"], back: Annotated[Tensor, "m P P"]) -> tuple[Tensor, ...]:
+def _null_space(
+    tolerance: float, gram: Annotated[Tensor, "m P P"], back: Annotated[Tensor, "m P P"]
+) -> tuple[Tensor, ...]:
     """Null vectors of ``gram``, and the projector on them in the user's units. Empty when there are none."""
-    tolerance = singular_tolerance(gram.dtype)
     factor, failed = torch.linalg.cholesky_ex(gram)
     singular = (failed > 0) | (factor.diagonal(dim1=-2, dim2=-1).square() < tolerance).any(-1)
     singular &= gram.isfinite().flatten(1).all(1)

@@ -7,11 +7,13 @@ import torch
 from torch import Tensor
 
 from .._messages import check_count
+from .._modes import wide, without_autocast
 from ..geometry._checks import as_floating, inverse_length
 from ._kernel_moments import KernelLike, kernel_moments
 from ._space import Field, differential, laplace_beltrami, unit_ball_volume, value_at
 
 
+@without_autocast()
 def bias(
     beta: Field,
     z: Annotated[Tensor, "d+1"],
@@ -50,7 +52,8 @@ def variance(
     """
     m, omega, moments = _square(design, "design"), as_floating(noise), kernel_moments(kernel, dim)
     omega = omega * m if omega.ndim == 0 else _square(omega, "noise", len(m))
-    sandwich = torch.linalg.solve(m, torch.linalg.solve(m, omega.to(m)).mT)
+    half = torch.linalg.solve(wide(m), wide(omega.to(m)))
+    sandwich = torch.linalg.solve(wide(m), half.mT).to(m)
     return moments.nu0 / (moments.mu0**2 * _positive(density)) * sandwich
 
 

@@ -5,6 +5,7 @@ from typing import Annotated, NamedTuple
 import torch
 from torch import Tensor
 
+from .._modes import without_autocast
 from ..geometry._checks import as_floating
 from ..smoothing._layer import LHWR, bind
 from ..smoothing._regression import Regression
@@ -23,6 +24,7 @@ class Normal(NamedTuple):
     covariance: Annotated[Tensor, "... p p"]
 
 
+@without_autocast()
 def conditional_moments(
     layer: LHWR,
     x: Annotated[Tensor, "n p"],

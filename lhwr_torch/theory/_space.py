@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._messages import check_count
+from .._modes import OrdinaryOperands, differentiating, ordinary
 from ..geometry import exp
 from ..geometry._checks import check_points, inverse_length
 
@@ -37,12 +38,14 @@ def tangent_distortion(radius: float, curvature: float = -1.0) -> float:
     return math.sinh(rho) / rho if rho else 1.0
 
 
+@differentiating()
 def differential(field: Field, z: Annotated[Tensor, "d+1"], curvature: float = -1.0) -> Annotated[Tensor, "... d"]:
     """The derivatives of a field along the axes of ``frame(z)``."""
     pulled_back, origin = _in_normal_coordinates(field, z, curvature)
     return torch.autograd.functional.jacobian(pulled_back, origin)
 
 
+@differentiating()
 def laplace_beltrami(field: Field, z: Annotated[Tensor, "d+1"], curvature: float = -1.0) -> Annotated[Tensor, "..."]:
     """Entry by entry. At the centre of normal coordinates it is the sum of the second derivatives."""
     pulled_back, origin = _in_normal_coordinates(field, z, curvature)
@@ -50,25 +53,36 @@ def laplace_beltrami(field: Field, z: Annotated[Tensor, "d+1"], curvature: float
     return jacobian(lambda v: jacobian(pulled_back, v, create_graph=True), origin).diagonal(0, -2, -1).sum(-1)
 
 
+@differentiating()
 def value_at(field: Field, z: Annotated[Tensor, "d+1"], curvature: float) -> Tensor:
     pulled_back, origin = _in_normal_coordinates(field, z, curvature)
     return pulled_back(origin).detach()
 
 
 def _in_normal_coordinates(field: Field, z: Tensor, curvature: float) -> tuple[Field, Annotated[Tensor, "d"]]:
-    point = check_points(z, curvature).detach()
+    point = ordinary(check_points(z, curvature)).detach()
     if point.ndim != 1:
         raise ValueError(f"z must be one point, [d+1], but it has shape {list(point.shape)}. Call once for each.")
 
     def pulled_back(v: Tensor) -> Tensor:
-        return torch.as_tensor(field(exp(point, v, curvature)), dtype=point.dtype)
+        moved = exp(point, v, curvature)
+        with OrdinaryOperands():
+            return torch.as_tensor(field(moved), dtype=point.dtype)
 
     origin = torch.zeros_like(point[1:])
+    nearby = 1e-2 * torch.arange(1, len(origin) + 1).to(origin)
     with torch.enable_grad():
-        value = pulled_back(origin.clone().requires_grad_())
-    if not value.requires_grad and not torch.equal(value, pulled_back(origin + 1e-2 * (1 + torch.arange(len(origin))))):
+        start = origin.clone().requires_grad_()
+        value = pulled_back(start)
+        # A value may require grad through the field's own parameters alone.
+        followed = (
+            value.requires_grad
+            and torch.autograd.grad(value.sum(), start, allow_unused=True, retain_graph=True)[0] is not None
+        )
+    if not followed and not torch.equal(value, pulled_back(nearby)):
         raise ValueError(
-            "The field varies, but autograd cannot follow it. Build its value with torch.stack, not a list."
+            "The field varies, but autograd cannot follow it. Build its value with torch.stack, not a list, "
+            "and without detach, no_grad or inference_mode inside the field."
         )
     return pulled_back, origin
 

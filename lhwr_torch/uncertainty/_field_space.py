@@ -59,7 +59,8 @@ class FieldSpace:
         samples = []
         for i in range(count):
             nearest = _ball.separation(flat, flat[outwards[(2 * i + 1) * n // (2 * count)]]).argsort(stable=True)
-            samples.append(nearest[(torch.arange(size) * (n / size) ** (i % 4 / 3)).long()])
+            ranks = torch.arange(size, dtype=torch.float32) * (n / size) ** (i % 4 / 3)
+            samples.append(nearest[ranks.long()])
         return torch.stack(samples)
 
     def landmarks(self, count: int) -> Annotated[Tensor, "n"]:

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._modes import without_autocast
 from ..geometry import _ball
 from ..geometry._checks import inverse_length
 from ..representation._covariance import LocationCovariance
@@ -15,6 +16,7 @@ from ..smoothing._smoother import LocalFits
 _DRAWS = 16
 
 
+@without_autocast()
 def distance_error_ratio(
     regression: Regression, covariance: LocationCovariance, index: Annotated[Tensor, "n"], seed: int
 ) -> Annotated[Tensor, "n"]:
