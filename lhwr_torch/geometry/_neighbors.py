@@ -20,6 +20,8 @@ if TYPE_CHECKING:
 TREE_FROM = 2000
 _FEW = 7  # targets for which building the tree costs more than it saves
 _PAIRS_PER_BLOCK = 1 << 20
+# Two ways of computing one location may differ by this many roundings.
+COINCIDENT_ROUNDINGS = 8
 
 
 def knn(
@@ -83,7 +85,7 @@ class NeighborSearch:
         if self._precomputed:
             return targets.new_zeros(len(targets), 1)
         size = targets[:, :-1].norm(dim=1, keepdim=True) * targets[:, -1:]
-        return (8 * torch.finfo(targets.dtype).eps * size).square()
+        return (COINCIDENT_ROUNDINGS * torch.finfo(targets.dtype).eps * size).square()
 
     def separations(self, targets: Annotated[Tensor, "m F"]) -> Annotated[Tensor, "m n"]:
         return targets.square() if self._precomputed else _ball.separation(targets[:, None], self.rows)

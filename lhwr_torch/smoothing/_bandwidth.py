@@ -10,7 +10,7 @@ import torch
 from .._messages import some
 from .._progress import progress
 from ..geometry._neighbors import NeighborSearch
-from ._neighborhoods import reachable_k
+from ._neighborhoods import differ_by_rounding, reachable_k
 from ._regression import Regression
 from ._statistics import aicc, calibrate
 
@@ -198,6 +198,8 @@ def _allowed(regression: Regression) -> str:
     n, low = len(regression.y), smallest_k(regression)
     high = _reachable(regression, n)
     rule = f"The model needs k >= {low}, and the {n} rows allow k <= {high}, since k counts rows at a positive distance"
+    if high == 0 and differ_by_rounding(regression.smoother.metric, regression.rows):
+        return f"{rule}: the locations differ by no more than their rounding. Move them nearer to the origin."
     if high == 0:
         return f"{rule}: all locations are identical. Check the locations."
     return f"{rule}: {low} <= k <= {high}." if low <= high else f"{rule}. Use fewer columns or more locations."

@@ -3,20 +3,22 @@
 import math
 from collections.abc import Callable, Iterable
 from functools import partial
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 from .._messages import check_choice, check_count, some, warn
+from .._modes import HALF_DTYPES, ordinary, without_autocast
 from .._untraced import untraced
 from ..geometry._checks import as_floating, check_points, inverse_length
 from ..geometry._metrics import METRICS
-from ._kernels import as_kernel
+from ._kernels import as_kernel, tie_tolerance
 from ._least_squares import constant_column
 from ._neighborhoods import Neighborhoods
-from ._smoother import Smoother, in_target_order
+from ._rounding import warn_of_rounding_at
+from ._smoother import Smoother
 
 # Beyond this many pairs of a target and a neighbour, blocks are computed again in the backward pass.
 KEPT_PAIRS = 2_000_000
@@ -28,6 +30,7 @@ class LHWR(nn.Module):
     The radius ``h`` is ``radius``, or the distance to the ``k``-th row at a strictly positive distance.
     Derivatives hold the set of neighbours, and the one that sets the radius, fixed. ``learn`` may name
     ``"radius"`` and ``"curvature"``; both are learned through their logarithms, so they keep their signs.
+    The result has the inputs' dtype, and at least float32, also under ``torch.autocast``.
 
     >>> import lhwr_torch as lh
     >>> z = lh.geometry.lift(torch.linspace(-1, 1, 9)[:, None])
@@ -104,6 +107,15 @@ class LHWR(nn.Module):
         """The sectional curvature."""
         return -self.log_curvature.exp()
 
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """``half()`` and ``bfloat16()`` stop at float32: rounded further, the settings would be another model's."""
+
+        def convert(value: Tensor) -> Tensor:
+            converted = fn(value)
+            return value.to(converted.device, torch.float32) if converted.dtype in HALF_DTYPES else converted
+
+        return super()._apply(convert, recurse)
+
     def extra_repr(self) -> str:
         size = f"k={self.k}" if self.radius is None else f"radius={self.radius.item():g}"
         return f"{size}, kernel={self.kernel!r}, metric={self.metric!r}, degree={self.degree}"
@@ -123,37 +135,86 @@ class LHWR(nn.Module):
         return local_coefficients(self, x, y, z, at, groups)
 
 
+@without_autocast()
 def local_coefficients(
     layer: LHWR, x: Any, y: Any, z: Any, at: Any, groups: Annotated[Tensor, "n"] | None
 ) -> Annotated[Tensor, "m p"]:
     """The layer's output. With ``groups``, each row's fit leaves out the rows of its own group."""
+    stored = _coarsest_dtype(z, at)
     smoother, x, y, z, at = bind(layer, x, y, z, at)
     rows, targets, constant = smoother.metric.rows(z), smoother.metric.targets(at), constant_column(x)
+    # The backward pass may read these again, after the caller has changed their own in place.
+    x, y = x.clone(), y.clone()
 
-    def solve(near: Neighborhoods) -> tuple[Tensor, Tensor, Tensor]:
+    def solve(near: Neighborhoods, targets: Tensor, check: Callable[[Tensor], None] | None = None) -> _Block:
         fits = smoother.local_fits(near, near.gather(x), near.gather(rows), targets[near.targets], constant)
-        return fits.coefficients(near.gather(y)), fits.system.undetermined, fits.empty
+        if check is not None:
+            check(fits.weights)
+        coefficients = fits.coefficients(near.gather(y))
+        return _Block(near.targets, coefficients, fits.system.undetermined, fits.empty, fits.squared_radius.detach())
 
     # Checkpoints do not work under torch.func, which therefore keeps every block's intermediates.
     tracked = torch.is_grad_enabled() and not torch._C._are_functorch_transforms_active()
     tracked = tracked and any(t is not None and t.requires_grad for t in (x, y, rows, targets, smoother.radius))
-    blocks, flags, pairs = [], [], 0
+    blocks, pairs = [], 0
     for near in smoother.neighborhoods(rows, targets):
-        near, pairs = near if groups is None else near.without(groups), pairs + near.index.numel()
+        near = near if groups is None else near.without(groups)
+        pairs += near.index.numel()
         if tracked and pairs > KEPT_PAIRS:
-            coefficients, *irregular = checkpoint(solve, near, use_reentrant=False, preserve_rng_state=False)
+            # Precomputed targets are the caller's own, and too large to copy. torch watches arguments for changes.
+            block = checkpoint(solve, near, targets, _SameWeights(), use_reentrant=False, preserve_rng_state=False)
         else:
-            coefficients, *irregular = solve(near)
-        blocks.append((coefficients, near.targets))
-        flags.append(irregular)
-    if blocks:
-        untraced(partial(warn_irregular, range(x.shape[1])), *map(torch.cat, zip(*flags, strict=True)))
-    return in_target_order(blocks, x.new_zeros(0, x.shape[1]))
+            block = solve(near, targets)
+        blocks.append(block)
+    if not blocks:
+        return x.new_zeros(0, x.shape[1])
+
+    whole = _Block(*map(torch.cat, zip(*blocks, strict=True)))
+    order = whole.targets.argsort()
+    untraced(partial(warn_irregular, range(x.shape[1])), whole.undetermined, whole.empty)
+    training = z.requires_grad or layer.log_curvature.requires_grad
+    radius = whole.squared_radius[order, 0].sqrt()
+    untraced(partial(warn_of_rounding_at, layer.metric, stored, training), z, at, layer.curvature, radius)
+    return whole.coefficients[order]
+
+
+class _Block(NamedTuple):
+    targets: Annotated[Tensor, "m"]
+    coefficients: Annotated[Tensor, "m p"]
+    undetermined: Annotated[Tensor, "m P"]
+    empty: Annotated[Tensor, "m"]
+    squared_radius: Annotated[Tensor, "m 1"]
+
+
+class _SameWeights:
+    """Checks that a block which is computed again has its first weights: a callable kernel may have changed."""
+
+    def __init__(self) -> None:
+        self._first: Tensor | None = None
+
+    def __call__(self, weights: Annotated[Tensor, "m K"]) -> None:
+        totals = weights.detach().sum(1)
+        if self._first is None:
+            self._first = totals
+        elif not torch.allclose(totals, self._first, rtol=tie_tolerance(totals.dtype), atol=0, equal_nan=True):
+            raise RuntimeError(
+                "The kernel gives other weights than in the forward pass, as if modified by an inplace operation. "
+                "A large fit calls it again in backward(), so change it only after that."
+            )
+
+
+def _coarsest_dtype(*values: Any) -> torch.dtype:
+    """That of the fewest digits among the floating tensors. Anything else counts as float64."""
+    dtypes = [torch.float64]
+    for value in values:
+        if isinstance(value, Tensor) and value.is_floating_point():
+            dtypes.append(value.dtype)
+    return max(dtypes, key=lambda dtype: torch.finfo(dtype).eps)
 
 
 def bind(layer: LHWR, x: Any, y: Any, z: Any, at: Any = None) -> tuple[Smoother, Tensor, Tensor, Tensor, Tensor]:
     """The layer's smoother on these rows, and ``x, y, z, at`` checked and in one dtype."""
-    x, y, z = (value if isinstance(value, Tensor) else as_floating(value) for value in (x, y, z))
+    x, y, z = map(as_tensor, (x, y, z))
     y = y[:, 0] if y.ndim == 2 and y.shape[1] == 1 else y
     if x.ndim != 2 or y.ndim != 1 or z.ndim != 2 or not len(x) == len(y) == len(z) > 0:
         raise ValueError(
@@ -161,13 +222,13 @@ def bind(layer: LHWR, x: Any, y: Any, z: Any, at: Any = None) -> tuple[Smoother,
             f"{tuple(x.shape)}, {tuple(y.shape)} and {tuple(z.shape)}."
         )
     dtype = torch.promote_types(torch.promote_types(x.dtype, y.dtype), as_floating(z).dtype)
-    x, y, z = x.to(dtype), y.to(dtype), z.to(dtype)
+    x, y = x.to(dtype), y.to(dtype)
     untraced(_check_finite, x, y)
-    metric = METRICS[layer.metric](layer.curvature.to(z), layer.reference)
+    metric = METRICS[layer.metric](layer.curvature.to(z.device, dtype), layer.reference)
     # A learned curvature has left the sheet that z was made for. The parameter says so even under no_grad.
     training = layer.log_curvature.requires_grad
-    metric.check(z, "z", training)
-    at = z if at is None else as_floating(at).to(z)
+    z = metric.check(z, "z", training).to(dtype)
+    at = z if at is None else as_tensor(at).to(z.device)
     for name, points, rank in (("at", at, 2), ("reference", layer.reference, 1)):
         if points is not None and (points.ndim != rank or points.shape[-1] != z.shape[1]):
             raise ValueError(
@@ -175,10 +236,15 @@ def bind(layer: LHWR, x: Any, y: Any, z: Any, at: Any = None) -> tuple[Smoother,
                 f"but it has shape {tuple(points.shape)}."
             )
     if at is not z:
-        metric.check(at, "at", training)
+        at = metric.check(at, "at", training).to(dtype)
     radius = None if layer.radius is None else layer.radius.to(z)
     smoother = Smoother(metric.centered_on(z), as_kernel(layer.kernel), layer.k, radius, layer.degree, layer.ridge)
     return smoother, x, y, z, at
+
+
+def as_tensor(values: Any) -> Tensor:
+    """A tensor keeps its dtype, by which its points are checked. Anything else becomes float64."""
+    return ordinary(values) if isinstance(values, Tensor) else as_floating(values)
 
 
 def _check_finite(x: Tensor, y: Tensor) -> tuple[Tensor, ...]:

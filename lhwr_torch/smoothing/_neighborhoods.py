@@ -8,10 +8,12 @@ import torch
 from torch import Tensor
 
 from .._untraced import untraced
-from ..geometry._metrics import Metric
+from ..geometry._metrics import Metric, Precomputed
 from ..geometry._neighbors import NeighborSearch
 
 _PAIRS_PER_BLOCK = 1 << 17
+# float64 resolves this out to a radius of about 25. Nearer in, rows that it cannot tell apart are meant to coincide.
+_NEGLIGIBLE_SEPARATION = 1e-8
 
 
 @dataclass(frozen=True)
@@ -46,7 +48,10 @@ def neighborhoods(
     """
     finder = _Finder(metric, k, compact, len(rows))
     # The curvature may be a tensor under a transform, so it enters only through the untraced arguments.
-    limits = [torch.as_tensor(value).to(targets) for value in (metric.curvature, 0 if radius is None else radius)]
+    limits = [
+        torch.as_tensor(value, dtype=targets.dtype, device=targets.device)
+        for value in (metric.curvature, 0 if radius is None else radius)
+    ]
     (order,) = untraced(lambda rows, targets: (finder.search(rows).order(targets),), rows, targets)
     order, start = order.tensor_split(share[1])[share[0]], 0
     while start < len(order):
@@ -82,7 +87,8 @@ class _Finder:
                 break
             self.width = min(n, max(needed, self.width * 3 // 2))
         if self._k is not None and needed > n:
-            raise ValueError(_too_few_rows(self._k, n, n - needed + self._k))
+            coincident = rows[index[int(edge.argmax()), : needed - self._k]]
+            raise ValueError(_too_few_rows(self._k, n, coincident, self._metric))
         if self._compact:
             index = index[:, :needed]
             self.width = min(n, needed if self._k else needed * 5 // 4 + 1)
@@ -101,7 +107,22 @@ def reachable_k(metric: Metric, rows: Annotated[Tensor, "n F"], targets: Annotat
     return min(k, n - max(int((search.separations(b) <= search.resolution(b)).sum(1).max()) for b in blocks))
 
 
-def _too_few_rows(k: int, n: int, largest: int) -> str:
+def differ_by_rounding(metric: Metric, coincident: Annotated[Tensor, "c F"]) -> bool:
+    """Whether rows that count as one location may be distinct ones, for which the digits are too few."""
+    if isinstance(metric, Precomputed) or (coincident == coincident[:1]).all():
+        return False
+    resolution = NeighborSearch(metric, coincident).resolution(coincident)
+    return coincident.dtype != torch.float64 or bool(resolution.max() > _NEGLIGIBLE_SEPARATION)
+
+
+def _too_few_rows(k: int, n: int, coincident: Annotated[Tensor, "c F"], metric: Metric) -> str:
+    largest = n - len(coincident)
+    if differ_by_rounding(metric, coincident):
+        return (
+            f"Rounding of the coordinates in {coincident.dtype} cannot tell {len(coincident)} of the {n} rows from a "
+            f"target, which leaves {largest} at a positive distance where k={k} are needed. Keep all 17 digits of "
+            "float64 for points this far out, or move them nearer to the origin."
+        )
     if largest < 1:
         return f"All {n} rows share one location, so no k >= 1 sets a radius. Check the locations."
     return (

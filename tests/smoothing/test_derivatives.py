@@ -105,3 +105,32 @@ def test_recomputed_blocks_give_the_same_derivatives_and_store_little(monkeypatc
     assert recomputed[1] < kept[1] / 20
     check_twice(lambda s: lh.LHWR(k=7)(x[:12], y[:12], lift(s)), z[:12, 1:])
     assert_close(torch.func.grad(lambda s: lh.LHWR(k=50)(x, y, lift(s)).square().sum())(z[:, 1:]), kept[0])
+
+
+@pytest.mark.parametrize("kept_pairs", [0, 10**9])
+@pytest.mark.parametrize("changed", ["x", "y", "z", "at", "radius", "curvature"])
+def test_a_change_in_place_before_backward_leaves_the_gradient(monkeypatch, kept_pairs, changed):
+    monkeypatch.setattr("lhwr_torch.smoothing._layer.KEPT_PAIRS", kept_pairs)
+
+    def gradient(change):
+        x, y, z = examples.tensors()
+        layer, at = lh.LHWR(radius=2.5, learn="radius"), z[:9].clone()
+        loss = layer(x, y, z, at).square().sum()
+        inputs = {"x": x, "y": y, "z": z, "at": at, "radius": layer.log_radius, "curvature": layer.log_curvature}
+        with torch.no_grad():
+            inputs[changed].add_(change)
+        return torch.autograd.grad(loss, layer.log_radius)
+
+    assert_close(gradient(0.5), gradient(0.0), rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("changed", ["distances", "kernel"])
+def test_a_change_that_recomputed_blocks_would_see_is_an_error(monkeypatch, changed):
+    monkeypatch.setattr("lhwr_torch.smoothing._layer.KEPT_PAIRS", 0)
+    x, y, z = examples.tensors()
+    held = {"distances": lh.geometry.cdist(z), "kernel": torch.tensor(1.0)}
+    layer = lh.LHWR(radius=1.0, metric="precomputed", kernel=lambda u: torch.exp(-held["kernel"] * u))
+    loss = layer(x, y.requires_grad_(), held["distances"]).square().sum()
+    held[changed].mul_(2)
+    with pytest.raises(RuntimeError, match="modified by an inplace operation"):
+        loss.backward()
