@@ -7,17 +7,20 @@ from typing import Annotated, Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .._modes import differentiating, ordinary, wide
 from .._progress import progress
 from .._untraced import untraced
 from ..geometry._checks import as_floating
 from ..geometry._metrics import Metric, PoincareEuclidean, Precomputed, Tangent
 from ..representation._covariance import LocationCovariance, check_covariances, push
-from ..smoothing._layer import LHWR, bind
+from ..smoothing._layer import LHWR, as_tensor, bind
 from ..smoothing._least_squares import constant_column
 from ..smoothing._neighborhoods import Neighborhoods
 from ..smoothing._smoother import Smoother, in_target_order
+from ._reverse_mode import column_gradients
 
 
+@differentiating()
 def coefficient_jacobian(
     layer: LHWR,
     x: Annotated[Tensor, "n p"],
@@ -31,12 +34,13 @@ def coefficient_jacobian(
     metric = smoother.metric
     motion = _chart_derivative(metric, at)
     blocks = [
-        (block.by_target @ motion[block.near.targets], block.near.targets)
+        (wide(block.by_target) @ wide(motion[block.near.targets]), block.near.targets)
         for block in _gradients(smoother, x, y, metric.rows(z), metric.targets(at))
     ]
-    return in_target_order(blocks, x.new_zeros(0, x.shape[1], motion.shape[2]))
+    return in_target_order(blocks, x.new_zeros(0, x.shape[1], motion.shape[2])).to(x)
 
 
+@differentiating()
 def target_covariance(
     layer: LHWR,
     x: Annotated[Tensor, "n p"],
@@ -52,15 +56,18 @@ def target_covariance(
     """
     jacobian = coefficient_jacobian(layer, x, y, z, at)
     m, p, d = jacobian.shape
+    dtype = jacobian.dtype
+    jacobian = wide(jacobian)
     cov = _per_target(cov, "cov", (m, d, d), jacobian)
     check_covariances(cov, "cov")
     total = jacobian @ cov @ jacobian.mT
     if cross is not None:
         mixed = _per_target(cross, "cross", (m, p, d), jacobian) @ jacobian.mT
         total = total + mixed + mixed.mT
-    return total
+    return total.to(dtype)
 
 
+@differentiating()
 def representation_covariance(
     layer: LHWR,
     x: Annotated[Tensor, "n p"],
@@ -75,13 +82,14 @@ def representation_covariance(
     ``z`` and ``covariance`` cover all ``N`` nodes. ``index`` gives each row's node, by default row ``i`` at
     node ``i``, and ``at`` the target nodes, by default those of the rows. The rows of a node move together.
     """
-    z = as_floating(z)
+    z = as_tensor(z)
     index = _node_numbers(range(len(z)) if index is None else index, "index", z)
     at = index if at is None else _node_numbers(at, "at", z)
     smoother, x, y, _, _ = bind(layer, x, y, z[index], z[at])
     return propagate(smoother, x, y, z.to(x), covariance, index, at, recentered=layer.reference is None)
 
 
+@differentiating()
 def propagate(
     smoother: Smoother,
     x: Annotated[Tensor, "n p"],
@@ -96,17 +104,18 @@ def propagate(
     _check_movable(smoother)
     metric = smoother.metric
     LocationCovariance._check(covariance, len(z), metric.dimension(z))
-    covariance = covariance._map(lambda part: part.to(z))
+    z, index, at = ordinary(z), ordinary(index), ordinary(at)
+    covariance = covariance._map(lambda part: ordinary(part).to(wide(z)))
     charts, motion = metric.rows(z), _chart_derivative(metric, z)
     drift = _Drift.of(metric, z, index, covariance) if recentered and isinstance(metric, Tangent) else None
     blocks = []
     for near, by_rows, by_target in _gradients(smoother, x, y, charts[index], charts[at]):
         nodes = torch.cat([near.gather(index), at[near.targets, None]], 1)
-        by_chart = torch.cat([by_rows, by_target[:, :, None]], 2)
+        by_chart = wide(torch.cat([by_rows, by_target[:, :, None]], 2))
         jacobian = (by_chart[..., None] * motion[nodes][:, None]).sum(-2)
         total = covariance._sandwich(jacobian, nodes)
         blocks.append((total if drift is None else total + drift.terms(by_chart, jacobian, nodes), near.targets))
-    return in_target_order(blocks, x.new_zeros(0, x.shape[1], x.shape[1]))
+    return in_target_order(blocks, x.new_zeros(0, x.shape[1], x.shape[1])).to(x)
 
 
 def check_differentiable(smoother: Smoother) -> None:
@@ -162,9 +171,18 @@ class _Drift(NamedTuple):
     @classmethod
     def of(cls, metric: Metric, z: Tensor, index: Tensor, covariance: LocationCovariance) -> "_Drift":
         free = replace(metric, reference=None)
-        by_nodes = torch.func.jacrev(lambda v: free.centered_on(free.nudge(z, v)[index]).reference)
-        jacobian = by_nodes(torch.zeros_like(z[:, 1:])).permute(1, 2, 0)
-        charts = torch.func.jacfwd(lambda point: replace(metric, reference=point).rows(z))(metric.reference)
+
+        def centroid(steps: Annotated[Tensor, "N d"]) -> Annotated[Tensor, "D"]:
+            reference = free.centered_on(free.nudge(z, steps)[index]).reference
+            assert reference is not None
+            return reference
+
+        def charts_about(references: Annotated[Tensor, "N D"]) -> Annotated[Tensor, "N F"]:
+            return replace(metric, reference=references).rows(z)
+
+        assert metric.reference is not None
+        jacobian = wide(column_gradients(centroid, torch.zeros_like(z[:, 1:])).mT)
+        charts = wide(column_gradients(charts_about, metric.reference.repeat(len(z), 1)))
         with_nodes = covariance._times(jacobian)
         return cls(charts, with_nodes, jacobian.flatten(0, 1).mT @ with_nodes.flatten(0, 1))
 
@@ -175,7 +193,7 @@ class _Drift(NamedTuple):
 
 
 def _chart_derivative(metric: Metric, z: Annotated[Tensor, "N D"]) -> Annotated[Tensor, "N F d"]:
-    return torch.func.jacfwd(lambda v: metric.rows(metric.nudge(z, v)))(z.new_zeros(metric.dimension(z)))
+    return column_gradients(lambda steps: metric.rows(metric.nudge(z, steps)), z.new_zeros(len(z), metric.dimension(z)))
 
 
 def _node_numbers(values: Any, name: str, z: Tensor) -> Annotated[Tensor, "m"]:
@@ -188,11 +206,11 @@ def _node_numbers(values: Any, name: str, z: Tensor) -> Annotated[Tensor, "m"]:
         return ()
 
     untraced(check, numbers)
-    return numbers.long()
+    return ordinary(numbers).long()
 
 
 def _per_target(values: Any, name: str, shape: tuple[int, ...], like: Tensor) -> Tensor:
-    values = as_floating(values).to(like)
+    values = ordinary(as_floating(values)).to(like)
     if values.shape not in (shape, shape[1:]):
         raise ValueError(f"{name} needs the shape {list(shape)}, but it has {list(values.shape)}.")
     return values.expand(shape)

@@ -5,14 +5,17 @@ from typing import Annotated
 import torch
 from torch import Tensor
 
+from .._modes import differentiating, wide
 from ..geometry._series import root
 from ..smoothing._layer import LHWR, bind
 from ..smoothing._least_squares import constant_column, least_squares
 from ..smoothing._neighborhoods import Neighborhoods
 from ..smoothing._smoother import in_target_order
 from ._jacobians import check_differentiable
+from ._reverse_mode import derivative
 
 
+@differentiating()
 def weighted_score(
     layer: LHWR,
     x: Annotated[Tensor, "n p"],
@@ -48,14 +51,16 @@ def weighted_score(
         offsets = smoother.offsets(*true)
         offset_error = 0 if offsets is None else _turned_onto(metric.offsets(*hat), offsets) - offsets
 
-        def along(step: Tensor) -> Tensor:
-            moved = distances + step * distance_error
-            weights = kernel.of_power((moved / smoother.radius_of(moved, near, 1)) ** kernel.power) * near.included
-            design = smoother.design(near.gather(x), None if offsets is None else offsets + step * offset_error)
-            coefficients = least_squares(design, weights, constant, smoother.ridge).solve(near.gather(y))
-            return coefficients * torch.where((weights == 0).all(1, keepdim=True), torch.nan, 1.0)
+        def weights_at(distances: Tensor) -> Tensor:
+            return kernel.of_power((distances / smoother.radius_of(distances, near, 1)) ** kernel.power) * near.included
 
-        return torch.func.jvp(along, (x.new_zeros(()),), (x.new_ones(()),))[1]
+        def along(step: Tensor) -> Tensor:
+            weights = weights_at(distances + step * distance_error)
+            design = smoother.design(near.gather(x), None if offsets is None else offsets + step * offset_error)
+            return least_squares(design, weights, constant, smoother.ridge).solve(near.gather(y))
+
+        empty = (weights_at(distances) == 0).all(1, keepdim=True)
+        return derivative(along, x.new_zeros(())).masked_fill(empty, torch.nan)
 
     blocks = [(score(near), near.targets) for near in smoother.neighborhoods(rows, targets)]
     return in_target_order(blocks, x.new_zeros(0, x.shape[1]))
@@ -64,4 +69,4 @@ def weighted_score(
 def _turned_onto(moved: Annotated[Tensor, "m K d"], offsets: Annotated[Tensor, "m K d"]) -> Tensor:
     """Undo the rotation between two targets' frames, which changes no fit but is not small."""
     left, _, right = torch.linalg.svd((moved.mT @ offsets).detach())
-    return moved @ left @ right
+    return (wide(moved) @ wide(left @ right)).to(moved)

@@ -2,10 +2,12 @@ import os
 import signal
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import joblib
 import numpy as np
 import pytest
+import torch
 from pandas.testing import assert_frame_equal
 
 import lhwr_torch as lh
@@ -16,10 +18,10 @@ from tests import examples
 pytestmark = pytest.mark.filterwarnings("ignore:Sending large graph")
 
 
-def large_fit():
+def large_fit(metric="lorentz"):
     X, y, z = examples.table(2500)
     embedding = lh.Embedding(z, X.index, covariance=lh.LocationCovariance.from_blocks(examples.random_blocks(2500)))
-    return lh.fit(X, y, embedding, k=range(20, 200)).intervals()
+    return lh.fit(X, y, embedding, k=range(20, 200), metric=metric).intervals()
 
 
 def cross_fit():
@@ -31,9 +33,44 @@ def cross_fit():
 def client():
     from distributed import Client, LocalCluster
 
-    options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None, "silence_logs": 50}
+    options = {"n_workers": 2, "threads_per_worker": 2, "dashboard_address": None, "silence_logs": 50}
     with LocalCluster(**options) as cluster, Client(cluster) as client:
         yield client
+
+
+def small_fit(seed):
+    X, y, z = examples.table(24, seed=seed)
+    covariance = lh.LocationCovariance.from_blocks(examples.random_blocks(24, seed=seed))
+    metric = "tangent" if seed % 2 else "lorentz"
+    return lh.fit(X, y, lh.Embedding(z, X.index, covariance=covariance), k=12, metric=metric).intervals()
+
+
+def test_intervals_in_four_threads_equal_the_serial_ones():
+    with ThreadPoolExecutor(4) as pool:
+        threaded = list(pool.map(small_fit, range(150)))
+    for seed, table in enumerate(threaded):
+        assert (table["se_representation"] > 0).all()
+        assert_frame_equal(table, small_fit(seed), rtol=1e-8)
+
+
+def test_derivatives_in_four_threads_equal_the_serial_ones():
+    def derivatives(seed):
+        x, y, z = examples.tensors(24, seed=seed)
+        moved = lh.geometry.lift(1.01 * z[:, 1:])
+        layer = lh.LHWR(k=12)
+        score = lh.weighted_score(layer, x, y, z, moved)
+        jacobian = lh.coefficient_jacobian(layer, x, y, z, moved)
+        return score, jacobian, lh.theory.bias(torch.sin, z[0])
+
+    with ThreadPoolExecutor(4) as pool:
+        threaded = list(pool.map(derivatives, range(40)))
+    torch.testing.assert_close(threaded, [derivatives(seed) for seed in range(40)], rtol=0, atol=1e-12)
+
+
+def test_workers_with_two_threads_give_the_serial_result_under_the_tangent_metric(client):
+    serial = large_fit("tangent")
+    with joblib.parallel_config(backend="dask"):
+        assert_frame_equal(large_fit("tangent"), serial, rtol=1e-8)
 
 
 def kill_a_busy_worker(client, pids, killed, finished):
