@@ -17,20 +17,27 @@ from scipy import sparse
 from torch import Tensor
 
 import lhwr_torch as lh
+from lhwr_torch._ids import among, find_ids
 from lhwr_torch._messages import collected_warnings
+from lhwr_torch._modes import differentiating, ordinary
 from lhwr_torch._progress import progress
 from lhwr_torch.geometry._checks import inverse_length
+from lhwr_torch.geometry._metrics import Lorentz
 from lhwr_torch.model._design import Rows, read_rows
-from lhwr_torch.representation._embedding import node_index, node_positions
+from lhwr_torch.representation._embedding import node_positions
 from lhwr_torch.representation._normal import from_normal, stretch_matrix, to_normal
 from lhwr_torch.smoothing._layer import local_coefficients
+from lhwr_torch.smoothing._neighborhoods import reachable_k
 
 from ._embedders import _GraphEmbedder
 from ._graph import binary, read_graph, renumbered
+from ._manifolds import chart_of
 from ._starts import slowest_modes
 
 _MODES, _STEPS, _RATE = 12, 40, 0.02
 _CHANGE = 0.1
+# A new node's features are then about as large as a known node's. At exactly 1, isolated links would tie.
+_LEAST_SHARE_OF_CHANCE = 0.9
 
 
 @dataclass
@@ -58,7 +65,7 @@ class SupervisedEmbedder:
         if X is None or y is None:
             raise ValueError("SupervisedEmbedder needs X and y. Pass them to fit, or use it within lh.cross_fit.")
         rows = read_rows(X, y, intercept=True)
-        rows = rows.subset(np.flatnonzero(~node_index(rows.x.index).isin(list(exclude))))
+        rows = rows.subset(np.flatnonzero(~among(rows.x.index, exclude)))
         base = self.base.fit(source, exclude=exclude)
         index = torch.tensor(node_positions(base.nodes, rows.x.index, "the index of X"))
         averaging = self._averaging(source, base.nodes, base.nodes, exclude)
@@ -66,7 +73,7 @@ class SupervisedEmbedder:
         weights = _train(_normal(base), torch.from_numpy(averaging @ modes.numpy()), rows, index, self.k)
         info = {
             "description": f"{base.info.get('description', 'an embedding')}, fine-tuned on the response",
-            "supervised_nodes": node_index(rows.x.index).unique().tolist(),
+            "supervised_nodes": base.nodes[index.numpy()].unique().tolist(),
             "supervision": {"base": base, "modes": modes, "weights": weights},
         }
         return _deformed(base, averaging, info)
@@ -81,7 +88,8 @@ class SupervisedEmbedder:
         info = {key: embedding.info[key] for key in ("description", "supervised_nodes", "supervision")}
         placed = _deformed(base, self._averaging(source, base.nodes, known.nodes), info)
         # Known nodes stay, even where the source gives them other links than in training.
-        z, old = placed.z.clone(), embedding.nodes.get_indexer(placed.nodes)
+        z = placed.z.clone()
+        old = torch.tensor(find_ids(embedding.nodes, placed.nodes))
         z[old >= 0] = embedding.z[old[old >= 0]]
         return replace(placed, z=z)
 
@@ -92,8 +100,9 @@ class SupervisedEmbedder:
         if not isinstance(self.base, _GraphEmbedder):
             return sparse.csr_array((len(nodes), len(known)))
         graph = read_graph(source).without(exclude)
-        everyone = nodes.append(graph.nodes[~graph.nodes.isin(nodes)])
-        links = renumbered(graph.links()[0], graph.nodes, everyone)[: len(nodes)][:, everyone.get_indexer(known)]
+        everyone = nodes.append(graph.nodes[~among(graph.nodes, nodes)])
+        respelled = everyone[find_ids(everyone, graph.nodes)]
+        links = renumbered(graph.links()[0], respelled, everyone)[: len(nodes)][:, find_ids(everyone, known)]
         return (sparse.diags_array(1 / np.maximum(links.sum(1), 1)) @ links).tocsr()
 
 
@@ -102,19 +111,29 @@ def _normal(embedding: lh.Embedding) -> Annotated[Tensor, "N d"]:
 
 
 def _modes(averaging: sparse.csr_array, rng: np.random.Generator) -> Annotated[Tensor, "N f"]:
-    """The slowest modes of a random walk on the graph, scaled so that their averages are of size 1."""
+    """The slowest modes of a random walk on the graph, scaled so that their averages are of size 1.
+
+    A mode's average over a known node's neighbours is the mode times its eigenvalue. Where that is near zero, the
+    average cancels for these nodes alone, and a new node's would be many times larger. Such modes are left out.
+    """
     if not averaging.nnz:
         return torch.zeros(averaging.shape[1], 0, dtype=torch.float64)
     modes = slowest_modes(binary(averaging), _MODES, rng) / np.sqrt(np.diff(averaging.indptr).clip(1))[:, None]
     size = np.sqrt(np.mean((averaging @ modes) ** 2, 0))
+    size_by_chance = np.sqrt(np.mean(averaging.power(2) @ modes**2, 0))  # over as many unrelated nodes
+    kept = size > np.maximum(_LEAST_SHARE_OF_CHANCE * size_by_chance, 1e-8)
     # Eigensolvers round differently on different numbers of threads, and the optimiser would amplify it.
-    return torch.from_numpy(np.round(modes[:, size > 1e-8] / size[size > 1e-8], 5))
+    return torch.from_numpy(np.round(modes[:, kept] / size[kept], 5))
 
 
+@differentiating()
 def _train(q: Tensor, averages: Tensor, rows: Rows, index: Tensor, k: int | None) -> Annotated[Tensor, "d+f d"]:
     """Minimise the Gaussian loss of the errors made when each node's rows are left out, plus a prior on the change."""
+    index = ordinary(index)
     x, y, size = torch.tensor(rows.x.to_numpy()), torch.tensor(rows.y.to_numpy()), q.square().mean().sqrt()
-    k = k or min(max(min(len(y) // 6, 150), 8 * x.shape[1]), len(y) - int(index.bincount().max()))
+    # Rows coincide where they share a node, and where the base puts two nodes with the same links at one point.
+    charts = chart_of(q[index])
+    k = k or reachable_k(Lorentz(), charts, charts, max(min(len(y) // 6, 150), 8 * x.shape[1]))
     layer, features = lh.LHWR(k=k), torch.cat([q / size, averages], 1)[index]
 
     def loss(weights: Tensor) -> Tensor:

@@ -42,3 +42,33 @@ def test_supervision_learns_which_features_matter():
         for e in (lh.FeatureMap(), SupervisedEmbedder(lh.FeatureMap()))
     )
     assert tuned < 0.9 * plain
+
+
+def distances_from_the_origin(embedding):
+    return embedding.z[:, 0].acosh()
+
+
+@pytest.mark.parametrize("density", [0.35, 0.8])
+@pytest.mark.parametrize("seed", range(3))
+def test_new_nodes_of_a_small_dense_graph_lie_about_as_far_out_as_known_ones(density, seed):
+    X, y, _ = examples.table(60, seed=seed)
+    graph = nx.gnp_random_graph(60, density, seed=seed)
+    embedder = SupervisedEmbedder(LorentzEmbedder(seed=0))
+    known = embedder.fit(graph, X[30:45], y[30:45], exclude=range(30))
+    placed = distances_from_the_origin(embedder.place(known, graph))[:30]
+    assert 0.5 < placed.max() / distances_from_the_origin(known).max() < 1.5
+
+
+def test_two_folds_of_a_small_dense_graph_predict_within_the_range_of_the_response():
+    X, y, graph, _ = examples.network(60)
+    result = lh.cross_fit(X, y, graph, SupervisedEmbedder(LorentzEmbedder(seed=0)), folds=2)
+    assert result.scores.rmse < 1.5 * result.scores.ols_rmse
+    assert np.isfinite(result.intervals()["se"]).all()
+
+
+def test_the_default_k_allows_for_nodes_at_one_point():
+    X, y, z = examples.table(15)
+    features = z[:, 1:].numpy().copy()
+    features[1:3] = features[0]
+    default, explicit = (SupervisedEmbedder(lh.FeatureMap(), k).fit(features, X, y) for k in (None, 12))
+    assert torch.equal(default.z, explicit.z)
