@@ -10,7 +10,9 @@ from matplotlib.collections import LineCollection
 from numpy import ndarray
 
 from .. import geometry
+from .._frames import as_pandas
 from .._messages import check_choice
+from ..graphs._sources import edge_list
 from ..model._fit import Fit
 from ..representation._embedding import Embedding, node_positions
 from ._style import BLUE, GREY, ORANGE, SKY, VERMILION, axes, legend_below, literal, marker_area
@@ -38,15 +40,14 @@ def disk(
 ) -> Axes:
     """Lorentz points or an ``Embedding``, with ``edges`` as geodesics and ``values`` as colours.
 
-    ``edges`` is a networkx graph, a table of pairs, or a sparse adjacency matrix. A Series of values meets
-    an embedding's nodes by its index.
+    ``edges`` is any graph that the embedders take. A Series of values meets an embedding's nodes by its index.
     """
     (points, curvature), ax = points_of(z, curvature), axes(ax)
     nodes = z.nodes if isinstance(z, Embedding) else pd.RangeIndex(len(points))
     chosen = View.of(points, curvature, view)
     chosen.frame(ax)
     if edges is not None:
-        pairs = np.stack([node_positions(nodes, ids, "edges") for ids in _ends(edges)], 1)
+        pairs = _linked_pairs(edges, nodes)
         if chosen.name == "rank":
             paths = chosen(points)[pairs]
         else:
@@ -109,9 +110,8 @@ def node_values(z: Any, values: Any, count: int) -> Annotated[ndarray, "n"] | No
     if values is None:
         return None
     if isinstance(values, pd.Series) and isinstance(z, Embedding):
-        node_positions(z.nodes, values.index, "values")
-        values = values.groupby(level=0).mean().reindex(z.nodes)
-    numbers = np.asarray(values, float)
+        values = values.groupby(node_positions(z.nodes, values.index, "values")).mean().reindex(range(count))
+    numbers = np.asarray(as_pandas(values), float)
     if numbers.shape != (count,):
         raise ValueError(f"values needs one number for each of the {count} points, but has shape {numbers.shape}.")
     return numbers
@@ -130,11 +130,10 @@ def colored_points(ax: Axes, xy: ndarray, values: ndarray | None, label: Any = N
         ax.figure.colorbar(dots, ax=ax, shrink=0.7, label=literal(label or ""))
 
 
-def _ends(edges: Any) -> tuple[Any, Any]:
-    if hasattr(edges, "tocoo"):
-        return edges.nonzero()
-    if isinstance(edges, pd.DataFrame):
-        table = edges[["source", "target"]] if {"source", "target"} <= set(edges) else edges
-        return table.iloc[:, 0], table.iloc[:, 1]
-    pairs = list(edges.edges() if hasattr(edges, "edges") else edges)
-    return [pair[0] for pair in pairs], [pair[1] for pair in pairs]
+def _linked_pairs(source: Any, nodes: pd.Index) -> Annotated[ndarray, "E 2"]:
+    """The positions among the ``nodes`` of each edge's ends."""
+    if isinstance(source, ndarray) and source.shape == (2, 2):  # pairs, as with any other number of rows
+        source = list(map(tuple, source))
+    edges = edge_list(source)
+    linked, ends = np.unique(edges.ends, return_inverse=True)
+    return node_positions(nodes, edges.nodes[linked], "edges")[ends].reshape(-1, 2)

@@ -1,0 +1,86 @@
+"""The graph objects of networkx, igraph and PyTorch Geometric, known by what they offer and never imported."""
+
+from collections import Counter
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from torch import Tensor
+
+from .._messages import some
+from ._arrays import as_array, from_edge_index, from_tensor
+from ._columns import find_weight
+from ._edge_list import EdgeList, Origin
+from ._spellings import is_blank, with_nodes
+
+# The node attribute in which hierarchy_graph records what a node is, whatever its id.
+LINEAGE = "lineage"
+
+
+def from_networkx(graph: Any, origin: Origin) -> EdgeList:
+    spellings = [node for node in graph if not is_blank(node)]
+    number = {node: i for i, node in enumerate(spellings)}
+    edges = list(graph.edges(data=True))
+    whole = [edge for edge in edges if edge[0] in number and edge[1] in number]
+    notes = list(graph.graph.get("lineage_notes", ()))
+    if len(spellings) < len(graph):
+        notes.append(f"A node whose id is missing or empty was left out, with its {len(edges) - len(whole)} edge(s).")
+    attributes = sorted({name for *_, values in whole for name in values} - {"id"}, key=str)
+    position = find_weight(attributes, origin, "attribute")
+    weights = None
+    if position is not None:
+        name = attributes.pop(position)
+        default = graph.graph.get("edge_default", {}).get(name, 1.0)
+        weights = pd.Series([values.get(name, default) for *_, values in whole]).to_numpy()
+    ends = np.array([(number[a], number[b]) for a, b, _ in whole], int).reshape(-1, 2)
+    declared = graph.graph.get("hierarchy") is True
+    notes += origin.unused("attribute", attributes)
+    result = with_nodes(EdgeList(pd.Index([]), ends, weights, graph.is_directed(), notes=tuple(notes)), spellings)
+    if not declared:
+        return result
+    lineages = {node: lineage for node, lineage in graph.nodes(data=LINEAGE) if isinstance(lineage, str)}
+    complete = len(lineages) == len(result.nodes) and "rows" in graph.graph
+    return replace(result, upward=graph.is_directed(), hierarchy=True, lineages=lineages if complete else {})
+
+
+def from_igraph(graph: Any) -> EdgeList:
+    """Vertices are known by ``name``, by the ids that they had in networkx, or else by number."""
+    label = next((name for name in ("name", "_nx_name") if name in graph.vs.attributes()), None)
+    names = list(range(graph.vcount())) if label is None else graph.vs[label]
+    unusable = [name for name, count in Counter(names).items() if count > 1 or is_blank(name)]
+    if unusable:
+        raise ValueError(
+            f"Each vertex needs a name of its own, but {some(unusable)} is missing or repeated. "
+            f"Rename those, or use the vertex numbers after del graph.vs[{label!r}]."
+        )
+    attributes = list(graph.es.attributes())
+    position = find_weight(attributes, Origin(), "attribute")
+    weights = None if position is None else pd.Series(graph.es[attributes.pop(position)]).to_numpy()
+    ends = np.array(graph.get_edgelist(), int).reshape(-1, 2)
+    notes = tuple(Origin().unused("attribute", attributes))
+    return with_nodes(EdgeList(pd.Index([]), ends, weights, graph.is_directed(), notes=notes), names)
+
+
+def from_geometric(data: Any) -> EdgeList:
+    if hasattr(type(data), "edge_types"):
+        raise ValueError(
+            "A HeteroData object numbers each type of node from zero, so its edges form no single graph. "
+            "Pass data.to_homogeneous(), or the edge_index of a relation within one type of node."
+        )
+    if getattr(data, "edge_index", None) is None:
+        transposed = getattr(data, "adj_t", None)
+        if not isinstance(transposed, Tensor):
+            raise ValueError("This Data object has no edge_index. Set it, or pass its adjacency matrix.")
+        edges = from_tensor(transposed)
+        return replace(edges, ends=edges.ends[:, ::-1])
+    count = getattr(data, "num_nodes", None)
+    edges = from_edge_index(as_array(data.edge_index), None if count is None else int(count))
+    given = [name for name in ("edge_weight", "weight") if getattr(data, name, None) is not None]
+    if not given:
+        unused = getattr(data, "edge_attr", None) is not None
+        return edges.noting("edge_attr is not used; weights go in edge_weight.") if unused else edges
+    weights = as_array(getattr(data, given[0]))
+    if weights.size != len(edges.ends):
+        raise ValueError(f"{len(edges.ends)} edges need one weight each, but {given[0]} has shape {weights.shape}.")
+    return replace(edges, weights=weights.ravel())
