@@ -9,14 +9,17 @@ import torch
 from scipy.sparse import csgraph
 
 from lhwr_torch import Embedding, geometry
+from lhwr_torch._ids import among, find_ids
 from lhwr_torch._messages import check_choice, check_count
 from lhwr_torch.geometry._checks import inverse_length
+from lhwr_torch.graphs._spellings import exact_index
 from lhwr_torch.representation._normal import from_normal, to_normal
 
 from ._graph import Graph, read_graph, renumbered
 from ._hierarchy import upward_arcs
 from ._layout import Layout, Request
 from ._manifolds import RADIUS_LIMIT, Ball, Hyperboloid
+from ._namesakes import ancestry, recognise
 from ._network import embed_network, place_in_network
 from ._ranked import embed_ranked, place_ranked
 
@@ -43,7 +46,11 @@ class _GraphEmbedder:
         inverse_length(self.curvature)
 
     def fit(self, source: Any, X: Any = None, y: Any = None, *, exclude: Collection[Hashable] = ()) -> Embedding:
-        """Embed a networkx graph, a sparse adjacency matrix or an edge DataFrame, without the nodes in ``exclude``."""
+        """Embed a graph, without the nodes in ``exclude``.
+
+        ``source`` is a graph of networkx, igraph or PyTorch Geometric, an edge table, a list of pairs, an
+        ``edge_index`` or an adjacency matrix.
+        """
         whole = read_graph(source)
         # The whole graph decides the objective, so that all folds of a cross-fit agree on it.
         upward = None if self.objective == "likelihood" else upward_arcs(whole)
@@ -55,7 +62,9 @@ class _GraphEmbedder:
             )
         if ranking and self.restarts:
             raise ValueError("Restarts compare likelihoods. Pass restarts=0, or objective='likelihood'.")
-        graph = (whole if upward is None else replace(whole, arcs=upward)).without(exclude)
+        if upward is not None:
+            whole = replace(whole, arcs=upward.arcs, notes=(*whole.notes, *upward.notes))
+        graph = whole.without(exclude)
         if not graph.arcs.nnz:
             raise ValueError(f"The graph's {len(graph.nodes)} node(s) have no edges to embed. Check the source.")
         rng = np.random.default_rng(self.seed)
@@ -70,31 +79,49 @@ class _GraphEmbedder:
     def place(self, embedding: Embedding, source: Any) -> Embedding:
         """Add the new nodes of ``source`` from their links to known nodes, which do not move.
 
-        ``info["unplaced"]`` lists the new nodes without such a link; their locations are arbitrary.
+        ``info["unplaced"]`` lists the new nodes without such a link; their locations are arbitrary. The nodes of
+        ``hierarchy_graph`` are recognised by their lineage, and all others by their id.
         """
         if embedding.info.get("objective") not in ("likelihood", "ranking"):
             raise ValueError("This embedding was not made by a graph embedder. Place nodes with the one that made it.")
-        graph, known, unit = read_graph(source), embedding.nodes, 1 / float(inverse_length(embedding.curvature))
-        new = graph.nodes[~graph.nodes.isin(known)]
-        nodes, z, covariance, unplaced = known.append(new), embedding.z, embedding.covariance, []
-        if len(new):
-            info = {**embedding.info, **_lengths(embedding.info, 1 / unit)}
-            anchors = Layout(to_normal(z[:, 1:] / unit), covariance and covariance._rescaled(1 / unit), info)
-            place = place_ranked if info["objective"] == "ranking" else place_in_network
-            layout = place(graph, nodes, anchors, self._manifold(), np.random.default_rng(self.seed))
-            z = torch.cat([z, geometry.lift(from_normal(layout.q) * unit, embedding.curvature)])
-            covariance = layout.covariance and layout.covariance._rescaled(unit)
-            # A link to a node whose own location is arbitrary places nothing.
-            arbitrary = known.isin([*embedding.info["isolated"], *embedding.info["unplaced"]])
-            links = renumbered(graph.arcs + graph.arcs.T, graph.nodes, nodes)[len(known) :, : len(known)]
-            misled = (links @ arbitrary > 0) & (links @ ~arbitrary == 0)
-            unplaced = new[layout.info["unplaced"] | misled].tolist()
-        ordered = graph.nodes.append(known[~known.isin(graph.nodes)])
-        order = torch.tensor(nodes.get_indexer(ordered))
-        info = {**embedding.info, "unplaced": [*embedding.info["unplaced"], *unplaced]}
-        return Embedding(
-            z[order], ordered, embedding.curvature, covariance and covariance._map(lambda part: part[order]), info
-        )
+        graph = read_graph(source)
+        ids, aliases = recognise(graph, embedding)
+        lineages = {own: graph.lineages[node] for node, own in zip(graph.nodes, ids, strict=True) if graph.lineages}
+        graph = replace(graph, nodes=ids, lineages=lineages)
+        placed = self._extended(embedding, graph)
+        # The source's nodes come first, in its order, and an alias repeats the row of the node that it stands for.
+        rest = embedding.nodes[~among(embedding.nodes, ids)]
+        order = torch.tensor(find_ids(placed.nodes, [*ids, *rest, *aliases.values()]))
+        nodes = exact_index([*ids, *rest, *aliases]) if len(rest) or aliases else ids
+        info = dict(placed.info)
+        for key in ("isolated", "unplaced"):
+            info[key] = [*info[key], *(alias for alias, node in aliases.items() if node in info[key])]
+        if "lineages" in info:
+            info["lineages"] = {**info["lineages"], **lineages, **{a: lineages[node] for a, node in aliases.items()}}
+        covariance = None if placed.covariance is None else placed.covariance._map(lambda part: part[order])
+        return Embedding(placed.z[order], nodes, embedding.curvature, covariance, info)
+
+    def _extended(self, embedding: Embedding, graph: Graph) -> Embedding:
+        """The known nodes, followed by the new ones of the graph."""
+        known = embedding.nodes
+        new = graph.nodes[~among(graph.nodes, known)]
+        if not len(new):
+            return embedding
+        nodes = exact_index([*known, *new])
+        unit = 1 / float(inverse_length(embedding.curvature))
+        info = {**embedding.info, **_lengths(embedding.info, 1 / unit)}
+        covariance = None if embedding.covariance is None else embedding.covariance._rescaled(1 / unit)
+        anchors = Layout(to_normal(embedding.z[:, 1:] / unit), covariance, info)
+        place = place_ranked if info["objective"] == "ranking" else place_in_network
+        layout = place(graph, nodes, anchors, self._manifold(), np.random.default_rng(self.seed))
+        z = torch.cat([embedding.z, geometry.lift(from_normal(layout.q) * unit, embedding.curvature)])
+        covariance = None if layout.covariance is None else layout.covariance._rescaled(unit)
+        # A link to a node whose own location is arbitrary places nothing.
+        arbitrary = among(known, [*embedding.info["isolated"], *embedding.info["unplaced"]])
+        links = renumbered(graph.arcs + graph.arcs.T, graph.nodes, nodes)[len(known) :, : len(known)]
+        misled = (links @ arbitrary > 0) & (links @ ~arbitrary == 0)
+        unplaced = [*embedding.info["unplaced"], *new[layout.info["unplaced"] | misled].tolist()]
+        return Embedding(z, nodes, embedding.curvature, covariance, {**embedding.info, "unplaced": unplaced})
 
 
 class LorentzEmbedder(_GraphEmbedder):
@@ -139,6 +166,9 @@ def _describe(graph: Graph, layout: Layout, name: str, unit: float) -> dict[str,
         **layout.info,
         **lengths,
         "description": f"{name}, {layout.info['objective']} objective{found}",
+        **ancestry(graph),
+        "n_nodes": len(graph.nodes),
+        "n_links": graph.n_links,
         "components": components,
         "isolated": isolated,
         "unplaced": [],

@@ -1,6 +1,6 @@
 """Recognise a hierarchy, and find each node's ancestors."""
 
-from typing import Annotated
+from typing import Annotated, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -8,9 +8,23 @@ from scipy.sparse import csgraph
 
 from ._graph import Graph, binary
 
+_TURNED = (
+    "The edges of the hierarchy seem to run from parent to child, and were turned round: as given, it has {roots} "
+    "root(s) and {leaves} leaf node(s). To fix the direction, pass a table with the columns child and parent."
+)
+_KEPT = (
+    "The hierarchy keeps the direction that its source names, although it then has {roots} root(s) and only "
+    "{leaves} leaf node(s). Check that child and parent are not swapped."
+)
 
-def upward_arcs(graph: Graph) -> Annotated[sparse.csr_array, "N N"] | None:
-    """Arcs from child to ancestor if the graph is a forest or a transitively closed DAG, else None.
+
+class Upward(NamedTuple):
+    arcs: Annotated[sparse.csr_array, "N N"]  # from child to ancestor
+    notes: list[str]
+
+
+def upward_arcs(graph: Graph) -> Upward | None:
+    """The hierarchy, if the graph is a forest or a transitively closed DAG, else None.
 
     Being acyclic is not enough: most undirected edge lists are.
     """
@@ -19,21 +33,40 @@ def upward_arcs(graph: Graph) -> Annotated[sparse.csr_array, "N N"] | None:
     links = binary(arcs + arcs.T)
     components = csgraph.connected_components(links, directed=False)[0]
     if acyclic and graph.hierarchy:
-        return arcs
+        return Upward(arcs, [])
     if links.nnz == 2 * (n - components):
-        for oriented in (arcs, arcs.T.tocsr()) if acyclic else ():
-            if np.diff(oriented.indptr).max(initial=0) <= 1:
-                return oriented
-        return _toward_centers(links)
-    if not acyclic or graph.weighted or graph.has_strengths:
-        return None
+        one_parent_each = any(np.diff(way.indptr).max(initial=0) <= 1 for way in (arcs, arcs.T.tocsr()))
+        if acyclic and (graph.upward or one_parent_each):
+            return _oriented(arcs, graph.upward)
+        return Upward(_toward_centers(links), [])
+    if acyclic and not graph.weighted and not graph.has_strengths and _is_closed(arcs):
+        return _oriented(arcs, graph.upward)
+    return None
+
+
+def _is_closed(arcs: sparse.csr_array) -> bool:
     # A few rows rule out a network cheaply; squaring all of a large one would not fit in memory.
-    sample = np.arange(0, n, max(1, n // 100))
+    sample = np.arange(0, arcs.shape[0], max(1, arcs.shape[0] // 100))
     if (binary(arcs[sample] @ arcs) > arcs[sample]).nnz:
-        return None
+        return False
     two_steps = binary(arcs @ arcs)
     # Without any path of two steps the graph is closed only vacuously: it is bipartite.
-    return arcs if two_steps.nnz and not (two_steps > arcs).nnz else None
+    return two_steps.nnz > 0 and not (two_steps > arcs).nnz
+
+
+def _oriented(arcs: sparse.csr_array, declared: bool) -> Upward:
+    """A hierarchy has fewer roots than leaves. In a tie, it is the side where few nodes gather many arcs that is up."""
+    outgoing = np.diff(arcs.indptr).astype(float)
+    incoming = np.bincount(arcs.indices, minlength=arcs.shape[0]).astype(float)
+    counts = {
+        "roots": int(((outgoing == 0) & (incoming > 0)).sum()),
+        "leaves": int(((incoming == 0) & (outgoing > 0)).sum()),
+    }
+    if (counts["roots"], outgoing @ outgoing) <= (counts["leaves"], incoming @ incoming):
+        return Upward(arcs, [])
+    if declared:
+        return Upward(arcs, [_KEPT.format(**counts)] if counts["roots"] > counts["leaves"] else [])
+    return Upward(binary(arcs.T), [_TURNED.format(**counts)])
 
 
 def closure(upward: Annotated[sparse.csr_array, "N N"]) -> Annotated[sparse.csr_array, "N N"]:

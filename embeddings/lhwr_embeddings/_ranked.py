@@ -11,13 +11,16 @@ from scipy import sparse
 from torch import Tensor
 
 from lhwr_torch import LocationCovariance
+from lhwr_torch._ids import among
 from lhwr_torch.representation._normal import stretch_matrix
 
 from ._bootstrap import bootstrap_covariance
 from ._graph import Graph, binary, renumbered
 from ._hierarchy import closure, upward_arcs
 from ._layout import Layout, Request
+from ._lineage import ROOT_LINEAGE
 from ._manifolds import Hyperboloid, at_limit
+from ._namesakes import trained_ancestors
 from ._ranking import rank
 from ._starts import spectral_start
 from ._wedges import deepest, wedge_start
@@ -27,7 +30,8 @@ _STEPS, _LATER_STEPS = 600, 200
 
 def embed_ranked(graph: Graph, request: Request) -> Layout:
     if graph.hierarchy:
-        positives, notes = closure(graph.arcs), ["Ranking a hierarchy does not use the edge weights."] * graph.weighted
+        positives = closure(graph.arcs)
+        notes = ["Ranking a hierarchy does not use the edge weights."] if graph.weighted else []
         start = wedge_start(positives, request.dim, request.rng)
     else:
         positives, notes = graph.links()
@@ -81,10 +85,13 @@ def place_ranked(
     if known.info["hierarchy"]:
         # A new node takes the direction of its deepest known ancestor, as far out as a typical node. Descending
         # the loss from there would pull it inwards, where no trained leaf lies.
-        if (upward := upward_arcs(graph)) is not None:
-            ancestors = renumbered(closure(upward), graph.nodes, nodes)
-            # A root above all other nodes has no direction to give.
-            branches = sparse.diags_array(1.0 * (ancestors[:n, :n].sum(0) < n - 1))
+        upward = upward_arcs(graph)
+        if upward is not None:
+            ancestors = renumbered(closure(upward.arcs), graph.nodes, nodes)
+            # A root above all other nodes has no direction to give. The source may show only a few of them.
+            below = binary(ancestors + trained_ancestors(known.info, nodes))[:n, :n].sum(0)
+            roots = [node for node, lineage in graph.lineages.items() if lineage == ROOT_LINEAGE]
+            branches = sparse.diags_array(1.0 * ((below < n - 1) & ~among(nodes[:n], roots)))
             ancestor, beside = (deepest(binary(part[n:, :n] @ branches), radii.numpy()) for part in (ancestors, links))
             beside = np.where(ancestor >= 0, ancestor, beside)
         q = torch.nn.functional.normalize(known.q[beside]) * radii[beside, None].clamp(min=radii.median())
