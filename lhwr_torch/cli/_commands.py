@@ -159,7 +159,9 @@ def predict(
 
 @app.command()
 def embed(
-    edges: Annotated[Path, typer.Argument(help="An edge list or GraphML file.")],
+    edges: Annotated[
+        Path, typer.Argument(help="An edge list, an adjacency matrix or list, GraphML, Matrix Market or nodes.dmp.")
+    ],
     out: Annotated[Path, typer.Option(help="The file to write. One named *.csv holds only the coordinates.")],
     seed: o.Seed = 0,
     n_jobs: o.Jobs = None,
@@ -178,14 +180,13 @@ def embed(
     check_folder(out.parent)
     options = {"dim": dim, "objective": objective, "uncertainty": uncertainty, "restarts": restarts, "draws": draws}
     first_stage = graph_embedder(curvature, embedder, seed=seed, n_jobs=n_jobs, **options)
-    graph = read_edges(edges, _reading(encoding, decimal), weight)
-    result = first_stage.fit(graph.source)
+    result = first_stage.fit(read_edges(edges, _reading(encoding, decimal), weight))
     if out.suffix.lower() == ".csv":
         _write(by_id(pd.Series(result.nodes, name="node"), pd.DataFrame(result.z.numpy()).add_prefix("z")), out)
     else:
         result.save(out)
-    _say(f"Embedded {len(result.nodes)} nodes: {result.info['description']}")
-    _say_notes([*graph.notes, *result.info["notes"]])
+    _say(f"Embedded {len(result.nodes)} nodes and {result.info['n_links']} links: {result.info['description']}")
+    _say_notes(result.info["notes"])
     _say(f"Wrote {out}")
 
 

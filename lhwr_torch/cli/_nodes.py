@@ -7,11 +7,16 @@ from typing import Any, NamedTuple
 import networkx as nx
 import pandas as pd
 
+from .._ids import find_ids, id_keys
+from ..graphs._objects import LINEAGE
+from ..graphs._spellings import MISSING_MARKS
 from ..io._edges import read_edges
 from ..io._grid import Reading
+from ..io._matrix_files import NUMBERING_NOTES, first_number
 from ..io._tables import Table
 from ..model._saving import load
 from ..representation._embedding import Embedding
+from ._new_edges import edge_table, with_new_edges
 from ._recipe import Recipe
 
 
@@ -37,49 +42,76 @@ def find_nodes(table: Table, recipe: Recipe, ids: pd.Series, reading: Reading, t
     if recipe.kind not in ("edges", "embedding"):
         return Nodes(ids, pd.Series(True, ids.index), None, None)
     if training is not None and training.embedding is not None:
-        if training.new_edges is None:
-            return Nodes(ids, ids.isin(training.embedding.nodes), training.embedding, None)
-        old, known = training.structure, training.embedding.nodes
-        edges = read_edges(training.new_edges, reading, recipe.weight, [*ids, *known])
+        if training.new_edges is None or training.structure is None:
+            return _meeting(ids, training.embedding.nodes, training.embedding)
+        edges = with_new_edges(training.embedding, training.structure, training.new_edges, reading, recipe.weight, ids)
         table.notes.extend(edges.notes)
-        # With the training edges beside them, the new ones are reduced to links by the same rule.
-        new = _edge_table(edges.source)
-        if old is not None and ("weight" in old) != ("weight" in new):
-            had, remedy = ("weights", "Add a") if "weight" in old else ("no weights", "Remove the")
-            column = recipe.weight or "weight"
-            raise ValueError(f"The training edges had {had}, unlike {training.new_edges}. {remedy} column {column!r}.")
-        new = new[~(new["source"].isin(known) & new["target"].isin(known))]
-        return Nodes(ids, ids.isin([*known, *new["source"], *new["target"]]), pd.concat([old, new]), None)
+        return _meeting(ids, edges.nodes, edges)
     if recipe.kind == "embedding":
-        embedding = load(recipe.spec)
-        if not isinstance(embedding, Embedding):
-            raise ValueError(f"{recipe.spec} holds a fit, not an embedding. Make one with lhwr embed.")
-        if recipe.curvature not in (-1.0, embedding.curvature):
-            raise ValueError(f"--curvature conflicts with the embedding's {embedding.curvature:g}. Leave it out.")
-        lists = {
-            key: list(map(str, embedding.info.get(key, ()))) for key in ("isolated", "unplaced", "supervised_nodes")
-        }
-        embedding = replace(embedding, nodes=embedding.nodes.map(str), info={**embedding.info, **lists})
-        return Nodes(ids, ids.isin(embedding.nodes), embedding, None)
+        embedding = _saved_embedding(recipe, ids)
+        table.notes.extend(_shifted(ids, embedding.nodes))
+        return _meeting(ids, embedding.nodes, embedding)
     edges = read_edges(Path(recipe.spec), reading, recipe.weight, ids)
-    table.notes.extend(edges.notes)
-    return Nodes(ids, ids.isin(edges.nodes), edges.source, _edge_table(edges.source))
+    table.notes.extend([*edges.notes, *_shifted(ids, edges.nodes)])
+    return _meeting(ids, edges.nodes, edges, edge_table(edges))
 
 
-def _edge_table(source: Any) -> pd.DataFrame:
-    if isinstance(source, pd.DataFrame):
-        return source
-    table = pd.DataFrame(source.edges(data="weight"), columns=["source", "target", "weight"])
-    return table if table["weight"].nunique() > 1 else table.drop(columns="weight")
+def _meeting(ids: pd.Series, nodes: pd.Index, source: Any, structure: pd.DataFrame | None = None) -> Nodes:
+    """Each row gets its node in the graph's own spelling."""
+    positions = find_ids(nodes, ids)
+    known = positions >= 0
+    of_rows = ids.astype(object)
+    of_rows[known] = nodes[positions[known]].to_numpy(object)
+    return Nodes(of_rows, pd.Series(known, ids.index), source, structure)
+
+
+def _shifted(ids: pd.Series, nodes: pd.Index) -> list[str]:
+    """A note where one side seems to count its nodes from zero, and the other from one."""
+    rows, graph = set(id_keys(ids)), set(id_keys(nodes))
+    for first, side in ((0, "from 1 and the graph's from 0"), (1, "from 0 and the graph's from 1")):
+        counts_up = graph == set(map(str, range(first, first + len(graph))))
+        if counts_up and rows - graph == {"0" if first else str(len(graph))} and graph - rows:
+            return [f"The table's ids seem to count {side}. If so, every row has met a wrong node: renumber one side."]
+    return []
+
+
+def _saved_embedding(recipe: Recipe, ids: pd.Series) -> Embedding:
+    """With its ids as text."""
+    embedding = load(recipe.spec)
+    if not isinstance(embedding, Embedding):
+        raise ValueError(f"{recipe.spec} holds a fit, not an embedding. Make one with lhwr embed.")
+    if recipe.curvature not in (-1.0, embedding.curvature):
+        raise ValueError(f"--curvature conflicts with the embedding's {embedding.curvature:g}. Leave it out.")
+    # The rows of a matrix without labels are numbered as the table's ids are, which lhwr embed could not know.
+    info, shift = dict(embedding.info), 0
+    for assumed, note in NUMBERING_NOTES.items():
+        if note in embedding.info.get("notes", ()):
+            first = first_number(len(embedding.nodes), ids, assumed)
+            shift = first - assumed
+            info["notes"] = [NUMBERING_NOTES[first] if other == note else other for other in info["notes"]]
+
+    def as_text(nodes: Any) -> list[str]:
+        return [str(int(node) + shift if shift else node) for node in nodes]
+
+    info |= {key: as_text(info.get(key, ())) for key in ("isolated", "unplaced", "supervised_nodes")}
+    return replace(embedding, nodes=pd.Index(as_text(embedding.nodes)), info=info)
 
 
 def _of_lineages(table: Table, levels: list[str], training: pd.DataFrame | None) -> Nodes:
-    from lhwr_embeddings import hierarchy_graph
+    from lhwr_embeddings._lineage import ids_by_lineage, lineage_graph
 
     lineages = pd.DataFrame({name: table.text(name) for name in levels})
-    graph = hierarchy_graph(pd.concat([training, lineages]), levels)
-    # A new lineage can make an old name ambiguous and so change its id. Old nodes come first, in the same order.
-    names = {} if training is None else dict(zip(graph, hierarchy_graph(training, levels), strict=False))
-    rows = pd.Series([names.get(node, node) for node in graph.graph["rows"][-len(table) :]], lineages.index)
+    # Marks are saved as empty cells, so a model that has one among its lineages was trained with it as a name.
+    missing = [mark for mark in MISSING_MARKS if training is None or not (training == mark).any(axis=None)]
+    graph = lineage_graph(pd.concat([training, lineages]), levels, missing)
+    rows = graph.graph["rows"][-len(table) :]
+    if training is not None:
+        # A new lineage can make an old name ambiguous, and so change its id.
+        old = dict(lineage_graph(training, levels, missing).nodes(data=LINEAGE))
+        ids = ids_by_lineage(dict(graph.nodes(data=LINEAGE)), old, old)
+        rows = [ids[node] for node in rows]
+        table.notes.extend(graph.graph["lineage_notes"])
+        graph = nx.relabel_nodes(graph, ids)
+    lineages = lineages.mask(lineages.isin(missing), "")
     given = (lineages != "").any(axis=1)
-    return Nodes(rows.where(given, ""), given, nx.relabel_nodes(graph, names), lineages.drop_duplicates())
+    return Nodes(pd.Series(rows, lineages.index).where(given, ""), given, graph, lineages.drop_duplicates())

@@ -1,18 +1,32 @@
 import gzip
+import io
+import json
+import pickle
 
 import networkx as nx
+import numpy as np
+import pandas as pd
 import pytest
+import scipy.io
+import scipy.sparse
 
 from lhwr_torch.io._edges import read_edges
 from lhwr_torch.io._grid import Reading
 
 EDGES = [["NA", "007"], ["007", "1e5"], ["1e5", "b"]]
+GRAPH = nx.gnm_random_graph(12, 26, seed=1)
+NAMED = nx.relabel_nodes(GRAPH, lambda node: f"n{node}")
+TABLE = nx.to_pandas_edgelist(GRAPH)
 
 
 def read(tmp_path, content, **options):
     path = tmp_path / "edges"
     path.write_bytes(content if isinstance(content, bytes) else content.encode())
     return read_edges(path, Reading(), **options)
+
+
+def pairs(edges):
+    return edges.nodes.to_numpy()[edges.ends].tolist()
 
 
 @pytest.mark.parametrize(
@@ -29,7 +43,7 @@ def read(tmp_path, content, **options):
     ],
 )
 def test_each_form_gives_every_edge_with_ids_as_text(tmp_path, content):
-    assert read(tmp_path, content).source.to_numpy().tolist() == EDGES
+    assert pairs(read(tmp_path, content)) == EDGES
 
 
 @pytest.mark.parametrize(
@@ -42,12 +56,12 @@ def test_each_form_gives_every_edge_with_ids_as_text(tmp_path, content):
     ],
 )
 def test_weights_are_found(tmp_path, content, weight):
-    assert read(tmp_path, content, weight=weight).source["weight"].tolist() == [2.5, 1]
+    assert read(tmp_path, content, weight=weight).weights.tolist() == [2.5, 1]
 
 
 def test_a_first_edge_whose_ends_appear_nowhere_else_is_kept(tmp_path):
-    assert len(read(tmp_path, "1,2\n3,4\n4,5\n").source) == 3
-    assert len(read(tmp_path, "a,b\nc,d\nd,e\n", known=["a"]).source) == 3
+    assert len(read(tmp_path, "1,2\n3,4\n4,5\n").ends) == 3
+    assert len(read(tmp_path, "a,b\nc,d\nd,e\n", known=["a"]).ends) == 3
 
 
 def test_hashtags_are_ids_and_unused_columns_are_named(tmp_path):
@@ -61,7 +75,7 @@ def test_graphml_keeps_isolated_nodes_and_weights(tmp_path):
     graph.add_node("alone")
     edges = read(tmp_path, "\n".join(nx.generate_graphml(graph)))
     assert edges.nodes.tolist() == ["007", "b", "alone"]
-    assert list(edges.source.edges(data="weight")) == [("007", "b", 2.0)]
+    assert (pairs(edges), edges.weights.tolist()) == ([["007", "b"]], [2.0])
 
 
 @pytest.mark.parametrize(
@@ -75,5 +89,173 @@ def test_graphml_keeps_isolated_nodes_and_weights(tmp_path):
     ],
 )
 def test_a_broken_edge_list_is_refused(tmp_path, content, message):
+    with pytest.raises(ValueError, match=message):
+        read(tmp_path, content)
+
+
+def assert_same(edges, graph):
+    assert sorted(edges.nodes) == sorted(map(str, graph))
+    assert set(map(frozenset, pairs(edges))) == {frozenset(map(str, edge)) for edge in graph.edges}
+
+
+def written(write):
+    file = io.BytesIO()
+    write(file)
+    return file.getvalue()
+
+
+def lists(graph, after_node=",", between=",", header=""):
+    return header + "".join(f"{node}{after_node}{between.join(map(str, graph[node]))}\n" for node in graph)
+
+
+def padded(graph, **options):
+    return pd.DataFrame({node: pd.Series(list(graph[node])) for node in graph}).T.to_csv(header=False, **options)
+
+
+FORMS = {
+    "float ids": lambda g: nx.to_pandas_edgelist(g).map(str).replace({"target": {"5": "5.0"}}).to_csv(index=False),
+    "saved index": lambda g: nx.to_pandas_edgelist(g, "u", "v").to_csv(),
+    "index saved twice": lambda g: nx.to_pandas_edgelist(g, "u", "v").rename_axis("X").reset_index().to_csv(),
+    "index, no header": lambda g: nx.to_pandas_edgelist(g).to_csv(header=False),
+    "arrows": lambda g: "".join(f"{a} -> {b}\n" for a, b in g.edges),
+    "counts first": lambda g: f"{len(g)} {len(g.edges)}\n" + "".join(f"{a} {b}\n" for a, b in g.edges),
+    "matrix": lambda g: nx.to_pandas_adjacency(g, dtype=int).to_csv(),
+    "shuffled matrix": lambda g: nx.to_pandas_adjacency(g).sample(frac=1, random_state=0).to_csv(index_label="id"),
+    "matrix from R": lambda g: nx.to_pandas_adjacency(g).to_csv(sep=" ", index_label=False),
+    "matrix, header only": lambda g: nx.to_pandas_adjacency(g, dtype=int).to_csv(index=False),
+    "triangle": lambda g: nx.to_pandas_adjacency(g).where(np.tri(len(g), k=-1) > 0).to_csv(sep=";", decimal=","),
+    "matrix in xlsx": lambda g: written(nx.to_pandas_adjacency(g).to_excel),
+    "matrix in Parquet": lambda g: nx.to_pandas_adjacency(nx.relabel_nodes(g, str)).to_parquet(),
+    "lists": lists,
+    "lists of networkx": lambda g: written(lambda file: nx.write_adjlist(g, file)),
+    "lists after colons": lambda g: lists(g, ": ", ", "),
+    "lists in a cell": lambda g: lists(g, ",", " ", "node,neighbors\n"),
+    "lists of Python": lambda g: pd.Series(nx.to_dict_of_lists(g), name="neighbours").to_csv(),
+    "lists after a tab": lambda g: lists(g, "\t"),
+    "padded lists": padded,
+    "lists padded by R": lambda g: padded(g, na_rep="NA"),
+}
+
+
+@pytest.mark.parametrize("graph", [GRAPH, NAMED], ids=["numbers", "names"])
+@pytest.mark.parametrize("form", FORMS)
+def test_every_layout_gives_the_same_graph(tmp_path, form, graph):
+    assert_same(read(tmp_path, FORMS[form](graph)), graph)
+
+
+@pytest.mark.parametrize("graph", [nx.cycle_graph(8), nx.complete_graph(5), nx.petersen_graph()], ids=str)
+def test_lists_of_one_length_are_no_weighted_edges(tmp_path, graph):
+    assert_same(read(tmp_path, lists(graph)), graph)
+
+
+def test_a_numbered_tree_with_lengths_is_an_edge_list(tmp_path):
+    tree = nx.balanced_tree(2, 4)
+    edges = read(tmp_path, "".join(f"{child} {parent} {1 + child % 3}\n" for parent, child in tree.edges))
+    assert_same(edges, tree)
+    assert edges.weights[:3].tolist() == [2, 3, 1]
+
+
+@pytest.mark.parametrize(
+    "write",
+    [
+        lambda file: scipy.io.mmwrite(file, nx.to_scipy_sparse_array(GRAPH), field="pattern", symmetry="symmetric"),
+        lambda file: scipy.io.mmwrite(file, nx.to_scipy_sparse_array(GRAPH), symmetry="general"),
+        lambda file: scipy.io.mmwrite(file, nx.to_numpy_array(GRAPH)),
+        lambda file: np.savetxt(file, nx.to_numpy_array(GRAPH)),
+    ],
+)
+@pytest.mark.parametrize("first", [0, 1])
+def test_a_matrix_without_labels_is_numbered_as_the_node_table_is(tmp_path, write, first):
+    graph = nx.relabel_nodes(GRAPH, lambda node: node + first)
+    assert_same(read(tmp_path, written(write), known=list(map(str, graph))), graph)
+
+
+def test_a_saved_edge_index_has_a_column_for_each_edge(tmp_path):
+    for content in (TABLE.T.reset_index(drop=True).to_csv(), written(lambda file: np.savetxt(file, TABLE.T))):
+        assert_same(read(tmp_path, content), GRAPH)
+
+
+def test_a_taxonomy_dump_runs_from_child_to_parent(tmp_path):
+    rows = [(1, 1), (2, 1), (6, 2), (7, 2)]
+    edges = read(tmp_path, "".join(f"{a}\t|\t{b}\t|\tno rank\t|\t\t|\t0\t|\n" for a, b in rows))
+    assert (pairs(edges), edges.upward) == ([["2", "1"], ["6", "2"], ["7", "2"]], True)
+
+
+def test_nested_graphml_keeps_its_inner_edges(tmp_path):
+    inner = '<graph><node id="b"/><node id="c"/><edge source="b" target="c"/></graph>'
+    edges = read(
+        tmp_path,
+        f'<graphml><graph><node id="a"/><node id="g">{inner}</node><edge source="a" target="b"/></graph></graphml>',
+    )
+    assert sorted(edges.nodes) == ["a", "b", "c", "g"]
+    assert sorted(pairs(edges)) == [["a", "b"], ["b", "c"]]
+
+
+def test_numbered_graphml_nodes_meet_the_table_by_their_names(tmp_path):
+    graph = nx.convert_node_labels_to_integers(NAMED, label_attribute="name")
+    assert_same(read(tmp_path, "\n".join(nx.generate_graphml(graph)), known=list(NAMED)), NAMED)
+
+
+@pytest.mark.parametrize(
+    ("content", "known", "nodes", "note"),
+    [
+        ("child,parent\n1,NA\n2,1\n3,1\n", ["NA"], ["1", "2", "3"], "'NA' counts as missing"),
+        ("id,parent\nlife,NA\ncat,life\n", [], ["life", "cat"], "'NA' counts as missing"),
+        ("id,parent\nUS,NA\nOhio,US\n", ["NA"], ["US", "NA", "Ohio"], None),
+        (
+            "child,parent\nUS,NA\nCA,NA\nFR,EU\nOhio,US\n",
+            [],
+            ["US", "NA", "CA", "FR", "EU", "Ohio"],
+            "'NA' counts as a node",
+        ),
+        ("from,to\nZA,NA\nNA,BW\n", [], ["ZA", "NA", "BW"], "'NA' counts as a node"),
+        ("from,to\nZA,NA\nNA,BW\n", ["NA"], ["ZA", "NA", "BW"], None),
+    ],
+)
+def test_na_is_missing_only_where_it_cannot_be_a_node(tmp_path, content, known, nodes, note):
+    edges = read(tmp_path, content, known=known)
+    assert edges.nodes.tolist() == nodes
+    said = " ".join(edges.notes)
+    assert "'NA'" not in said if note is None else note in said
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("\n".join(nx.generate_gml(GRAPH)), "GML"),
+        ("\n".join(nx.generate_gexf(GRAPH)), "GEXF"),
+        ("\n".join(nx.generate_pajek(NAMED)), "Pajek"),
+        ("\n".join(nx.generate_multiline_adjlist(GRAPH)), "multiline adjacency list"),
+        ("// made by hand\ndigraph G {\na -> b;\n}\n", "DOT"),
+        (json.dumps({"nodes": [{"id": 1}], "links": []}, indent=1), "JSON"),
+        ("((a:1,b:2):1,\n(c,d));\n", "Newick"),
+        ("(a,b,c);", "Newick"),
+        ("#NEXUS\nbegin trees;\n", "Nexus"),
+        (nx.to_graph6_bytes(GRAPH, header=False), "graph6"),
+        (nx.to_sparse6_bytes(GRAPH), "sparse6"),
+        ("DL n=3\nformat=edgelist1\ndata:\n1 2\n2 3\n", "DL"),
+        ("a pp b\nb pp c d\n", "SIF"),
+        ("format-version: 1.2\n\n[Term]\nid: GO:1\n", "OBO"),
+        ("c a graph\np edge 3 2\ne 1 2\ne 2 3\n", "DIMACS"),
+        ("1 oak\n2 elm\n#\n1 2\n", "Trivial Graph Format"),
+        ("4 4\n2 3\n1 3\n1 2 4\n3\n", "METIS"),
+        ("(0, 1)\n(1, 2)\n", "Python tuples"),
+        (pickle.dumps(GRAPH), "pickle"),
+        (written(lambda file: np.save(file, np.eye(3))), "npy"),
+        (written(lambda file: scipy.sparse.save_npz(file, nx.to_scipy_sparse_array(GRAPH))), "npz"),
+        ("1\t|\troot\t|\t\t|\tscientific name\t|\n", "pass nodes.dmp"),
+        ("<graphml><graph/><graph/></graphml>", "2 graphs"),
+        ("%%MatrixMarket matrix coordinate real general\n3 3 1\n1 2 2,5\n", "Line 3"),
+        ("%%MatrixMarket matrix coordinate real general\n3 3 9\n1 2 2\n", "fewer than it declares"),
+        ("%%MatrixMarket matrix coordinate real general\n99999999999 99999999999 0\n", "limit"),
+        (nx.to_pandas_adjacency(NAMED).rename(columns={"n3": "m3"}).to_csv(), "without a column: 'n3'"),
+        (nx.to_pandas_adjacency(NAMED).iloc[:8, 8:].to_csv(), "looks like a matrix"),
+        ("source,target\n1,2\n2,NA\n3,1\n4,NA\n", "Line 5 .* no target"),
+        ("source,target\n,1\n1,2\n0,2\n", "Line 2 .* no source"),
+        ("source,target\n1,1.23457E+17\n", "too large"),
+    ],
+    ids=lambda value: value if isinstance(value, str) and len(value) < 25 else "",
+)
+def test_what_is_no_edge_list_is_refused_by_its_name(tmp_path, content, message):
     with pytest.raises(ValueError, match=message):
         read(tmp_path, content)
