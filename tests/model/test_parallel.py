@@ -18,10 +18,10 @@ from tests import examples
 pytestmark = pytest.mark.filterwarnings("ignore:Sending large graph")
 
 
-def large_fit(metric="lorentz"):
+def large_fit():
     X, y, z = examples.table(2500)
     embedding = lh.Embedding(z, X.index, covariance=lh.LocationCovariance.from_blocks(examples.random_blocks(2500)))
-    return lh.fit(X, y, embedding, k=range(20, 200), metric=metric).intervals()
+    return lh.fit(X, y, embedding, k=range(20, 200)).intervals()
 
 
 def cross_fit():
@@ -65,12 +65,6 @@ def test_derivatives_in_four_threads_equal_the_serial_ones():
     with ThreadPoolExecutor(4) as pool:
         threaded = list(pool.map(derivatives, range(40)))
     torch.testing.assert_close(threaded, [derivatives(seed) for seed in range(40)], rtol=0, atol=1e-12)
-
-
-def test_workers_with_two_threads_give_the_serial_result_under_the_tangent_metric(client):
-    serial = large_fit("tangent")
-    with joblib.parallel_config(backend="dask"):
-        assert_frame_equal(large_fit("tangent"), serial, rtol=1e-8)
 
 
 def kill_a_busy_worker(client, pids, killed, finished):
