@@ -17,6 +17,7 @@ from torch import Tensor
 from ._frames import as_pandas
 
 BLANKS = " \t\r\n\xa0\u200b\u2009\u202f\u3000"
+_LONGEST_NUMBER = 20  # digits of a 64-bit id
 _WHOLE_WITH_DECIMALS = re.compile(r"(-?(?:0|[1-9][0-9]*))\.0+")
 
 
@@ -79,6 +80,24 @@ def find_ids(nodes: pd.Index, ids: Iterable[Hashable]) -> Annotated[np.ndarray, 
         found = keys[unambiguous].get_indexer(id_keys(wanted[missing]))
         positions[missing[found >= 0]] = unambiguous[found[found >= 0]]
     return positions
+
+
+def natural_order(ids: Iterable[Hashable]) -> Annotated[np.ndarray, "n"]:
+    """The positions that sort the ids, with runs of digits by their value, whatever the spelling.
+
+    >>> natural_order(["n10", "n9", 10, "9.0"]).tolist()
+    [3, 2, 1, 0]
+    """
+    index = node_index(ids)
+    if index.dtype.kind in "iu" and (index >= 0).all():
+        return index.argsort()
+
+    def padded(digits: re.Match[str]) -> str:
+        return digits[0].zfill(_LONGEST_NUMBER)
+
+    texts = [str(key) for key in id_keys(index)]
+    keys = [(re.sub("[0-9]+", padded, text), text) for text in texts]
+    return np.array(sorted(range(len(keys)), key=keys.__getitem__), int)
 
 
 def among(ids: Iterable[Hashable], others: Iterable[Hashable]) -> Annotated[np.ndarray, "m"]:

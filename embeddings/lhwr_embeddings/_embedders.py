@@ -51,7 +51,8 @@ class _GraphEmbedder:
         ``source`` is a graph of networkx, igraph or PyTorch Geometric, an edge table, a list of pairs, an
         ``edge_index`` or an adjacency matrix.
         """
-        whole = read_graph(source)
+        given = read_graph(source)
+        whole = given.in_natural_order()
         # The whole graph decides the objective, so that all folds of a cross-fit agree on it.
         upward = None if self.objective == "likelihood" else upward_arcs(whole)
         ranking = self.objective == "ranking" or upward is not None
@@ -74,7 +75,12 @@ class _GraphEmbedder:
         info = _describe(graph, layout, f"{type(self).__name__}, {self.dim} dimensions", unit)
         covariance = layout.covariance and layout.covariance._rescaled(unit)
         z = geometry.lift(from_normal(layout.q) * unit, self.curvature)
-        return Embedding(z, graph.nodes, self.curvature, covariance, info)
+        nodes = given.without(exclude).nodes
+        order = torch.tensor(graph.nodes.get_indexer(nodes))
+        covariance = None if covariance is None else covariance._map(lambda part: part[order])
+        for key in ("isolated", "at_radius_limit"):
+            info[key] = nodes[nodes.isin(info[key])].tolist()
+        return Embedding(z[order], nodes, self.curvature, covariance, info)
 
     def place(self, embedding: Embedding, source: Any) -> Embedding:
         """Add the new nodes of ``source`` from their links to known nodes, which do not move.
@@ -88,7 +94,7 @@ class _GraphEmbedder:
         ids, aliases = recognise(graph, embedding)
         lineages = {own: graph.lineages[node] for node, own in zip(graph.nodes, ids, strict=True) if graph.lineages}
         graph = replace(graph, nodes=ids, lineages=lineages)
-        placed = self._extended(embedding, graph)
+        placed = self._extended(embedding, graph.in_natural_order())
         # The source's nodes come first, in its order, and an alias repeats the row of the node that it stands for.
         rest = embedding.nodes[~among(embedding.nodes, ids)]
         order = torch.tensor(find_ids(placed.nodes, [*ids, *rest, *aliases.values()]))

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from lhwr_torch._ids import find_ids
+from lhwr_torch._ids import find_ids, natural_order
 from lhwr_torch.graphs._sources import edge_list
 from lhwr_torch.representation._embedding import node_positions
 
@@ -31,6 +31,11 @@ class Graph:
         keep = np.ones(len(self.nodes), bool)
         keep[node_positions(self.nodes, exclude, "exclude")] = False
         return replace(self, nodes=self.nodes[keep], arcs=self.arcs[keep][:, keep])
+
+    def in_natural_order(self) -> "Graph":
+        """Training is random, so only a fixed order of the nodes gives all forms of a graph one embedding."""
+        order = natural_order(self.nodes)
+        return replace(self, nodes=self.nodes[order], arcs=self.arcs[order][:, order].sorted_indices())
 
     @property
     def has_strengths(self) -> bool:

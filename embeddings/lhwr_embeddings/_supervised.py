@@ -36,6 +36,7 @@ from ._starts import slowest_modes
 
 _MODES, _STEPS, _RATE = 12, 40, 0.02
 _CHANGE = 0.1
+_INHERITED = ("notes", "isolated", "unplaced", "n_nodes", "n_links")
 # A new node's features are then about as large as a known node's. At exactly 1, isolated links would tie.
 _LEAST_SHARE_OF_CHANCE = 0.9
 
@@ -192,5 +193,5 @@ def _deformed(base: lh.Embedding, averaging: sparse.csr_array, info: dict[str, A
         blocks = unit**2 * scale @ (second - mean[..., None] * mean[:, None]) @ scale / count
         covariance = replace(covariance, _blocks=blocks + (0 if covariance._blocks is None else covariance._blocks))
     z = lh.geometry.lift(from_normal(q) * unit, base.curvature)
-    inherited = {key: base.info[key] for key in ("notes", "isolated", "unplaced") if key in base.info}
+    inherited = {key: base.info[key] for key in _INHERITED if key in base.info}
     return lh.Embedding(z, base.nodes, base.curvature, covariance, inherited | info)
