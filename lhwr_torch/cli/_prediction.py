@@ -4,6 +4,7 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from .._archive import refusing_damage
@@ -39,6 +40,7 @@ def predict_table(
         options = saved["intervals"] | ({} if level is None else {"level": level})
     if edges is not None and recipe.kind != "edges":
         raise ValueError(f"This model was fitted with --{recipe.kind}, so it cannot place nodes from --edges.")
+    _check_same_terms(model, fit, recipe, training.data)
     study = read_study(table, recipe, reading, training)
     with collected_warnings() as warnings:
         z = study.source
@@ -46,3 +48,15 @@ def predict_table(
             z = embedder.place(embedding, z)
         predictions = fit.prediction_intervals(study.X, z, **options).set_axis(study.ids.index)
     return study.all_ids, predictions.reindex(study.all_ids.index), study.notes + warnings
+
+
+def _check_same_terms(model: Path, fit: Fit, recipe: Recipe, data: pd.DataFrame) -> None:
+    """Release 0.1.0 computed a few formulas wrongly, and its coefficients do not fit the right values."""
+    with collected_warnings():
+        terms = recipe.formula.terms(data, data)
+    x = fit._rows.x
+    if not all(np.allclose(terms[name], x[name], rtol=1e-6) for name in terms.columns.intersection(x.columns)):
+        raise ValueError(
+            f"{model} was fitted by a release that computed {recipe.formula_text!r} differently from R. "
+            "Run lhwr fit again."
+        )

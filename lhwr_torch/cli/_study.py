@@ -9,7 +9,7 @@ import pandas as pd
 
 from .. import geometry
 from .._ids import id_codes
-from .._messages import some
+from .._messages import collected_warnings, some
 from ..formula._columns import read_columns, read_columns_like
 from ..formula._usable import unseen_cells, usable_rows
 from ..io._grid import Reading
@@ -70,7 +70,9 @@ def read_study(path: Path, recipe: Recipe, reading: Reading, training: Training 
             index = pd.Index(numbers[usable].tolist())
             table.notes.append("Rows that share an id differ in location, so each row is a node, and its own cluster.")
         source = source.set_axis(index)
-    X = formula.terms(data, known_data).set_axis(index)
+    with collected_warnings() as warnings:
+        X = formula.terms(data, known_data).set_axis(index)
+    table.notes.extend(warnings)
     y = formula.response(data).set_axis(index) if responses else None
     return Study(recipe, X, y, source, ids[usable], ids, data, structure, left_out, table.notes)
 
