@@ -6,9 +6,10 @@ from typing import Any
 from .._messages import warn
 from ..smoothing._bandwidth import workable_k
 from ..smoothing._layer import warn_irregular
+from ..smoothing._rounding import warn_of_rounding
 from ._design import Rows, check_rank, read_rows
 from ._fit import Fit
-from ._locations import Locations, warn_of_rounding
+from ._locations import Locations
 from ._row_numbers import warn_of_row_numbers
 from ._settings import Settings
 from ._summary import SUPERVISED

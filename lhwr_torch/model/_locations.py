@@ -9,9 +9,8 @@ import torch
 from torch import Tensor
 
 from .._ids import among, find_ids, id_codes
-from .._messages import some, warn
+from .._messages import some
 from ..geometry._checks import as_floating
-from ..geometry._coordinates import lift, to_poincare
 from ..representation._columns import numeric_table, with_labels
 from ..representation._covariance import LocationCovariance
 from ..representation._embedding import Embedding
@@ -117,19 +116,3 @@ class Locations:
                 "Add new nodes with embedder.place(training_embedding, source)."
             )
         return positions[self.index] if shared[self.index].all() else None
-
-
-def warn_of_rounding(z: Annotated[Tensor, "n d+1"], curvature: float, radius: Annotated[Tensor, "n"]) -> None:
-    """Far out, a rounded digit moves a point by the rounding times ``sinh(r)``."""
-    exact = lift(z[:, 1:], curvature)
-    shift = (z[:, 0] / exact[:, 0] - 1).square().mean().sqrt().clamp(min=2e-16) * z[:, 1:].norm(dim=1)
-    ball = to_poincare(z[:1000], curvature)
-    # Rounded Poincaré coordinates land exactly on the sheet, but their decimals still show.
-    digits = next((k for k in range(10) if (ball - ball.round(decimals=k)).abs().max() < 1e-14), 0)
-    if digits > 3:
-        shift = shift + 10.0**-digits / 2 * (1 + z[:, 0] * (-curvature) ** 0.5)
-    if (blurred := shift > 0.1 * radius).any():
-        warn(
-            f"Rounding of the coordinates moves {int(blurred.sum())} location(s) by up to {float(shift.max()):.2g}, "
-            "more than a tenth of their radius. Keep all 17 digits of float64 for points this far out."
-        )
