@@ -185,9 +185,10 @@ class Fit:
         return Targets(self._locations, self._locations.index, self._calibration.estimates)
 
     def _autocorrelation(self, *arguments: Any) -> Autocorrelation:
-        if self._last_test is None or self._last_test[0] != arguments:
-            self._last_test = arguments, autocorrelation(self._regression, *arguments)
-        return self._last_test[1]
+        last = self._last_test  # read once, since another thread may replace it
+        if last is None or last[0] != arguments:
+            last = self._last_test = arguments, autocorrelation(self._regression, *arguments)
+        return last[1]
 
     def _new_rows(self, X: Any, z: Any) -> tuple[NewRows, Targets]:
         new = read_new_rows(X, z, self._rows, self._locations, self._settings.option("metric"))

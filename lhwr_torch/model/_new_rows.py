@@ -76,4 +76,4 @@ def _point_table(z: Any, index: pd.Index) -> pd.DataFrame | None:
     z = aligned(z, index, "z")
     if not (is_labelled(z) or isinstance(z, np.ndarray | list) or hasattr(z, "detach")) or len(z) != len(index):
         return None
-    return pd.DataFrame(z.detach().cpu().numpy() if hasattr(z, "detach") else z).set_axis(index)
+    return pd.DataFrame(z.detach().cpu().double().numpy() if hasattr(z, "detach") else z).set_axis(index)

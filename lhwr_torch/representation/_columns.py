@@ -40,7 +40,7 @@ def numeric_table(values: Any, name: str, prefix: str = "x") -> pd.DataFrame:
     if not isinstance(values, pd.DataFrame):
         if isinstance(values, np.ma.MaskedArray):
             values = np.ma.filled(values.astype(float), np.nan)
-        array = np.asarray(values.detach().cpu() if isinstance(values, Tensor) else values)
+        array = np.asarray(values.detach().cpu().double() if isinstance(values, Tensor) else values)
         if array.ndim not in (1, 2):
             raise ValueError(f"{name} needs one or two dimensions, but it has shape {array.shape}.")
         array = array[:, None] if array.ndim == 1 else array
