@@ -19,7 +19,7 @@ Id = Annotated[str | None, _option("The column that names each row's node.", Non
 Seed = Annotated[int, Option(help="The seed of all randomness.", min=0)]
 Jobs = Annotated[int | None, _option("Processes to share the work; -1 for all cores.")]
 
-EdgeFile = Annotated[Path | None, _option("An edge list or GraphML file, to embed.", _WHERE)]
+EdgeFile = Annotated[Path | None, _option("A graph to embed: an edge list, a matrix or GraphML.", _WHERE)]
 EmbeddingFile = Annotated[Path | None, _option("A file that lhwr embed wrote.", _WHERE)]
 Hierarchy = Annotated[str | None, _option("Lineage columns from coarse to fine: c1,c2,...", _WHERE)]
 Features = Annotated[str | None, _option('Terms to standardise and lift, such as "log(a) + b".', _WHERE)]
