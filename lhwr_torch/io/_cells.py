@@ -10,16 +10,10 @@ from typing import Any
 import numpy as np
 
 from .._ids import BLANKS
+from ._numbers import StoredNumber
 
 _CELL_LIMIT = 50_000_000
 _EXACT_INTEGERS = 2**53  # beyond this, a float's digits are not those of the whole number that was stored
-
-
-class StoredNumber(str):
-    """The text serves as a name, an id or a category. No decimal mark has a bearing on the ``value``."""
-
-    __slots__ = ("value",)
-    value: float
 
 
 class UncomputedFormula(str):

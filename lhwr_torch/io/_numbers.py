@@ -5,8 +5,6 @@ import re
 import unicodedata
 from collections.abc import Iterable
 
-from ._cells import StoredNumber
-
 _MISSING = {"", "na", "n/a", "n.a.", "nan", "null", "none", "<na>", "-", "--", ".", "..", "...", "?"}
 _SPREADSHEET_ERROR = re.compile(r"#(n/a|div/0!|value!|ref!|num!|name\?|null!)")
 _PLAIN = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
@@ -16,6 +14,13 @@ _GROUPED = {
     decimal: re.compile(rf"[+-]?[1-9][0-9]{{0,2}}([{group} '])([0-9]{{2,3}}\1)*[0-9]{{3}}(\{decimal}[0-9]*)?")
     for decimal, group in ((".", ","), (",", "."))
 }
+
+
+class StoredNumber(str):
+    """A typed file's number. Its text serves as an id or a category, and no decimal mark bears on its ``value``."""
+
+    __slots__ = ("value",)
+    value: float
 
 
 def number(cell: str, decimal: str) -> float | None:

@@ -12,9 +12,9 @@ import numpy as np
 import pandas as pd
 
 from .._messages import some, suggestion
-from ._cells import StoredNumber, UncomputedFormula
+from ._cells import UncomputedFormula
 from ._grid import Grid, Reading, read_grid
-from ._numbers import decimal_marks, is_missing, is_number, number, resembles_number
+from ._numbers import StoredNumber, decimal_marks, is_missing, is_number, number, resembles_number
 
 _HEADER_WITHIN = 50
 _SAMPLE = 2000
