@@ -101,7 +101,8 @@ def _encoded(value: Any, arrays: list[np.ndarray], classes: tuple[type, ...]) ->
         case pd.Series():
             return {"series": parts(pd.Index(value, dtype=value.dtype), value.index)}
         case pd.DataFrame():
-            return {"table": parts([pd.Index(column) for _, column in value.items()], value.index, value.columns)}
+            columns = [pd.Index(column, dtype=column.dtype) for _, column in value.items()]
+            return {"table": parts(columns, value.index, value.columns)}
         case _ if dataclasses.is_dataclass(value) and type(value) in classes:
             fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
             return {"record": parts(type(value).__name__, fields)}
@@ -136,7 +137,8 @@ def _decoded(value: Any, archive: zipfile.ZipFile, classes: Mapping[str, type]) 
         case "series", [values, index]:
             return pd.Series(values, index, values.dtype, values.name, copy=True)
         case "table", [columns, index, names]:
-            return pd.DataFrame(dict(enumerate(columns)), range(len(index))).set_axis(index).set_axis(names, axis=1)
+            series = [pd.Series(column, dtype=column.dtype) for column in columns]
+            return pd.DataFrame(dict(enumerate(series)), range(len(index))).set_axis(index).set_axis(names, axis=1)
         case "record", [name, fields]:
             return classes[name](**fields)
         case _, pieces if kind in LABEL_BUILDERS:

@@ -18,6 +18,7 @@ import pandas as pd
 from pandas.tseries.frequencies import to_offset
 
 Parts = tuple[str, list[Any]]
+_Zone = tuple[str, str] | timedelta | None  # a library and its name for the zone, or an offset from UTC
 
 
 def label_parts(value: Any) -> Parts | None:
@@ -107,23 +108,37 @@ def _is_second_in_pytz(value: datetime) -> bool:
     return bool(value.astimezone(_tzinfo(_zone(value.tzinfo, value.utcoffset()))).fold)
 
 
-def _zone(zone: tzinfo | None, offset: timedelta | None) -> str | timedelta | None:
-    """A zone's name, which zoneinfo, pytz and dateutil each keep in their own way, or else the ``offset``."""
+def _zone(zone: tzinfo | None, offset: timedelta | None) -> _Zone:
+    """Each library keeps a zone's name in its own way. A zone without one is saved as the ``offset``."""
     in_dateutil = re.fullmatch(r"tzfile\('.*zoneinfo/(.+)'\)", repr(zone))
-    name = in_dateutil[1] if in_dateutil else getattr(zone, "key", None) or getattr(zone, "zone", None)
-    return name or offset
+    names = {
+        "dateutil": in_dateutil[1] if in_dateutil else None,
+        "zoneinfo": getattr(zone, "key", None),
+        "pytz": getattr(zone, "zone", None),
+    }
+    return next(((library, name) for library, name in names.items() if name), offset)
 
 
-def _tzinfo(zone: str | timedelta | None) -> tzinfo | None:
+def _tzinfo(zone: _Zone) -> tzinfo | None:
     if zone is None:
         return None
-    return ZoneInfo(zone) if isinstance(zone, str) else timezone(zone)
+    return timezone(zone) if isinstance(zone, timedelta) else ZoneInfo(zone[1])
 
 
-def _time_index(values: np.ndarray, zone: str | timedelta | None, frequency: str | None, name: Any) -> pd.Index:
+def _pandas_zone(zone: _Zone) -> tzinfo | str | None:
+    """pandas tells apart the dtypes of one zone from two libraries. Before version 3, a bare name means pytz."""
+    match zone:
+        case "pytz", name:
+            return name
+        case "dateutil", name:
+            return f"dateutil/{name}"
+    return _tzinfo(zone)
+
+
+def _time_index(values: np.ndarray, zone: _Zone, frequency: str | None, name: Any) -> pd.Index:
     index = pd.Index(values, name=name)
     if zone is not None:
-        index = index.tz_localize(UTC).tz_convert(_tzinfo(zone))
+        index = index.tz_localize(UTC).tz_convert(_pandas_zone(zone))
     with suppress(ValueError):  # a calendar with holidays has no name that says all; the labels stand without it
         index.freq = to_offset(frequency)
     return index
@@ -133,7 +148,7 @@ LABEL_BUILDERS: dict[str, Callable[..., Any]] = {
     "na": lambda: pd.NA,
     "nat": lambda: pd.NaT,
     "timestamp": pd.Timestamp,
-    "zoned_timestamp": lambda instant, zone: pd.Timestamp(instant).tz_localize(UTC).tz_convert(_tzinfo(zone)),
+    "zoned_timestamp": lambda instant, zone: pd.Timestamp(instant).tz_localize(UTC).tz_convert(_pandas_zone(zone)),
     "datetime": lambda text, zone, fold: datetime.fromisoformat(text).replace(tzinfo=_tzinfo(zone), fold=fold),
     "time": lambda text, zone, fold: time.fromisoformat(text).replace(tzinfo=_tzinfo(zone), fold=fold),
     "date": date.fromisoformat,
