@@ -60,7 +60,8 @@ class LHWRegressor(RegressorMixin, BaseEstimator):
             self.feature_names_in_ = np.asarray(X.columns, object)
             self._columns = X.columns.tolist()
         elif self._by_number:
-            vars(self).pop("feature_names_in_", None)  # of an earlier fit
+            if hasattr(self, "feature_names_in_"):  # from an earlier fit
+                del self.feature_names_in_
             X = self._array(X, least_rows=2, one_column=True)
             self._columns = list(range(X.shape[1]))
         else:

@@ -8,7 +8,7 @@ from sklearn.compose import ColumnTransformer
 from sklearn.model_selection import GridSearchCV, KFold, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
-from sklearn.utils.estimator_checks import parametrize_with_checks
+from sklearn.utils.estimator_checks import check_estimator
 
 import lhwr_torch as lh
 from tests import examples
@@ -47,13 +47,12 @@ def test_cross_val_score_with_features_equals_cross_fit(table):
     assert -scores.mean() == pytest.approx(crossed.scores.mae)
 
 
-@parametrize_with_checks(
-    [lh.LHWRegressor([0], "features")],
-    expected_failed_checks=lambda _: {"check_fit1d": "A vector X is the one location column of a local mean."},
-)
 @pytest.mark.filterwarnings("ignore::UserWarning")  # the checks' tiny tables make singular local fits
-def test_it_keeps_scikit_learns_contract(estimator, check):
-    check(estimator)
+def test_it_keeps_scikit_learns_contract():
+    declared = {"check_fit1d": "A vector X is the one location column of a local mean."}
+    results = check_estimator(lh.LHWRegressor([0], "features"), expected_failed_checks=declared, on_fail=None)
+    failures = {result["check_name"]: result for result in results if result["status"] in ("failed", "xfail")}
+    assert failures.keys() == declared.keys(), failures
 
 
 def test_a_vector_is_one_location_column(table):
