@@ -1,10 +1,19 @@
 PYTHON ?= python3
 BIN := .venv/bin
+FLOORS ?= .venv-floors
+
+# A few minutes of tests that reach the dependencies' interfaces.
+FLOOR_TESTS ?= tests/io tests/formula tests/graphs tests/plot tests/test_modes.py \
+	tests/cli/test_usage.py tests/cli/test_other_commands.py tests/embeddings/test_graphs.py \
+	tests/smoothing/test_layer.py tests/uncertainty/test_propagation.py \
+	tests/model/test_fit.py tests/model/test_labels.py tests/model/test_regressor.py \
+	tests/model/test_saving.py tests/model/test_saved_labels.py \
+	tests/model/test_parallel.py
 
 # Modules are compiled as they are first imported, which is far quicker than compiling all on installing.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint
+.PHONY: demo test test-floors lint
 
 demo: .venv/.run
 	$(BIN)/lhwr demo --out out/demo
@@ -12,6 +21,11 @@ demo: .venv/.run
 # Two processes with one thread each finish sooner than one process with two.
 test: .venv/.dev
 	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal
+
+# The oldest versions that pyproject.toml allows. On Linux, that torch is a download of several GB.
+# Old releases call what their own dependencies have since deprecated, which Python does not show to users.
+test-floors: $(FLOORS)/.floors
+	OMP_NUM_THREADS=1 $(FLOORS)/bin/pytest -n 2 --dist worksteal -W ignore::DeprecationWarning $(FLOOR_TESTS)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
@@ -26,4 +40,10 @@ lint: .venv/.dev
 
 .venv/.dev: .venv/.run
 	$(BIN)/pip install --quiet --no-compile -c constraints.txt -e '.[dev]'
+	touch $@
+
+$(FLOORS)/.floors: pyproject.toml .ci/floors.py
+	$(PYTHON) -m venv $(FLOORS)
+	$(FLOORS)/bin/python .ci/floors.py > $(FLOORS)/floors.txt
+	$(FLOORS)/bin/pip install --quiet --no-compile -r $(FLOORS)/floors.txt -e . pytest pytest-xdist hypothesis mpmath polars igraph
 	touch $@
