@@ -4,8 +4,6 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from . import geometry, simulate, theory
-from .model._compare import compare
-from .model._cross_fit import cross_fit
 from .model._fit import Fit
 from .model._fitting import fit
 from .model._formula_fit import fit_formula
@@ -17,6 +15,8 @@ from .representation._feature_map import FeatureMap
 from .smoothing._layer import LHWR
 from .uncertainty._jacobians import coefficient_jacobian, representation_covariance, target_covariance
 from .uncertainty._weighted_score import weighted_score
+from .validation._compare import compare
+from .validation._cross_fit import cross_fit
 
 if TYPE_CHECKING:
     from . import plot as plot

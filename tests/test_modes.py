@@ -12,9 +12,9 @@ from torch.testing import assert_close
 import lhwr_torch as lh
 from lhwr_embeddings import LorentzEmbedder, PoincareEmbedder, SupervisedEmbedder
 from lhwr_torch import LocationCovariance, geometry, theory
+from lhwr_torch.fields._space import FieldSpace
 from lhwr_torch.smoothing._layer import bind
 from lhwr_torch.smoothing._regression import Regression
-from lhwr_torch.uncertainty._field_space import FieldSpace
 from tests import examples
 
 EXACT = {"rtol": 0, "atol": 0}

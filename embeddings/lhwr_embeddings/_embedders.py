@@ -9,11 +9,11 @@ import torch
 from scipy.sparse import csgraph
 
 from lhwr_torch import Embedding, geometry
-from lhwr_torch._ids import among, find_ids
-from lhwr_torch._messages import check_choice, check_count
 from lhwr_torch.geometry._checks import inverse_length
 from lhwr_torch.graphs._spellings import exact_index
 from lhwr_torch.representation._normal import from_normal, to_normal
+from lhwr_torch.support._ids import among, find_ids
+from lhwr_torch.support._messages import check_choice, check_count
 
 from ._graph import Graph, read_graph, renumbered
 from ._hierarchy import upward_arcs

@@ -9,10 +9,10 @@ from scipy import sparse
 from torch import Tensor
 
 from lhwr_torch import LocationCovariance
-from lhwr_torch._threads import over_ranges
 from lhwr_torch.geometry import _ball
 from lhwr_torch.representation._isometries import without_rigid_motion
 from lhwr_torch.representation._normal import from_normal, stretch, stretch_matrix
+from lhwr_torch.support._threads import over_ranges
 
 from ._conjugate_gradients import solve
 from ._likelihood import Likelihood, State

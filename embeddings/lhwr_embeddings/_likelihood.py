@@ -12,8 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lhwr_torch._progress import progress
 from lhwr_torch.representation._normal import stretch, stretch_matrix
+from lhwr_torch.support._progress import progress
 
 from ._manifolds import Hyperboloid, chart_of, geoopt
 from ._pair_terms import Pairs, Score, log_likelihoods, score

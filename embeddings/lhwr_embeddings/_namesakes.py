@@ -8,9 +8,9 @@ import pandas as pd
 from scipy import sparse
 
 from lhwr_torch import Embedding
-from lhwr_torch._ids import among, find_ids, id_key, node_index
-from lhwr_torch._messages import some, warn
 from lhwr_torch.graphs._spellings import exact_index
+from lhwr_torch.support._ids import among, find_ids, id_key, node_index
+from lhwr_torch.support._messages import some, warn
 
 from ._graph import Graph, binary, renumbered
 from ._hierarchy import closure

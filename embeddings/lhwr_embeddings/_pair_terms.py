@@ -10,8 +10,8 @@ from typing import Annotated, NamedTuple
 import numpy as np
 from numpy import ndarray
 
-from lhwr_torch._compiled import compiled
-from lhwr_torch._threads import over_ranges
+from lhwr_torch.support._compiled import compiled
+from lhwr_torch.support._threads import over_ranges
 
 # Rounds the tip of the distance, which has no gradient at zero, within a distance of 0.002.
 _TIP = 1e-6

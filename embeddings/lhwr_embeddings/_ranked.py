@@ -11,8 +11,8 @@ from scipy import sparse
 from torch import Tensor
 
 from lhwr_torch import LocationCovariance
-from lhwr_torch._ids import among
 from lhwr_torch.representation._normal import stretch_matrix
+from lhwr_torch.support._ids import among
 
 from ._bootstrap import bootstrap_covariance
 from ._graph import Graph, binary, renumbered

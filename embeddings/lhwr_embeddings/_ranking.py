@@ -13,9 +13,9 @@ from numpy import ndarray
 from scipy import sparse
 from torch import Tensor
 
-from lhwr_torch._compiled import compiled
-from lhwr_torch._progress import progress
-from lhwr_torch._threads import over_ranges
+from lhwr_torch.support._compiled import compiled
+from lhwr_torch.support._progress import progress
+from lhwr_torch.support._threads import over_ranges
 
 from ._manifolds import Hyperboloid, chart_of, geoopt
 from ._pair_terms import Axes, measure, toward

@@ -17,17 +17,17 @@ from scipy import sparse
 from torch import Tensor
 
 import lhwr_torch as lh
-from lhwr_torch._ids import among, find_ids
-from lhwr_torch._messages import collected_warnings
-from lhwr_torch._modes import differentiating, ordinary
-from lhwr_torch._progress import progress
 from lhwr_torch.geometry._checks import inverse_length
 from lhwr_torch.geometry._metrics import Lorentz
-from lhwr_torch.model._design import Rows, read_rows
+from lhwr_torch.inputs._design import Rows, read_rows
 from lhwr_torch.representation._embedding import node_positions
 from lhwr_torch.representation._normal import from_normal, stretch_matrix, to_normal
 from lhwr_torch.smoothing._layer import local_coefficients
 from lhwr_torch.smoothing._neighborhoods import reachable_k
+from lhwr_torch.support._ids import among, find_ids
+from lhwr_torch.support._messages import collected_warnings
+from lhwr_torch.support._modes import differentiating, ordinary
+from lhwr_torch.support._progress import progress
 
 from ._embedders import _GraphEmbedder
 from ._graph import binary, read_graph, renumbered

@@ -8,17 +8,17 @@ import numpy as np
 import pandas as pd
 
 from .. import __version__
-from .._atomic import staged
-from .._messages import collected_warnings
 from ..io._results import write_csv, write_json
-from ..model._compare import compare
-from ..model._cross_fit import CrossFit, Plan
 from ..model._fit import Fit
 from ..model._fitting import checked_input, fit
 from ..model._saving import MODEL_FILE, save_fit
-from ..model._summary import coefficient_spread, fit_notes, fit_summary
 from ..report._page import render
 from ..representation._embedding import Embedding
+from ..results._summary import coefficient_spread, fit_notes, fit_summary
+from ..support._atomic import staged
+from ..support._messages import collected_warnings
+from ..validation._compare import compare
+from ..validation._cross_fit import CrossFit, Plan
 from ._prediction import workflow
 from ._study import Study
 

@@ -10,13 +10,13 @@ import pandas as pd
 import typer
 
 from .. import __version__
-from .._atomic import check_folder, staged
-from .._messages import check_choice
 from ..io._edges import read_edges
 from ..io._grid import Reading
 from ..io._results import write_csv
-from ..model._errors import check_interval_options
-from ..model._summary import wrapped
+from ..results._errors import check_interval_options
+from ..results._summary import wrapped
+from ..support._atomic import check_folder, staged
+from ..support._messages import check_choice
 from . import _options as o
 from ._analysis import analyse, by_id, compare_geometries, write_analysis
 from ._demo import coverage, write_example

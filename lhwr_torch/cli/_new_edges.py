@@ -7,12 +7,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from .._ids import among, find_ids
-from .._messages import some
 from ..graphs._edge_list import EdgeList, as_numbers
 from ..io._edges import read_edges
 from ..io._grid import Reading
 from ..representation._embedding import Embedding
+from ..support._ids import among, find_ids
+from ..support._messages import some
 
 
 def edge_table(edges: EdgeList) -> pd.DataFrame:

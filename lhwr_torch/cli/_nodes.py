@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import networkx as nx
 import pandas as pd
 
-from .._ids import find_ids, id_keys
 from ..graphs._objects import LINEAGE
 from ..graphs._spellings import MISSING_MARKS
 from ..io._edges import read_edges
@@ -16,6 +15,7 @@ from ..io._matrix_files import NUMBERING_NOTES, first_number
 from ..io._tables import Table
 from ..model._saving import load
 from ..representation._embedding import Embedding
+from ..support._ids import find_ids, id_keys
 from ._new_edges import edge_table, with_new_edges
 from ._recipe import Recipe
 

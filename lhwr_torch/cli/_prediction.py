@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._archive import refusing_damage
-from .._messages import collected_warnings
+from ..archive._container import refusing_damage
 from ..io._grid import Reading
 from ..model._fit import Fit
 from ..model._saving import load_with_workflow
 from ..representation._embedding import Embedding
+from ..support._messages import collected_warnings
 from ._nodes import Training
 from ._recipe import FILES, Recipe
 from ._study import Study, read_study

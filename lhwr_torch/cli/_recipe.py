@@ -4,10 +4,10 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from .._messages import check_choice, some
 from ..formula._formula import Formula
 from ..representation._embedding import Embedder
 from ..representation._feature_map import FeatureMap
+from ..support._messages import check_choice, some
 
 GRAPHS = ("edges", "hierarchy")
 # Kinds of locations that come from a second file, whose nodes the rows meet by id.

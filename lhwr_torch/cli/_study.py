@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from .. import geometry
-from .._ids import id_codes
-from .._messages import collected_warnings, some
 from ..formula._columns import read_columns, read_columns_like
 from ..formula._usable import unseen_cells, usable_rows
 from ..io._grid import Reading
 from ..io._tables import Table, loose, read_table
+from ..support._ids import id_codes
+from ..support._messages import collected_warnings, some
 from ._nodes import Training, find_nodes
 from ._recipe import FILES, GRAPHS, Recipe
 

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from numpy import ndarray
 
-from .._messages import check_choice, warn
 from ..smoothing._regression import Regression
+from ..support._messages import check_choice, warn
 from ._null import GlobalFit, batches
 from ._operators import Operators
 

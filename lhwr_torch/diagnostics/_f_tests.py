@@ -8,10 +8,10 @@ import pandas as pd
 from numpy import ndarray
 from scipy import special
 
-from .._messages import some, warn
-from .._progress import progress
 from ..smoothing._regression import Regression
 from ..smoothing._statistics import aicc
+from ..support._messages import some, warn
+from ..support._progress import progress
 from ._null import GlobalFit, batches
 from ._operators import Operators
 

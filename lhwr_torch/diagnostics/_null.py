@@ -6,9 +6,9 @@ from typing import Annotated
 import numpy as np
 from numpy import ndarray
 
-from .._messages import check_count
-from .._progress import progress
 from ..smoothing._regression import Regression
+from ..support._messages import check_count
+from ..support._progress import progress
 
 _CELLS_PER_BATCH = 20_000_000
 

@@ -6,8 +6,8 @@ from typing import Annotated, Protocol
 import numpy as np
 import pandas as pd
 
-from .._messages import some
 from ..io._numbers import is_missing
+from ..support._messages import some
 from ._levels import read_levels
 
 

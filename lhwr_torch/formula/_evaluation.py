@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from .._messages import some, suggestion
+from ..support._messages import some, suggestion
 from ._functions import CATEGORIES, ELEMENTWISE, arguments, function_of, options
 from ._rows import refuse_values
 from ._transforms import STATEFUL, transform

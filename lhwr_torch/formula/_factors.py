@@ -7,7 +7,7 @@ from typing import Annotated
 import numpy as np
 import pandas as pd
 
-from .._ids import id_key
+from ..support._ids import id_key
 from ._evaluation import Evaluation
 from ._functions import CATEGORIES, arguments, columns_of, function_of
 

@@ -6,7 +6,7 @@ No part of a formula is run as Python, so one in a model file from someone else 
 import numpy as np
 import pandas as pd
 
-from .._messages import some, suggestion
+from ..support._messages import some, suggestion
 from ._evaluation import Evaluation
 from ._factors import Factor, Levels
 from ._matrix import Matrix

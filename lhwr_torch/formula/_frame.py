@@ -6,10 +6,10 @@ from typing import Annotated, Any
 import numpy as np
 import pandas as pd
 
-from .._frames import as_pandas
-from .._ids import id_key
-from .._messages import some, suggestion
 from ..io._numbers import is_missing, number, resembles_number
+from ..support._frames import as_pandas
+from ..support._ids import id_key
+from ..support._messages import some, suggestion
 
 
 def raw_table(table: Any, id: Any, required: bool = True) -> pd.DataFrame:

@@ -4,7 +4,7 @@ import ast
 
 import numpy as np
 
-from .._messages import suggestion
+from ..support._messages import suggestion
 
 ELEMENTWISE = {name: getattr(np, name) for name in ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "arcsinh")}
 CATEGORIES = ("C", "factor", "as.factor")

@@ -6,9 +6,9 @@ from collections.abc import Collection
 
 import pandas as pd
 
-from .._ids import id_key
-from .._messages import some
 from ..io._numbers import is_missing, is_number
+from ..support._ids import id_key
+from ..support._messages import some
 
 # What programs write for a missing value. Words such as "none" or "-" may well be categories.
 _WRITTEN_FOR_MISSING = {"NA", "N/A", "n/a", "NaN", "nan", "<NA>", "#N/A", "NULL", "null", "NaT"}

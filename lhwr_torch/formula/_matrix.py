@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
-from .._messages import some, warn
+from ..support._messages import some, warn
 from ._evaluation import Evaluation, States
 from ._factors import Levels, Numbers
 from ._rows import refuse_values, row_noun

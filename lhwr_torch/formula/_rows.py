@@ -6,7 +6,7 @@ from typing import Annotated
 import numpy as np
 import pandas as pd
 
-from .._messages import some
+from ..support._messages import some
 
 
 def row_noun(index: pd.Index) -> str:

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._modes import HALF_DTYPES, at_least_float32
-from .._untraced import untraced
+from ..support._modes import HALF_DTYPES, at_least_float32
+from ..support._untraced import untraced
 
 Curvature = float | Tensor
 

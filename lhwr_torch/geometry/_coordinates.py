@@ -5,7 +5,7 @@ from typing import Annotated
 import torch
 from torch import Tensor
 
-from .._untraced import untraced
+from ..support._untraced import untraced
 from ._ball import chart
 from ._checks import Curvature, as_floating, check_points, inverse_length
 

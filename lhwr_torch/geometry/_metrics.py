@@ -10,7 +10,7 @@ from typing import Annotated, Any, ClassVar, Self
 import torch
 from torch import Tensor
 
-from .._untraced import untraced
+from ..support._untraced import untraced
 from . import _ball
 from ._checks import Curvature, as_floating, check_points, inverse_length
 from ._maps import unit_centroid

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Annotated
 import torch
 from torch import Tensor
 
-from .._messages import check_count
-from .._untraced import untraced
+from ..support._messages import check_count
+from ..support._untraced import untraced
 from . import _ball
 from ._checks import Curvature
 from ._metrics import Lorentz, Metric, Precomputed

@@ -9,8 +9,8 @@ from typing import Annotated, NamedTuple
 import numpy as np
 from numpy import ndarray
 
-from .._compiled import compiled
-from .._threads import over_ranges
+from ..support._compiled import compiled
+from ..support._threads import over_ranges
 
 _LEAF = 16
 

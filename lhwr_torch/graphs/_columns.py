@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._ids import id_key
-from .._messages import some, suggestion
+from ..support._ids import id_key
+from ..support._messages import some, suggestion
 from ._edge_list import Origin, as_numbers
 from ._spellings import MISSING_MARKS, is_blank, is_whole
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy import ndarray
 
-from .._messages import some
+from ..support._messages import some
 
 # A few bytes can declare any number of nodes. No embedder here could train on more than these.
 NODE_LIMIT = 10_000_000

@@ -10,8 +10,8 @@ import pandas as pd
 from numpy import ndarray
 from scipy import sparse
 
-from .._ids import among, find_ids, id_keys, node_index
-from .._messages import some
+from ..support._ids import among, find_ids, id_keys, node_index
+from ..support._messages import some
 from ._edge_list import EdgeList, as_numbers, check_node_count
 from ._spellings import with_nodes
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
-from .._messages import some
+from ..support._messages import some
 from ._arrays import as_array, from_edge_index, from_tensor
 from ._columns import find_weight
 from ._edge_list import EdgeList, Origin

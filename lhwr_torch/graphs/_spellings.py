@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 from numpy import ndarray
 
-from .._ids import id_key, node_index
-from .._messages import some
+from ..support._ids import id_key, node_index
+from ..support._messages import some
 from ._edge_list import EdgeList
 
 # What R, pandas, spreadsheets and databases write in place of a missing id.

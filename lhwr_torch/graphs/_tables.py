@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from numpy import ndarray
 
-from .._ids import among
-from .._messages import some
+from ..support._ids import among
+from ..support._messages import some
 from ._columns import Columns, choose_columns
 from ._edge_list import EdgeList, Origin
 from ._spellings import MISSING_MARKS, is_blank, is_whole, merge_spellings, with_nodes

@@ -6,11 +6,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from .._ids import id_key
-from .._messages import some
 from ..graphs._columns import plain_name
 from ..graphs._edge_list import EdgeList
 from ..graphs._spellings import MISSING_MARKS, is_whole, with_nodes
+from ..support._ids import id_key
+from ..support._messages import some
 from ._grid import Grid, trimmed
 from ._numbers import is_number
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .._ids import BLANKS
+from ..support._ids import BLANKS
 from ._numbers import StoredNumber
 
 _CELL_LIMIT = 50_000_000

@@ -7,8 +7,8 @@ from collections import Counter
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from .._ids import BLANKS
-from .._messages import some
+from ..support._ids import BLANKS
+from ..support._messages import some
 
 _DELIMITERS = ("\t", ";", ",", "|")
 

@@ -7,11 +7,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._ids import id_key
 from ..graphs._arrays import from_edge_index
 from ..graphs._columns import choose_columns, named_ends, plain_name
 from ..graphs._edge_list import EdgeList, Origin
 from ..graphs._tables import from_table
+from ..support._ids import id_key
 from ._grid import Grid, Reading
 from ._numbers import is_number
 from ._tables import loose, table_below

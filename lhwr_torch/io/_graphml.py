@@ -4,9 +4,9 @@ from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 
-from .._ids import among
 from ..graphs._edge_list import EdgeList, Origin
 from ..graphs._objects import from_networkx
+from ..support._ids import among
 from ._grid import trimmed
 from ._text import check_size, decode
 

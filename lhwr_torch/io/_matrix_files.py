@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .._ids import among, id_key
 from ..graphs._edge_list import EdgeList, check_node_count
 from ..graphs._matrices import from_dense, from_labelled, from_sparse, is_adjacency, one_sided, shares_labels
+from ..support._ids import among, id_key
 from ._grid import Grid, Reading
 from ._numbers import is_missing, is_number
 from ._tables import Table

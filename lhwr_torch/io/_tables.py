@@ -11,7 +11,7 @@ from typing import Annotated
 import numpy as np
 import pandas as pd
 
-from .._messages import some, suggestion
+from ..support._messages import some, suggestion
 from ._cells import UncomputedFormula
 from ._grid import Grid, Reading, read_grid
 from ._numbers import StoredNumber, decimal_marks, is_missing, is_number, number, resembles_number

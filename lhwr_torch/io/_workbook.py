@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 from xml.etree.ElementTree import iterparse
 
-from .._messages import some, suggestion
+from ..support._messages import some, suggestion
 from ._cells import UncomputedFormula, check_cells, typed_cell
 from ._text import check_size
 

@@ -8,24 +8,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._messages import warn
 from ..diagnostics._autocorrelation import Autocorrelation, Moran, autocorrelation
 from ..diagnostics._collinearity import collinearity
 from ..diagnostics._f_tests import f_tests
 from ..diagnostics._local_design import local_design
 from ..geometry._checks import as_floating
+from ..inputs._design import Rows, ols_coefficients
+from ..inputs._locations import Locations
+from ..inputs._new_rows import NewRows, read_new_rows
+from ..inputs._settings import Settings
+from ..results._errors import ErrorModel, Targets, check_interval_options
+from ..results._summary import Summary, fit_summary
 from ..smoothing._bandwidth import Candidate, Selection
 from ..smoothing._layer import warn_irregular
 from ..smoothing._statistics import Stats, calibrate
+from ..support._messages import warn
 from ..uncertainty._linearity import distance_error_ratio
 from ..uncertainty._table import benjamini_hochberg, interval_table, prediction_table
-from ._design import Rows, ols_coefficients
-from ._errors import ErrorModel, Targets, check_interval_options
-from ._locations import Locations
-from ._new_rows import NewRows, read_new_rows
 from ._saving import save_fit
-from ._settings import Settings
-from ._summary import Summary, fit_summary
 
 # How many of the other candidate bandwidths a simulated null response chooses among.
 _RIVALS = 10

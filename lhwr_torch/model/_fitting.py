@@ -3,16 +3,16 @@
 from collections.abc import Sequence
 from typing import Any
 
-from .._messages import warn
+from ..inputs._design import Rows, check_rank, read_rows
+from ..inputs._locations import Locations
+from ..inputs._row_numbers import warn_of_row_numbers
+from ..inputs._settings import Settings
+from ..results._summary import SUPERVISED
 from ..smoothing._bandwidth import workable_k
 from ..smoothing._layer import warn_irregular
 from ..smoothing._rounding import warn_of_rounding
-from ._design import Rows, check_rank, read_rows
+from ..support._messages import warn
 from ._fit import Fit
-from ._locations import Locations
-from ._row_numbers import warn_of_row_numbers
-from ._settings import Settings
-from ._summary import SUPERVISED
 
 
 def fit(

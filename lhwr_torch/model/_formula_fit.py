@@ -3,20 +3,20 @@
 from dataclasses import replace
 from typing import Any
 
-from .._ids import among
-from .._messages import warn_once_each
 from ..formula._columns import read_columns
 from ..formula._formula import Formula
 from ..formula._frame import FrameColumns, raw_table
 from ..formula._training import TrainedFormula
 from ..formula._usable import usable_rows
+from ..inputs._locations import Locations
+from ..inputs._new_rows import location_status, usable_locations
+from ..inputs._row_numbers import could_be_row_numbers
 from ..representation._columns import id_column
 from ..representation._embedding import Embedding
+from ..support._ids import among
+from ..support._messages import warn_once_each
 from ._fit import Fit
 from ._fitting import checked_input, fit_checked
-from ._locations import Locations
-from ._new_rows import location_status, usable_locations
-from ._row_numbers import could_be_row_numbers
 
 
 def fit_formula(formula: str, table: Any, z: Any, *, id: Any = None, n_jobs: int | None = None, **options: Any) -> Fit:

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
-from .._frames import as_pandas
-from .._messages import check_choice, warn
 from ..geometry import from_poincare
 from ..representation._columns import matching_columns, numeric_table, pick_columns
 from ..representation._feature_map import FeatureMap
+from ..support._frames import as_pandas
+from ..support._messages import check_choice, warn
 from ._fitting import fit
 
 try:

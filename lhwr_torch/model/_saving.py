@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from .._archive import read_archive, refusing_damage, write_archive
+from ..archive._container import read_archive, refusing_damage, write_archive
 from ..formula._training import TrainedFormula
+from ..inputs._design import Design, Rows
+from ..inputs._locations import Locations
+from ..inputs._settings import Settings
 from ..representation._covariance import LocationCovariance
 from ..representation._embedding import Embedding
 from ..smoothing._bandwidth import Candidate, Selection
-from ._design import Design, Rows
-from ._locations import Locations
-from ._settings import Settings
 
 if TYPE_CHECKING:
     from ._fit import Fit

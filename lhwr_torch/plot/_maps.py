@@ -10,11 +10,11 @@ from matplotlib.collections import LineCollection
 from numpy import ndarray
 
 from .. import geometry
-from .._frames import as_pandas
-from .._messages import check_choice
 from ..graphs._sources import edge_list
 from ..model._fit import Fit
 from ..representation._embedding import Embedding, node_positions
+from ..support._frames import as_pandas
+from ..support._messages import check_choice
 from ._style import BLUE, GREY, ORANGE, SKY, VERMILION, axes, legend_below, literal, marker_area
 from ._views import View, points_of, row_positions
 

@@ -11,12 +11,12 @@ from matplotlib.ticker import MaxNLocator
 from numpy import ndarray
 from torch import Tensor
 
-from .._messages import check_choice
 from ..geometry._checks import check_points, inverse_length
 from ..geometry._metrics import GreatCircle, Precomputed
 from ..model._fit import Fit
 from ..representation._embedding import Embedding
 from ..representation._normal import to_normal
+from ..support._messages import check_choice
 
 
 @dataclass(frozen=True)

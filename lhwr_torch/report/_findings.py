@@ -8,11 +8,11 @@ import pandas as pd
 
 from ..diagnostics._autocorrelation import Moran
 from ..diagnostics._null import GlobalFit
-from ..model._compare import loss_differences
-from ..model._cross_fit import CrossFit
 from ..model._fit import Fit
-from ..model._folds import row_units
 from ..smoothing._statistics import aicc
+from ..validation._compare import loss_differences
+from ..validation._cross_fit import CrossFit
+from ..validation._folds import row_units
 
 _ALPHA, _LARGE_VIF = 0.05, 10
 

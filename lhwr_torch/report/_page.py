@@ -10,13 +10,13 @@ from typing import Any
 
 import pandas as pd
 
-from .._atomic import staged
-from .._messages import collected_warnings
-from .._progress import progress
 from ..geometry._metrics import Precomputed
-from ..model._cross_fit import CrossFit
 from ..model._fit import Fit
-from ..model._summary import coefficient_spread, fit_notes, settings_in_words
+from ..results._summary import coefficient_spread, fit_notes, settings_in_words
+from ..support._atomic import staged
+from ..support._messages import collected_warnings
+from ..support._progress import progress
+from ..validation._cross_fit import CrossFit
 from ._findings import Findings
 
 _LISTED_ROWS, _MAPPED_TERMS = 300, 12

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
-from .._frames import as_pandas
-from .._messages import some, suggestion, warn
+from ..support._frames import as_pandas
+from ..support._messages import some, suggestion, warn
 
 _ID_COLUMNS = ("node", "id", "name")
 

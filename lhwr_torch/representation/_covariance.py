@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._messages import check_count
-from .._modes import HALF_DTYPES, wide, without_autocast
-from .._untraced import untraced
 from ..geometry._checks import as_floating, check_points, inverse_length
+from ..support._messages import check_count
+from ..support._modes import HALF_DTYPES, wide, without_autocast
+from ..support._untraced import untraced
 from ._isometries import aligned_errors
 
 _GATHER_LIMIT = 1 << 22

@@ -11,10 +11,10 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from .._archive import write_archive
-from .._ids import find_ids, node_index
-from .._messages import some
+from ..archive._container import write_archive
 from ..geometry._checks import as_floating, check_points
+from ..support._ids import find_ids, node_index
+from ..support._messages import some
 from ._columns import with_labels
 from ._covariance import LocationCovariance
 

@@ -6,9 +6,9 @@ from typing import Any
 
 import pandas as pd
 
-from .._ids import id_codes, node_index
-from .._messages import some
 from ..geometry import lift
+from ..support._ids import id_codes, node_index
+from ..support._messages import some
 from ._columns import matching_columns, numeric_table
 from ._embedding import Embedding, node_positions
 

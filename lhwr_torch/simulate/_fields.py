@@ -6,10 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._messages import check_count
-from .._modes import wide
 from ..geometry import cdist, lift, log
 from ..geometry._checks import check_points
+from ..support._messages import check_count
+from ..support._modes import wide
 from ._points import Seed
 
 

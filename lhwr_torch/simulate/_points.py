@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._messages import check_count
 from ..geometry._checks import inverse_length
 from ..geometry._coordinates import lift
+from ..support._messages import check_count
 
 Seed = int | np.random.Generator | np.random.SeedSequence | None
 

@@ -11,9 +11,9 @@ import numpy as np
 from numpy import ndarray
 from scipy import sparse
 
-from .._compiled import compiled
-from .._threads import over_ranges
 from ..geometry._tree import box_gap, build_tree, row_gap
+from ..support._compiled import compiled
+from ..support._threads import over_ranges
 
 _BAND, _POINTS_PER_RANGE = 1.5, 2048
 # A cell is opened while it would propose more pairs than this.

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from .._messages import some
-from .._progress import progress
 from ..geometry._neighbors import NeighborSearch
+from ..support._messages import some
+from ..support._progress import progress
 from ._neighborhoods import differ_by_rounding, reachable_k
 from ._regression import Regression
 from ._statistics import aicc, calibrate

@@ -10,8 +10,8 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from .._compiled import compiled
-from .._threads import over_ranges
+from ..support._compiled import compiled
+from ..support._threads import over_ranges
 from ._least_squares import singular_tolerance
 from ._neighborhoods import Neighborhoods
 from ._regression import Regression

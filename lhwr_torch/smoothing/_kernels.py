@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._messages import check_choice
-from .._modes import OrdinaryOperands, without_autocast
-from .._untraced import untraced
 from ..geometry._series import root
+from ..support._messages import check_choice
+from ..support._modes import OrdinaryOperands, without_autocast
+from ..support._untraced import untraced
 
 
 @dataclass(frozen=True)

@@ -9,11 +9,11 @@ import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
-from .._messages import check_choice, check_count, some, warn
-from .._modes import HALF_DTYPES, ordinary, without_autocast
-from .._untraced import untraced
 from ..geometry._checks import as_floating, check_points, inverse_length
 from ..geometry._metrics import METRICS
+from ..support._messages import check_choice, check_count, some, warn
+from ..support._modes import HALF_DTYPES, ordinary, without_autocast
+from ..support._untraced import untraced
 from ._kernels import as_kernel, tie_tolerance
 from ._least_squares import constant_column
 from ._neighborhoods import Neighborhoods

@@ -6,8 +6,8 @@ from typing import Annotated, NamedTuple
 import torch
 from torch import Tensor
 
-from .._modes import wide
-from .._untraced import untraced
+from ..support._modes import wide
+from ..support._untraced import untraced
 
 
 class LeastSquares(NamedTuple):

@@ -7,9 +7,9 @@ from typing import Annotated
 import torch
 from torch import Tensor
 
-from .._untraced import untraced
 from ..geometry._metrics import Metric, Precomputed
 from ..geometry._neighbors import NeighborSearch
+from ..support._untraced import untraced
 
 _PAIRS_PER_BLOCK = 1 << 17
 # float64 resolves this out to a radius of about 25. Nearer in, rows that it cannot tell apart are meant to coincide.

@@ -8,8 +8,8 @@ from typing import Annotated, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from .._parallel import parallel_map, worker_count
-from .._progress import progress
+from ..support._parallel import parallel_map, worker_count
+from ..support._progress import progress
 from ._least_squares import constant_column
 from ._neighborhoods import Neighborhoods
 from ._smoother import LocalFits, Smoother

@@ -5,11 +5,11 @@ from typing import Annotated
 import torch
 from torch import Tensor
 
-from .._messages import warn
 from ..geometry import _ball
 from ..geometry._coordinates import lift
 from ..geometry._metrics import METRICS
 from ..geometry._neighbors import COINCIDENT_ROUNDINGS, NeighborSearch
+from ..support._messages import warn
 
 _FLOAT64_ROUNDING = 2e-16
 _HARMLESS_SHARE = 0.1  # of the radius

@@ -13,8 +13,8 @@ import numpy as np
 import torch
 from numpy import ndarray
 
-from .._compiled import compiled
-from .._threads import over_ranges
+from ..support._compiled import compiled
+from ..support._threads import over_ranges
 from ._kernels import tie_tolerance
 from ._least_squares import singular_tolerance
 from ._neighborhoods import Neighborhoods

@@ -6,9 +6,9 @@ from typing import Annotated
 import torch
 from torch import Tensor
 
-from .._messages import check_count
-from .._modes import wide, without_autocast
 from ..geometry._checks import as_floating, inverse_length
+from ..support._messages import check_count
+from ..support._modes import wide, without_autocast
 from ._kernel_moments import KernelLike, kernel_moments
 from ._space import Field, differential, laplace_beltrami, unit_ball_volume, value_at
 

@@ -5,11 +5,11 @@ from typing import Annotated, NamedTuple
 import torch
 from torch import Tensor
 
-from .._modes import without_autocast
 from ..geometry._checks import as_floating
 from ..smoothing._layer import LHWR, bind
 from ..smoothing._regression import Regression
 from ..smoothing._smoother import LocalFits
+from ..support._modes import without_autocast
 from ._space import Field
 
 

@@ -7,10 +7,10 @@ from typing import Annotated
 import torch
 from torch import Tensor
 
-from .._messages import check_count
-from .._modes import OrdinaryOperands, differentiating, ordinary
 from ..geometry import exp
 from ..geometry._checks import check_points, inverse_length
+from ..support._messages import check_count
+from ..support._modes import OrdinaryOperands, differentiating, ordinary
 
 Field = Callable[[Tensor], Tensor]
 

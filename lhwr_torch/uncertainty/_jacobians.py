@@ -7,9 +7,6 @@ from typing import Annotated, Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._modes import differentiating, ordinary, wide
-from .._progress import progress
-from .._untraced import untraced
 from ..geometry._checks import as_floating
 from ..geometry._metrics import Metric, PoincareEuclidean, Precomputed, Tangent
 from ..representation._covariance import LocationCovariance, check_covariances, push
@@ -17,6 +14,9 @@ from ..smoothing._layer import LHWR, as_tensor, bind
 from ..smoothing._least_squares import constant_column
 from ..smoothing._neighborhoods import Neighborhoods
 from ..smoothing._smoother import Smoother, in_target_order
+from ..support._modes import differentiating, ordinary, wide
+from ..support._progress import progress
+from ..support._untraced import untraced
 from ._reverse_mode import column_gradients
 
 

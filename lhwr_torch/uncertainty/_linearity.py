@@ -6,12 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._modes import without_autocast
 from ..geometry import _ball
 from ..geometry._checks import inverse_length
 from ..representation._covariance import LocationCovariance
 from ..smoothing._regression import Regression
 from ..smoothing._smoother import LocalFits
+from ..support._modes import without_autocast
 
 _DRAWS = 16
 

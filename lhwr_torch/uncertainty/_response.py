@@ -5,10 +5,10 @@ from typing import Annotated
 import torch
 from torch import Tensor
 
+from ..fields._marginal_likelihood import FieldModel
 from ..smoothing._regression import Regression
 from ..smoothing._smoother import LocalFits
 from ..smoothing._statistics import hat_rows
-from ._field_model import FieldModel
 from ._smoothing import Bias
 
 

@@ -10,9 +10,9 @@ from typing import Annotated, NamedTuple
 import torch
 from torch import Tensor
 
+from ..fields._marginal_likelihood import Evidence, FieldModel
 from ..smoothing._regression import Regression
 from ..smoothing._smoother import LocalFits
-from ._field_model import Evidence, FieldModel
 
 # Wider neighbourhoods are summarised by landmarks, since the work grows with the square of the width.
 WIDEST = 700

@@ -7,7 +7,7 @@ import pandas as pd
 from numpy import ndarray
 from scipy import special
 
-from .._messages import some
+from ..support._messages import some
 
 PARTS = ("se_response", "se_smoothing", "se_representation")
 _NEARLY_ALL = 0.9

@@ -5,12 +5,12 @@ from typing import Annotated
 import torch
 from torch import Tensor
 
-from .._modes import differentiating, wide
 from ..geometry._series import root
 from ..smoothing._layer import LHWR, bind
 from ..smoothing._least_squares import constant_column, least_squares
 from ..smoothing._neighborhoods import Neighborhoods
 from ..smoothing._smoother import in_target_order
+from ..support._modes import differentiating, wide
 from ._jacobians import check_differentiable
 from ._reverse_mode import derivative
 

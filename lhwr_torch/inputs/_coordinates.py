@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._ids import find_ids
-from .._messages import some, warn
+from ..support._ids import find_ids
+from ..support._messages import some, warn
 
 _AXES = {"latitude": {"lat", "lats", "latitud"}, "longitude": {"lon", "lons", "long", "lng", "longitud"}}
 _MAP_AXES = {"y": "latitude", "x": "longitude"}

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ..smoothing._least_squares import global_least_squares
 from ..smoothing._regression import Regression
-from ._field_space import FieldSpace, gaps
+from ._space import FieldSpace, gaps
 
 # Up to this many rows the likelihood is exact; beyond, it is a sum over samples of rows.
 EXACT_UP_TO = 700

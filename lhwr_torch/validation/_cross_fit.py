@@ -7,23 +7,23 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._ids import among, node_index
-from .._messages import check_choice, some, warn
-from .._parallel import parallel_map
-from .._progress import progress
+from ..inputs._design import Rows, aligned, is_labelled, ols_coefficients
+from ..inputs._locations import Locations
+from ..inputs._row_numbers import warn_of_row_numbers
+from ..inputs._settings import Settings
+from ..model._fitting import checked_input, fit_rows
 from ..representation._columns import numeric_table, with_labels
 from ..representation._embedding import Embedder
 from ..representation._feature_map import FeatureMap
+from ..results._errors import ErrorModel, Targets, check_interval_options
+from ..results._summary import SUPERVISED
 from ..smoothing._layer import warn_irregular
+from ..support._ids import among, node_index
+from ..support._messages import check_choice, some, warn
+from ..support._parallel import parallel_map
+from ..support._progress import progress
 from ..uncertainty._table import interval_table
-from ._design import Rows, aligned, is_labelled, ols_coefficients
-from ._errors import ErrorModel, Targets, check_interval_options
-from ._fitting import checked_input, fit_rows
 from ._folds import Split, assign_folds, check_splits, row_units, split_rows
-from ._locations import Locations
-from ._row_numbers import warn_of_row_numbers
-from ._settings import Settings
-from ._summary import SUPERVISED
 
 
 @dataclass(frozen=True)

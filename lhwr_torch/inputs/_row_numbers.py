@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from .._ids import find_ids
-from .._messages import some, warn
 from ..representation._columns import id_column
 from ..representation._embedding import Embedding, node_positions
+from ..support._ids import find_ids
+from ..support._messages import some, warn
 
 _SET_INDEX = "If a column names the nodes, call set_index first (in polars or Arrow, name that column 'node')."
 BY_ROW_NUMBER = (

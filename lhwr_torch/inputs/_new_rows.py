@@ -5,12 +5,12 @@ from typing import Annotated, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._ids import among
-from .._messages import warn, warn_once_each
 from ..formula._frame import FrameColumns, raw_table
 from ..formula._usable import usable_rows
 from ..representation._columns import with_labels
 from ..representation._embedding import Embedding
+from ..support._ids import among
+from ..support._messages import warn, warn_once_each
 from ._design import Rows, aligned, is_labelled
 from ._locations import Locations
 from ._row_numbers import BY_ROW_NUMBER, could_be_row_numbers, warn_of_row_numbers

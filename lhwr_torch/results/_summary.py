@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from ..uncertainty._field_model import EXACT_UP_TO
+from ..fields._marginal_likelihood import EXACT_UP_TO
+from ..inputs._design import ols_coefficients
+from ..inputs._row_numbers import BY_ROW_NUMBER, met_by_row_number
 from ..uncertainty._smoothing import WIDEST
-from ._design import ols_coefficients
-from ._row_numbers import BY_ROW_NUMBER, met_by_row_number
 
 if TYPE_CHECKING:
-    from ._fit import Fit
+    from ..model._fit import Fit
 
 _WIDTH = 100
 _LARGE_RHO = 0.5

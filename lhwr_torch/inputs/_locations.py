@@ -8,12 +8,12 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from .._ids import among, find_ids, id_codes
-from .._messages import some
 from ..geometry._checks import as_floating
 from ..representation._columns import numeric_table, with_labels
 from ..representation._covariance import LocationCovariance
 from ..representation._embedding import Embedding
+from ..support._ids import among, find_ids, id_codes
+from ..support._messages import some
 from ._coordinates import as_in_training, distances_to, latitude_first, square_distances
 from ._design import aligned, paired_rows
 from ._row_numbers import nodes_of_rows

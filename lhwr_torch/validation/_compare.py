@@ -6,10 +6,10 @@ from typing import Annotated, Any
 import numpy as np
 import pandas as pd
 
-from .._messages import collected_warnings, some, warn_once_each
+from ..inputs._locations import Locations
+from ..support._messages import collected_warnings, some, warn_once_each
 from ._cross_fit import Plan, Scores
 from ._folds import row_units
-from ._locations import Locations
 
 _RESAMPLES = 2000
 

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._ids import find_ids, id_keys, node_index
-from .._messages import some, warn
 from ..formula._training import TrainedFormula
 from ..geometry._checks import as_floating
 from ..representation._columns import matching_columns, numeric_table, with_labels
 from ..smoothing._least_squares import global_least_squares
+from ..support._ids import find_ids, id_keys, node_index
+from ..support._messages import some, warn
 
 INTERCEPT = "Intercept"
 

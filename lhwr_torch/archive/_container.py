@@ -18,8 +18,8 @@ import numpy as np
 import pandas as pd
 import torch
 
-from ._archive_labels import LABEL_BUILDERS, label_parts
-from ._atomic import staged
+from ..support._atomic import staged
+from ._labels import LABEL_BUILDERS, label_parts
 
 FORMAT = 1
 _DOCUMENT, _NAME = "lhwr.json", "lhwr-torch"

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._messages import check_choice, check_count, suggestion
 from ..geometry._checks import as_floating
 from ..geometry._metrics import METRICS
 from ..smoothing._bandwidth import Selection, check_k, select_k, select_radius
 from ..smoothing._layer import LHWR, bind
 from ..smoothing._regression import Regression
+from ..support._messages import check_choice, check_count, suggestion
 from ._design import Rows
 from ._locations import Locations
 

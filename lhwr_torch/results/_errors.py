@@ -8,18 +8,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._messages import check_choice, warn
-from .._parallel import parallel_map
+from ..fields._marginal_likelihood import fit_field_model
 from ..geometry._neighbors import NeighborSearch
+from ..inputs._locations import Locations
 from ..smoothing._regression import Estimates, Regression
 from ..smoothing._smoother import LocalFits
 from ..smoothing._statistics import Calibration
-from ..uncertainty._field_model import fit_field_model
+from ..support._messages import check_choice, warn
+from ..support._parallel import parallel_map
 from ..uncertainty._jacobians import propagate
 from ..uncertainty._response import noise_estimates, sandwich
 from ..uncertainty._smoothing import Bias
 from ..uncertainty._table import critical_value
-from ._locations import Locations
 
 
 def check_interval_options(level: float, method: str, errors: str) -> None:

@@ -8,10 +8,10 @@ import pandas as pd
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from .._ids import id_codes
-from .._messages import check_choice, check_count, some
-from ._design import Rows, aligned, dependent_columns
-from ._settings import Settings
+from ..inputs._design import Rows, aligned, dependent_columns
+from ..inputs._settings import Settings
+from ..support._ids import id_codes
+from ..support._messages import check_choice, check_count, some
 
 
 class Split(NamedTuple):

@@ -1,0 +1,1 @@
+"""The coefficients as random fields over the locations."""

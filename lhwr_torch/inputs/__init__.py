@@ -1,0 +1,1 @@
+"""Tables, locations and options as users give them, checked and converted once."""

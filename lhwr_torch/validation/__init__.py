@@ -1,0 +1,1 @@
+"""Errors on held-out rows: folds, cross-fitting and comparisons."""
