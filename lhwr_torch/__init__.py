@@ -7,7 +7,7 @@ from . import geometry, simulate, theory
 from .model._fit import Fit
 from .model._fitting import fit
 from .model._formula_fit import fit_formula
-from .model._saving import load
+from .model._loading import load
 from .report._page import write_report
 from .representation._covariance import LocationCovariance
 from .representation._embedding import Embedder, Embedding

@@ -11,6 +11,7 @@ from scipy.sparse import csgraph
 from lhwr_torch import Embedding, geometry
 from lhwr_torch.geometry._checks import inverse_length
 from lhwr_torch.graphs._spellings import exact_index
+from lhwr_torch.representation._covariance import location_covariance
 from lhwr_torch.representation._normal import from_normal, to_normal
 from lhwr_torch.support._ids import among, find_ids
 from lhwr_torch.support._messages import check_choice, check_count
@@ -73,11 +74,13 @@ class _GraphEmbedder:
         graph, unit = replace(graph, hierarchy=upward is not None), 1 / float(inverse_length(self.curvature))
         layout = (embed_ranked if ranking else embed_network)(graph, request)
         info = _describe(graph, layout, f"{type(self).__name__}, {self.dim} dimensions", unit)
-        covariance = layout.covariance and layout.covariance._rescaled(unit)
+        covariance = layout.covariance and location_covariance(layout.covariance.internal.rescaled(unit))
         z = geometry.lift(from_normal(layout.q) * unit, self.curvature)
         nodes = given.without(exclude).nodes
         order = torch.tensor(graph.nodes.get_indexer(nodes))
-        covariance = None if covariance is None else covariance._map(lambda part: part[order])
+        covariance = (
+            None if covariance is None else location_covariance(covariance.internal.map(lambda part: part[order]))
+        )
         for key in ("isolated", "at_radius_limit"):
             info[key] = nodes[nodes.isin(info[key])].tolist()
         return Embedding(z[order], nodes, self.curvature, covariance, info)
@@ -104,7 +107,11 @@ class _GraphEmbedder:
             info[key] = [*info[key], *(alias for alias, node in aliases.items() if node in info[key])]
         if "lineages" in info:
             info["lineages"] = {**info["lineages"], **lineages, **{a: lineages[node] for a, node in aliases.items()}}
-        covariance = None if placed.covariance is None else placed.covariance._map(lambda part: part[order])
+        covariance = (
+            None
+            if placed.covariance is None
+            else location_covariance(placed.covariance.internal.map(lambda part: part[order]))
+        )
         return Embedding(placed.z[order], nodes, embedding.curvature, covariance, info)
 
     def _extended(self, embedding: Embedding, graph: Graph) -> Embedding:
@@ -116,12 +123,18 @@ class _GraphEmbedder:
         nodes = exact_index([*known, *new])
         unit = 1 / float(inverse_length(embedding.curvature))
         info = {**embedding.info, **_lengths(embedding.info, 1 / unit)}
-        covariance = None if embedding.covariance is None else embedding.covariance._rescaled(1 / unit)
+        covariance = (
+            None
+            if embedding.covariance is None
+            else location_covariance(embedding.covariance.internal.rescaled(1 / unit))
+        )
         anchors = Layout(to_normal(embedding.z[:, 1:] / unit), covariance, info)
         place = place_ranked if info["objective"] == "ranking" else place_in_network
         layout = place(graph, nodes, anchors, self._manifold(), np.random.default_rng(self.seed))
         z = torch.cat([embedding.z, geometry.lift(from_normal(layout.q) * unit, embedding.curvature)])
-        covariance = None if layout.covariance is None else layout.covariance._rescaled(unit)
+        covariance = (
+            None if layout.covariance is None else location_covariance(layout.covariance.internal.rescaled(unit))
+        )
         # A link to a node whose own location is arbitrary places nothing.
         arbitrary = among(known, [*embedding.info["isolated"], *embedding.info["unplaced"]])
         links = renumbered(graph.arcs + graph.arcs.T, graph.nodes, nodes)[len(known) :, : len(known)]

@@ -71,14 +71,14 @@ def placed_covariance(likelihood: Likelihood, state: State, known: LocationCovar
     (m, d), scale = state.q.shape, stretch_matrix(state.q)
     inverse = torch.linalg.inv(likelihood.information(state.q, likelihood.score(state)))
     own, other = _roots(state, likelihood.anchors, likelihood.pairs(state)[2])
-    factor = known._full_factor()
+    factor = known.internal.root()
     anchor_errors = (stretch_matrix(likelihood.anchors, -1) @ factor).flatten(0, 1)
     pull = torch.from_numpy((own.T @ other) @ anchor_errors.numpy()).unflatten(0, (m, d))
     blocks = scale @ inverse @ scale
     return LocationCovariance(
         torch.cat([factor, -scale @ inverse @ pull]),
         torch.cat([blocks.new_zeros(len(likelihood.anchors), d, d), blocks]),
-        known._draws,
+        known.internal.draws,
     )
 
 

@@ -104,9 +104,9 @@ def place_ranked(
 
 def _followed(known: Layout, covariance: LocationCovariance, q: Tensor, beside: np.ndarray) -> LocationCovariance:
     """A placed node moves with the known node beside it, and errs as much again by itself."""
-    factor = covariance._full_factor()
+    factor = covariance.internal.root()
     followed = stretch_matrix(q) @ stretch_matrix(known.q[beside], -1) @ factor[beside]
     # Its own error is in units of distance: an angle that is small near the centre is a long way farther out.
     own = factor[beside] @ factor[beside].mT
     blocks = torch.cat([own.new_zeros(len(factor), *own.shape[1:]), own])
-    return LocationCovariance(torch.cat([factor, followed]), blocks, covariance._draws)
+    return LocationCovariance(torch.cat([factor, followed]), blocks, covariance.internal.draws)

@@ -20,6 +20,7 @@ import lhwr_torch as lh
 from lhwr_torch.geometry._checks import inverse_length
 from lhwr_torch.geometry._metrics import Lorentz
 from lhwr_torch.inputs._design import Rows, read_rows
+from lhwr_torch.representation._covariance import location_covariance
 from lhwr_torch.representation._embedding import node_positions
 from lhwr_torch.representation._normal import from_normal, stretch_matrix, to_normal
 from lhwr_torch.smoothing._layer import local_coefficients
@@ -187,11 +188,11 @@ def _deformed(base: lh.Embedding, averaging: sparse.csr_array, info: dict[str, A
     if covariance is not None:
         scale = stretch_matrix(q)
         carry = scale @ own.mT @ stretch_matrix(start, -1)
-        covariance = covariance._transformed(carry)
+        held = covariance.internal.transformed(carry)
         second = torch.from_numpy(averaging @ (pulls[..., None] * pulls[:, None]).flatten(1).numpy()).view_as(scale)
         count = torch.from_numpy(np.maximum(np.diff(averaging.indptr) - 1, 1))[:, None, None]
         blocks = unit**2 * scale @ (second - mean[..., None] * mean[:, None]) @ scale / count
-        covariance = replace(covariance, _blocks=blocks + (0 if covariance._blocks is None else covariance._blocks))
+        covariance = location_covariance(replace(held, blocks=blocks + (0 if held.blocks is None else held.blocks)))
     z = lh.geometry.lift(from_normal(q) * unit, base.curvature)
     inherited = {key: base.info[key] for key in _INHERITED if key in base.info}
     return lh.Embedding(z, base.nodes, base.curvature, covariance, inherited | info)

@@ -1,15 +1,14 @@
 """The saved-file format: a zip archive of one JSON document and the NumPy arrays that it points to.
 
-Nothing is pickled. Reading builds only plain values, arrays, pandas labels and the dataclasses that the
-caller lists, whose field names are therefore part of the format.
+Nothing is pickled. Reading builds only plain values, arrays, pandas labels, and the kinds of entry that the caller
+gives a builder for.
 """
 
-import dataclasses
 import io
 import json
 import math
 import zipfile
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -21,7 +20,7 @@ import torch
 from ..support._atomic import staged
 from ._labels import LABEL_BUILDERS, label_parts
 
-FORMAT = 1
+FORMAT = 2
 _DOCUMENT, _NAME = "lhwr.json", "lhwr-torch"
 _DAMAGE = (
     zipfile.BadZipFile,
@@ -34,10 +33,14 @@ _DAMAGE = (
     ArithmeticError,
 )
 
+# The kind and the keys of one of the library's own objects, or None for any other value.
+Describer = Callable[[Any], tuple[str, dict[str, Any]] | None]
+Builders = Mapping[str, Callable[..., Any]]
 
-def write_archive(path: Path, content: dict[str, Any], classes: Sequence[type]) -> None:
+
+def write_archive(path: Path, content: dict[str, Any], describe: Describer) -> None:
     arrays: list[np.ndarray] = []
-    document = {"library": _NAME, "format": FORMAT, "content": _encoded(content, arrays, tuple(classes))}
+    document = {"library": _NAME, "format": FORMAT, "content": _encoded(content, arrays, describe)}
     with staged(path.parent) as scratch, zipfile.ZipFile(scratch / path.name, "w") as archive:
         archive.writestr(zipfile.ZipInfo(_DOCUMENT), json.dumps(document, allow_nan=False))
         for i, array in enumerate(arrays):
@@ -45,7 +48,8 @@ def write_archive(path: Path, content: dict[str, Any], classes: Sequence[type]) 
                 np.save(file, array, allow_pickle=False)
 
 
-def read_archive(path: Path, classes: Sequence[type]) -> dict[str, Any]:
+def read_archive(path: Path, builders: Builders) -> tuple[int, dict[str, Any]]:
+    """The version of the format, and the content."""
     if not path.is_file():
         raise FileNotFoundError(f"There is no saved model at {path}. Check the path.")
     with refusing_damage(path), zipfile.ZipFile(path) as archive:
@@ -55,7 +59,7 @@ def read_archive(path: Path, classes: Sequence[type]) -> dict[str, Any]:
         if document["library"] != _NAME:
             raise ValueError("another program wrote it")
         if document["format"] <= FORMAT:
-            return _decoded(document["content"], archive, {cls.__name__: cls for cls in classes})
+            return document["format"], _decoded(document["content"], archive, {**LABEL_BUILDERS, **builders})
     raise ValueError(f"{path} has format {document['format']}, but this release reads up to {FORMAT}. Upgrade {_NAME}.")
 
 
@@ -70,11 +74,11 @@ def refusing_damage(path: Path) -> Iterator[None]:
         ) from None
 
 
-def _encoded(value: Any, arrays: list[np.ndarray], classes: tuple[type, ...]) -> Any:
+def _encoded(value: Any, arrays: list[np.ndarray], describe: Describer) -> Any:
     """JSON's own values stand as they are. Any other becomes ``{kind: parts}``."""
 
     def parts(*values: Any) -> list[Any]:
-        return [_encoded(part, arrays, classes) for part in values]
+        return [_encoded(part, arrays, describe) for part in values]
 
     match value:
         case np.generic() if value.dtype.kind in "biufcSU":
@@ -103,9 +107,9 @@ def _encoded(value: Any, arrays: list[np.ndarray], classes: tuple[type, ...]) ->
         case pd.DataFrame():
             columns = [pd.Index(column, dtype=column.dtype) for _, column in value.items()]
             return {"table": parts(columns, value.index, value.columns)}
-        case _ if dataclasses.is_dataclass(value) and type(value) in classes:
-            fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
-            return {"record": parts(type(value).__name__, fields)}
+    if (entry := describe(value)) is not None:
+        kind, fields = entry
+        return {kind: parts(fields)}
     if (label := label_parts(value)) is not None:
         kind, pieces = label
         return {kind: parts(*pieces)}
@@ -115,11 +119,11 @@ def _encoded(value: Any, arrays: list[np.ndarray], classes: tuple[type, ...]) ->
     )
 
 
-def _decoded(value: Any, archive: zipfile.ZipFile, classes: Mapping[str, type]) -> Any:
+def _decoded(value: Any, archive: zipfile.ZipFile, builders: Builders) -> Any:
     if not isinstance(value, dict):
-        return [_decoded(part, archive, classes) for part in value] if isinstance(value, list) else value
+        return [_decoded(part, archive, builders) for part in value] if isinstance(value, list) else value
     ((kind, parts),) = value.items()
-    match kind, _decoded(parts, archive, classes):
+    match kind, _decoded(parts, archive, builders):
         case "float", [text]:
             return float(text)
         case "tuple", items:
@@ -139,8 +143,6 @@ def _decoded(value: Any, archive: zipfile.ZipFile, classes: Mapping[str, type]) 
         case "table", [columns, index, names]:
             series = [pd.Series(column, dtype=column.dtype) for column in columns]
             return pd.DataFrame(dict(enumerate(series)), range(len(index))).set_axis(index).set_axis(names, axis=1)
-        case "record", [name, fields]:
-            return classes[name](**fields)
-        case _, pieces if kind in LABEL_BUILDERS:
-            return LABEL_BUILDERS[kind](*pieces)
+        case _, pieces if kind in builders:
+            return builders[kind](*pieces)
     raise ValueError(f"unknown entry {kind!r}")

@@ -8,13 +8,14 @@ import numpy as np
 import pandas as pd
 
 from .. import __version__
+from ..inputs._settings import checked_input
 from ..io._results import write_csv, write_json
 from ..model._fit import Fit
-from ..model._fitting import checked_input, fit
-from ..model._saving import MODEL_FILE, save_fit
+from ..model._fitting import fit
 from ..report._page import render
 from ..representation._embedding import Embedding
-from ..results._summary import coefficient_spread, fit_notes, fit_summary
+from ..results._summary import coefficient_spread, notes_on, summary_of
+from ..saving._files import MODEL_FILE, save_result
 from ..support._atomic import staged
 from ..support._messages import collected_warnings
 from ..validation._compare import compare
@@ -42,7 +43,7 @@ class Analysis:
                 f"RMSE {scores.rmse:.4g} (OLS {scores.ols_rmse:.4g}), MAE {scores.mae:.4g}, R2 {scores.r2:.4f}, "
                 f"over {self.crossed.folds.nunique()} folds"
             )
-        return fit_summary(self.fit, facts, self.notes)
+        return summary_of(self.fit.internal, facts, self.notes)
 
 
 def layer_options(study: Study, options: dict[str, Any]) -> dict[str, Any]:
@@ -119,13 +120,13 @@ def write_analysis(analysis: Analysis, folder: Path) -> list[str]:
     with staged(folder, outdated=["cross_fit.csv"]) as scratch:
         write_csv(by_id(ids, analysis.intervals), scratch / "coefficients.csv")
         write_json(_summary(analysis), scratch / "summary.json")
-        save_fit(analysis.fit, scratch / MODEL_FILE, workflow(analysis.study, analysis.interval_options))
+        save_result(analysis.fit.internal, scratch / MODEL_FILE, workflow(analysis.study, analysis.interval_options))
         recipe, options = analysis.study.recipe, analysis.interval_options
         seed, names = recipe.embedder_options["seed"], ids.tolist()
         page = render(analysis.fit, crossed, recipe.formula_text, names, analysis.notes, seed, options)
         (scratch / "report.html").write_text(page, "utf-8")
         if crossed is not None:
-            columns = [crossed.folds, analysis.fit._rows.y.rename("observed"), crossed.predictions]
+            columns = [crossed.folds, analysis.fit.internal.rows.y.rename("observed"), crossed.predictions]
             write_csv(
                 by_id(ids, pd.concat([c.reset_index(drop=True) for c in columns], axis=1)), scratch / "cross_fit.csv"
             )
@@ -141,24 +142,24 @@ def by_id(ids: pd.Series, table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _summary(analysis: Analysis) -> dict[str, Any]:
-    result, recipe = analysis.fit, analysis.study.recipe
+    result, recipe = analysis.fit.internal, analysis.study.recipe
     content = {
         "version": __version__,
         "formula": recipe.formula_text,
         "n": len(result.coef),
         "left_out": analysis.study.left_out,
-        "k": result.k,
-        "radius": result.radius,
+        "k": analysis.fit.k,
+        "radius": analysis.fit.radius,
         **asdict(result.stats),
-        "locations": result._locations.info("description", "as given"),
+        "locations": result.locations.info("description", "as given"),
         "settings": {
-            "criterion": result._settings.criterion,
-            **result._settings.layer,
+            "criterion": result.settings.criterion,
+            **result.settings.layer,
             **analysis.interval_options,
             "seed": recipe.embedder_options["seed"],
         },
         "coefficients": coefficient_spread(result).to_dict("index"),
-        "notes": list(dict.fromkeys(analysis.notes + fit_notes(result))),
+        "notes": list(dict.fromkeys(analysis.notes + notes_on(result))),
     }
     if analysis.crossed is not None:
         content["cross_fit"] = {**asdict(analysis.crossed.scores), "folds": analysis.crossed.folds.nunique()}

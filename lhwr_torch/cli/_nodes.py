@@ -13,7 +13,7 @@ from ..io._edges import read_edges
 from ..io._grid import Reading
 from ..io._matrix_files import NUMBERING_NOTES, first_number
 from ..io._tables import Table
-from ..model._saving import load
+from ..model._loading import load
 from ..representation._embedding import Embedding
 from ..support._ids import find_ids, id_keys
 from ._new_edges import edge_table, with_new_edges

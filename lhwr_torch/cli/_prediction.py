@@ -1,6 +1,5 @@
 """Save what ``lhwr predict`` needs beside the fit, and predict from it."""
 
-from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -10,8 +9,9 @@ import pandas as pd
 from ..archive._container import refusing_damage
 from ..io._grid import Reading
 from ..model._fit import Fit
-from ..model._saving import load_with_workflow
 from ..representation._embedding import Embedding
+from ..results._result import Result
+from ..saving._files import open_saved
 from ..support._messages import collected_warnings
 from ._nodes import Training
 from ._recipe import FILES, Recipe
@@ -19,42 +19,63 @@ from ._study import Study, read_study
 
 
 def workflow(study: Study, interval_options: dict[str, Any]) -> dict[str, Any]:
+    """The command line's part of the saved format, key by key."""
     recipe = study.recipe
-    # A model may be passed on, so it does not say where its author keeps their files.
-    recipe = replace(recipe, spec=Path(recipe.spec).name) if recipe.kind in FILES else recipe
-    return {"recipe": asdict(recipe), "data": study.data, "structure": study.structure, "intervals": interval_options}
+    saved = {
+        "formula_text": recipe.formula_text,
+        "id": recipe.id,
+        "kind": recipe.kind,
+        # A model may be passed on, so it does not say where its author keeps their files.
+        "spec": Path(recipe.spec).name if recipe.kind in FILES else recipe.spec,
+        "curvature": recipe.curvature,
+        "embedder_options": recipe.embedder_options,
+        "weight": recipe.weight,
+    }
+    return {"recipe": saved, "data": study.data, "structure": study.structure, "intervals": interval_options}
+
+
+def _restored_recipe(saved: dict[str, Any]) -> Recipe:
+    return Recipe(
+        formula_text=saved["formula_text"],
+        id=saved["id"],
+        kind=saved["kind"],
+        spec=saved["spec"],
+        curvature=saved["curvature"],
+        embedder_options=saved["embedder_options"],
+        weight=saved["weight"],
+    )
 
 
 def predict_table(
     model: Path, table: Path, edges: Path | None, reading: Reading, level: float | None
 ) -> tuple[pd.Series, pd.DataFrame, list[str]]:
     """The ids and predictions of all rows, which are empty where a row cannot be used, and the notes."""
-    fit, saved = load_with_workflow(model)
-    if not isinstance(fit, Fit) or saved is None:
+    result, saved = open_saved(model)
+    if not isinstance(result, Result) or saved is None:
         raise ValueError(
             f"{model} was not written by lhwr fit, so it holds no formula. Open it with lh.load in Python."
         )
     with refusing_damage(model):
-        recipe, embedding = Recipe(**saved["recipe"]), fit._locations.embedding
+        recipe, embedding = _restored_recipe(saved["recipe"]), result.locations.embedding
         training, embedder = Training(saved["data"], saved["structure"], embedding, edges), recipe.embedder()
         options = saved["intervals"] | ({} if level is None else {"level": level})
     if edges is not None and recipe.kind != "edges":
         raise ValueError(f"This model was fitted with --{recipe.kind}, so it cannot place nodes from --edges.")
-    _check_same_terms(model, fit, recipe, training.data)
+    _check_same_terms(model, result, recipe, training.data)
     study = read_study(table, recipe, reading, training)
     with collected_warnings() as warnings:
         z = study.source
         if embedder is not None and embedding is not None and not isinstance(z, Embedding):
             z = embedder.place(embedding, z)
-        predictions = fit.prediction_intervals(study.X, z, **options).set_axis(study.ids.index)
+        predictions = Fit(result).prediction_intervals(study.X, z, **options).set_axis(study.ids.index)
     return study.all_ids, predictions.reindex(study.all_ids.index), study.notes + warnings
 
 
-def _check_same_terms(model: Path, fit: Fit, recipe: Recipe, data: pd.DataFrame) -> None:
+def _check_same_terms(model: Path, result: Result, recipe: Recipe, data: pd.DataFrame) -> None:
     """Release 0.1.0 computed a few formulas wrongly, and its coefficients do not fit the right values."""
     with collected_warnings():
         terms = recipe.formula.terms(data, data)
-    x = fit._rows.x
+    x = result.rows.x
     if not all(np.allclose(terms[name], x[name], rtol=1e-6) for name in terms.columns.intersection(x.columns)):
         raise ValueError(
             f"{model} was fitted by a release that computed {recipe.formula_text!r} differently from R. "

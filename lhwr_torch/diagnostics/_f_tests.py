@@ -8,8 +8,8 @@ import pandas as pd
 from numpy import ndarray
 from scipy import special
 
+from ..families._family import GAUSSIAN
 from ..smoothing._regression import Regression
-from ..smoothing._statistics import aicc
 from ..support._messages import some, warn
 from ..support._progress import progress
 from ._null import GlobalFit, batches
@@ -22,7 +22,7 @@ def f_tests(
     regression: Regression, terms: Sequence[Any], rivals: Sequence[Regression], criterion: str, draws: int, seed: int
 ) -> pd.DataFrame:
     """``rivals`` stand for the other bandwidths that a search could have chosen."""
-    null, operators = GlobalFit(regression), Operators(regression)
+    null, operators = GlobalFit(regression.x.numpy(), regression.y.numpy()), Operators(regression)
     first, second = _traces(operators, np.random.default_rng(seed))
     ratios, residuals = _ratios(operators, null, null.y)
     gain, spread = null.df - first[0], null.df - 2 * first[0] + second[0]
@@ -105,4 +105,6 @@ def _calibrated(
 def _scores(operators: Operators, residuals: Annotated[ndarray, "n B"], criterion: str) -> Annotated[ndarray, "B"]:
     if criterion == "cv":
         return ((residuals / (1 - operators.leverage).clip(1e-12)[:, None]) ** 2).sum(0)
-    return np.array([aicc(len(residuals), rss, operators.leverage.sum()) for rss in (residuals**2).sum(0)])
+    return np.array(
+        [GAUSSIAN.criteria(len(residuals), rss, operators.leverage.sum()).aicc for rss in (residuals**2).sum(0)]
+    )

@@ -6,7 +6,8 @@ from typing import Annotated
 import numpy as np
 from numpy import ndarray
 
-from ..smoothing._regression import Regression
+from ..geometry._checks import as_floating
+from ..smoothing._least_squares import constant_column
 from ..support._messages import check_count
 from ..support._progress import progress
 
@@ -16,9 +17,10 @@ _CELLS_PER_BATCH = 20_000_000
 class GlobalFit:
     """Ordinary least squares, and responses drawn from it."""
 
-    def __init__(self, regression: Regression) -> None:
-        x, self.y = regression.x.numpy(), regression.y.numpy()[:, None]
-        centered = np.where(regression.constant.numpy() == 0, x - x.mean(0) * bool(regression.constant.any()), x)
+    def __init__(self, x: Annotated[ndarray, "n p"], y: Annotated[ndarray, "n"]) -> None:
+        self.y = y[:, None]
+        constant = constant_column(as_floating(x)).numpy() != 0
+        centered = np.where(constant, x, x - x.mean(0)) if constant.any() else x
         left, values, _ = np.linalg.svd(centered / np.linalg.norm(centered, axis=0).clip(1e-300), full_matrices=False)
         self.basis = left[:, values > 1e-10]
         self.df = len(x) - self.basis.shape[1]

@@ -72,6 +72,11 @@ class Locations:
     def covariance(self) -> LocationCovariance | None:
         return None if self.embedding is None else self.embedding.covariance
 
+    @property
+    def shares_nodes(self) -> bool:
+        """Whether some node has several rows."""
+        return len(self.index.unique()) < len(self.index)
+
     def subset(self, positions: np.ndarray) -> "Locations":
         return replace(self, index=self.index[positions])
 

@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..families._family import GAUSSIAN, Family
 from ..geometry._checks import as_floating
 from ..geometry._metrics import METRICS
 from ..smoothing._bandwidth import Selection, check_k, select_k, select_radius
 from ..smoothing._layer import LHWR, bind
 from ..smoothing._regression import Regression
 from ..support._messages import check_choice, check_count, suggestion
-from ._design import Rows
+from ._design import Rows, check_rank, read_rows
 from ._locations import Locations
 
 _LAYER_OPTIONS = ("kernel", "metric", "curvature", "degree", "ridge", "reference")
@@ -53,6 +54,10 @@ class Settings:
         single = given is not None and np.ndim(given) == 0
         return cls(radius is None, values and sorted(set(values)), single, criterion, layer, labels)
 
+    @property
+    def family(self) -> Family:
+        return GAUSSIAN
+
     def option(self, name: str) -> Any:
         return getattr(LHWR(k=1, **self.layer), name)
 
@@ -70,7 +75,7 @@ class Settings:
             if not METRICS[self.option("metric")].hyperbolic:
                 raise ValueError(f"An Embedding holds Lorentz points, which metric={options['metric']!r} cannot use.")
         smoother, x, y, z, _ = bind(LHWR(k=1, **options), rows.x.to_numpy(), rows.y.to_numpy(), locations.z)
-        return Regression(smoother, x, y, z, locations.index, n_jobs)
+        return Regression(smoother, x, y, z, locations.index, n_jobs, self.family)
 
     def select(self, regression: Regression) -> Selection:
         if self.single and self.candidates:
@@ -83,3 +88,11 @@ class Settings:
         if self.adaptive:
             return regression.with_bandwidth(k=int(bandwidth))
         return regression.with_bandwidth(radius=bandwidth)
+
+
+def checked_input(X: Any, y: Any, options: dict[str, Any]) -> tuple[Rows, Settings]:
+    settings = Settings.of(**{name: value for name, value in options.items() if name != "intercept"})
+    rows = read_rows(X, y, options.get("intercept", True))
+    if not settings.option("ridge"):
+        check_rank(rows.x)
+    return rows, settings

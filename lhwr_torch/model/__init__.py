@@ -1,1 +1,1 @@
-"""The table interface: arrays or pandas in, labelled pandas out, float64 inside."""
+"""The table interface: ``fit``, ``fit_formula``, ``load``, and the ``Fit`` that they return."""

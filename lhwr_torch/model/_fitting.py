@@ -1,16 +1,15 @@
-"""``fit``: check the input, select the bandwidth, and calibrate."""
+"""``fit``: check the input, and fit the estimator."""
 
 from collections.abc import Sequence
 from typing import Any
 
-from ..inputs._design import Rows, check_rank, read_rows
+from ..estimators._choice import fit_estimator
+from ..inputs._design import Rows
 from ..inputs._locations import Locations
 from ..inputs._row_numbers import warn_of_row_numbers
-from ..inputs._settings import Settings
+from ..inputs._settings import Settings, checked_input
+from ..results._result import Result
 from ..results._summary import SUPERVISED
-from ..smoothing._bandwidth import workable_k
-from ..smoothing._layer import warn_irregular
-from ..smoothing._rounding import warn_of_rounding
 from ..support._messages import warn
 from ._fit import Fit
 
@@ -49,30 +48,9 @@ def fit(
 def fit_checked(rows: Rows, z: Any, settings: Settings, n_jobs: int | None) -> Fit:
     locations = Locations.of(z, rows.x.index, settings.option("metric"))
     warn_of_row_numbers(locations.embedding, rows.x)
-    result = fit_rows(rows, locations, settings, n_jobs)
+    estimator = fit_estimator(rows, locations, settings, n_jobs)
     if count := int(locations.unlocated.sum()):
         warn(f"{count} row(s) belong to nodes without links, whose locations are arbitrary. Consider dropping them.")
     if locations.listed("supervised_nodes").any():
         warn(SUPERVISED)
-    return result
-
-
-def checked_input(X: Any, y: Any, options: dict[str, Any]) -> tuple[Rows, Settings]:
-    settings = Settings.of(**{name: value for name, value in options.items() if name != "intercept"})
-    rows = read_rows(X, y, options.get("intercept", True))
-    if not settings.option("ridge"):
-        check_rank(rows.x)
-    return rows, settings
-
-
-def fit_rows(rows: Rows, locations: Locations, settings: Settings, n_jobs: int | None = 1) -> Fit:
-    regression = settings.regression(rows, locations, n_jobs)
-    result = Fit(rows, locations, settings, settings.select(regression), n_jobs)
-    estimates, metric = result._calibration.estimates, regression.smoother.metric
-    if estimates.irregular.any():
-        k = workable_k(regression)
-        remedy = "Widen the neighbourhoods, or pass a ridge." if k is None else f"With k={k} no fit is singular."
-        warn_irregular(rows.x.columns, estimates.undetermined, estimates.no_neighbors, remedy)
-    if metric.hyperbolic:
-        warn_of_rounding(regression.z, float(metric.curvature), result._calibration.radius)
-    return result
+    return Fit(Result(rows, locations, settings, estimator))

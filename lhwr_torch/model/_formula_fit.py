@@ -11,12 +11,13 @@ from ..formula._usable import usable_rows
 from ..inputs._locations import Locations
 from ..inputs._new_rows import location_status, usable_locations
 from ..inputs._row_numbers import could_be_row_numbers
+from ..inputs._settings import checked_input
 from ..representation._columns import id_column
 from ..representation._embedding import Embedding
 from ..support._ids import among
 from ..support._messages import warn_once_each
 from ._fit import Fit
-from ._fitting import checked_input, fit_checked
+from ._fitting import fit_checked
 
 
 def fit_formula(formula: str, table: Any, z: Any, *, id: Any = None, n_jobs: int | None = None, **options: Any) -> Fit:

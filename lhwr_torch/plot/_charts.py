@@ -30,7 +30,10 @@ def error_parts(fit: Fit, *, ax: Axes | None = None, **interval_options: Any) ->
 def bandwidth(fit: Fit, *, ax: Axes | None = None) -> Axes:
     """The criterion at each admissible candidate. The worst are cut off, so that the minimum can be seen."""
     ax, profile = axes(ax, (6.4, 3.6)), fit.profile
-    scores, chosen = profile["score"][np.isfinite(profile["score"]) & np.isfinite(profile.index)], fit._selection.best
+    scores, chosen = (
+        profile["score"][np.isfinite(profile["score"]) & np.isfinite(profile.index)],
+        fit.internal.estimator.bandwidth,
+    )
     ax.plot(scores.index, scores, color=BLUE, marker="o" if len(scores) < 40 else "", markersize=4)
     label = f"chosen: {profile.index.name} = {chosen:.4g}"
     ax.plot([chosen], [profile["score"].min()], "D", color=VERMILION, label=label)
@@ -40,7 +43,7 @@ def bandwidth(fit: Fit, *, ax: Axes | None = None) -> Axes:
         ax.set_xscale("log")
         ax.xaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), major_formatter=StrMethodFormatter("{x:g}"))
         ax.xaxis.set_minor_formatter(NullFormatter())
-    criterion = "AICc" if fit._settings.criterion == "aicc" else "leave-one-out sum of squares"
+    criterion = "AICc" if fit.internal.settings.criterion == "aicc" else "leave-one-out sum of squares"
     ax.set(xlabel="neighbours, k" if fit.k else "radius", ylabel=criterion)
     ax.spines[["top", "right"]].set_visible(False)
     ax.legend(frameon=False)

@@ -67,7 +67,7 @@ def coefficients(fit: Fit, term: Any, *, view: str = "auto", ax: Axes | None = N
     """
     check_choice("term", term, fit.coef.columns)
     table, ax = fit.intervals(**interval_options).xs(term, level="term"), axes(ax)
-    xy, alpha = row_positions(fit, view, ax), round(1 - interval_options.get("level", 0.95), 10)
+    xy, alpha = row_positions(fit.internal, view, ax), round(1 - interval_options.get("level", 0.95), 10)
     estimate, area = table["estimate"].to_numpy(), marker_area(len(xy))
     adjusted = (table["q"] < alpha).to_numpy()
     raw = (table["p"] < alpha).to_numpy() & ~adjusted
@@ -95,7 +95,7 @@ def coefficients(fit: Fit, term: Any, *, view: str = "auto", ax: Axes | None = N
 def lisa(fit: Fit, *, view: str = "auto", ax: Axes | None = None, **lisa_options: Any) -> Axes:
     """Clusters and outliers among the residuals, by the calibrated test. The options are those of ``Fit.lisa``."""
     table, ax = fit.lisa(**lisa_options), axes(ax)
-    xy, area = row_positions(fit, view, ax), marker_area(len(table))
+    xy, area = row_positions(fit.internal, view, ax), marker_area(len(table))
     for name, (color, marker) in _CLUSTERS.items():
         if (rows := (table["cluster"] == name).to_numpy()).any():
             size = area * (0.5 if color == GREY else 1.3)

@@ -13,9 +13,9 @@ from torch import Tensor
 
 from ..geometry._checks import check_points, inverse_length
 from ..geometry._metrics import GreatCircle, Precomputed
-from ..model._fit import Fit
 from ..representation._embedding import Embedding
 from ..representation._normal import to_normal
+from ..results._result import Result
 from ..support._messages import check_choice
 
 
@@ -76,9 +76,9 @@ def points_of(z: Any, curvature: float) -> tuple[Annotated[Tensor, "n d+1"], flo
     return check_points(z, curvature).detach().to("cpu", torch.float64), curvature
 
 
-def row_positions(fit: Fit, view: str, ax: Axes) -> Annotated[ndarray, "n 2"]:
+def row_positions(result: Result, view: str, ax: Axes) -> Annotated[ndarray, "n 2"]:
     """Where a fit's rows stand on ``ax``, which gets its frame."""
-    metric, z = fit._regression.smoother.metric, fit._regression.z
+    metric, z = result.estimator.metric, result.locations.z
     if metric.hyperbolic:
         chosen = View.of(z, float(metric.curvature), view)
         chosen.frame(ax)

@@ -9,7 +9,6 @@ import pandas as pd
 from ..diagnostics._autocorrelation import Moran
 from ..diagnostics._null import GlobalFit
 from ..model._fit import Fit
-from ..smoothing._statistics import aicc
 from ..validation._compare import loss_differences
 from ..validation._cross_fit import CrossFit
 from ..validation._folds import row_units
@@ -30,8 +29,10 @@ class Findings:
 
     def locality(self) -> tuple[str, list[str]]:
         """The answer to whether local fits beat OLS, and the evidence."""
-        null, p = GlobalFit(self.fit._regression), self.tests.loc["F2", "p_calibrated"]
-        ols = aicc(len(null.y), float((null.residuals(null.y) ** 2).sum()), len(null.y) - null.df)
+        result, p = self.fit.internal, self.tests.loc["F2", "p_calibrated"]
+        null = GlobalFit(result.rows.x.to_numpy(), result.rows.y.to_numpy())
+        rss = float((null.residuals(null.y) ** 2).sum())
+        ols = result.settings.family.criteria(len(null.y), rss, len(null.y) - null.df).aicc
         evidence = [f"AICc is {self.fit.stats.aicc:.1f}, against {ols:.1f} for OLS; lower is better."]
         if p == p:
             evidence.append(f"The test of constant coefficients gives a calibrated {_p(p)}.")
@@ -39,8 +40,8 @@ class Findings:
             better = p <= _ALPHA and self.fit.stats.aicc < ols
             evidence.append("Nothing was held out. Cross-fit (--folds 5) to see whether predictions improve.")
             return "Yes, within the sample." if better else "There is no clear evidence that it does.", evidence
-        y, scores = self.fit._rows.y, self.crossed.scores
-        errors = np.stack([self.crossed.predictions, self.crossed._ols], 1) - y.to_numpy()[:, None]
+        y, scores = result.rows.y, self.crossed.scores
+        errors = np.stack([self.crossed.predictions, self.crossed.internal.ols], 1) - y.to_numpy()[:, None]
         gain = loss_differences(errors, row_units(y.index, None), np.random.default_rng(self.seed))
         lower, upper = gain["delta_rmse_lower"][1], gain["delta_rmse_upper"][1]
         held_out = (

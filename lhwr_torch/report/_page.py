@@ -12,7 +12,7 @@ import pandas as pd
 
 from ..geometry._metrics import Precomputed
 from ..model._fit import Fit
-from ..results._summary import coefficient_spread, fit_notes, settings_in_words
+from ..results._summary import coefficient_spread, notes_on, settings_in_words
 from ..support._atomic import staged
 from ..support._messages import collected_warnings
 from ..support._progress import progress
@@ -28,7 +28,7 @@ def write_report(
     """Write one offline HTML file. ``cross_fit`` is that of the same rows; the options are those of ``intervals``."""
     if cross_fit is not None and not cross_fit.coef.index.equals(fit.coef.index):
         raise ValueError("cross_fit holds other rows than the fit. Pass the same X and y to both.")
-    title = f"{fit._rows.y.name or 'y'} ~ {' + '.join(map(str, fit.coef.columns))}"
+    title = f"{fit.internal.rows.y.name or 'y'} ~ {' + '.join(map(str, fit.coef.columns))}"
     with staged(Path(path).parent) as scratch:
         text = render(fit, cross_fit, title, fit.coef.index, [], seed, interval_options)
         (scratch / Path(path).name).write_text(text, "utf-8")
@@ -53,17 +53,24 @@ def render(
     design = pd.concat([part.reset_index(drop=True) for part in (fit.local.iloc[:, :3], findings.collinearity)], axis=1)
     terms, shown = fit.coef.shape[1], list(ids[:_LISTED_ROWS])
     listed = intervals.iloc[: len(shown) * terms].reset_index("term").set_axis([i for i in shown for _ in range(terms)])
-    doubts = [*findings.doubts(), *intervals.attrs.values(), *notes, *fit_notes(fit), *warnings, *tests.attrs.values()]
+    doubts = [
+        *findings.doubts(),
+        *intervals.attrs.values(),
+        *notes,
+        *notes_on(fit.internal),
+        *warnings,
+        *tests.attrs.values(),
+    ]
     environment = Environment(loader=PackageLoader(__package__, "."), autoescape=True, undefined=StrictUndefined)
     environment.filters["cell"] = _cell
     return environment.get_template("report.html").render(
         title=title,
-        settings=settings_in_words(fit),
+        settings=settings_in_words(fit.internal),
         locality=findings.locality(),
         effects=findings.effects(),
         doubts=list(dict.fromkeys(doubts)),
         figures=figures,
-        spread=coefficient_spread(fit),
+        spread=coefficient_spread(fit.internal),
         tests=tests,
         draws=draws,
         design=design.agg(["min", "median", "max"]).T,
@@ -82,7 +89,7 @@ def _figures(
     from .. import plot
 
     terms, square = fit.coef.columns, (5.6, 6.2)
-    if not isinstance(fit._regression.smoother.metric, Precomputed):
+    if not isinstance(fit.internal.estimator.metric, Precomputed):
         for term in terms[:_MAPPED_TERMS]:
             caption = f"Local estimates of {term}. A ring marks a difference from zero."
             yield caption, square, partial(plot.coefficients, fit, term, **options)

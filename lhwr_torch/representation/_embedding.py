@@ -16,7 +16,7 @@ from ..geometry._checks import as_floating, check_points
 from ..support._ids import find_ids, node_index
 from ..support._messages import some
 from ._columns import with_labels
-from ._covariance import LocationCovariance
+from ._covariance import LocationCovariance, factored, location_covariance
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -43,8 +43,8 @@ class Embedding:
         if not nodes.is_unique:
             raise ValueError(f"Each node has one location, but {some(nodes[nodes.duplicated()])} repeat(s).")
         if self.covariance is not None:
-            LocationCovariance._check(self.covariance, len(z), z.shape[1] - 1)
-            object.__setattr__(self, "covariance", self.covariance._map(lambda part: part.detach().to(z)))
+            held = factored(self.covariance, len(z), z.shape[1] - 1).map(lambda part: part.detach().to(z))
+            object.__setattr__(self, "covariance", location_covariance(held))
         for name, value in (("z", z), ("nodes", nodes), ("curvature", float(self.curvature))):
             object.__setattr__(self, name, value)
 
@@ -55,7 +55,25 @@ class Embedding:
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write a versioned file without pickle, for ``lh.load``."""
-        write_archive(Path(path), {"kind": "embedding", "embedding": self}, (Embedding, LocationCovariance))
+        write_archive(Path(path), {"kind": "embedding", "embedding": self}, embedding_entry)
+
+
+def embedding_entry(value: Any) -> tuple[str, dict[str, Any]] | None:
+    """An embedding's keys in a saved file. None for any other value."""
+    if not isinstance(value, Embedding):
+        return None
+    covariance = None
+    if value.covariance is not None:
+        held = value.covariance.internal
+        covariance = {"factor": held.factor, "blocks": held.blocks, "draws": held.draws}
+    saved = {"z": value.z, "nodes": value.nodes, "curvature": value.curvature, "covariance": covariance}
+    return "embedding", saved | {"info": value.info}
+
+
+def restored_embedding(saved: dict[str, Any]) -> Embedding:
+    held = saved["covariance"]
+    covariance = None if held is None else LocationCovariance(held["factor"], held["blocks"], held["draws"])
+    return Embedding(saved["z"], saved["nodes"], saved["curvature"], covariance, saved["info"])
 
 
 class Embedder(Protocol):

@@ -12,7 +12,7 @@ from ..support._messages import some
 from ..support._progress import progress
 from ._neighborhoods import differ_by_rounding, reachable_k
 from ._regression import Regression
-from ._statistics import aicc, calibrate
+from ._statistics import calibrate
 
 # Budgets, in pairs of a row and a neighbour: for trying every k outright, and for widening the range.
 _EXHAUSTIVE_PAIRS = 16_000_000
@@ -134,12 +134,14 @@ def _score_ks(regression: Regression, criterion: str, ks: Sequence[int], stride:
 
     n, sums = len(regression.y), running_sums(regression, max(ks), criterion == "cv", stride)
     errors, traces, singular = (part[np.asarray(ks) - 1].tolist() for part in sums)
-    scores = errors if criterion == "cv" else [aicc(n, *pair) for pair in zip(errors, traces, strict=True)]
+    scores = errors
+    if criterion == "aicc":
+        scores = [regression.family.criteria(n, rss, trace).aicc for rss, trace in zip(errors, traces, strict=True)]
     return [_candidate(*row, criterion) for row in zip(ks, scores, singular, strict=True)]
 
 
 def _score_fit(regression: Regression, criterion: str, value: float) -> Candidate:
-    fitted = calibrate(regression)
+    fitted = calibrate(regression)[0]
     return _candidate(value, getattr(fitted.stats, criterion), int(fitted.estimates.irregular.sum()), criterion)
 
 

@@ -8,6 +8,7 @@ from typing import Annotated, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
+from ..families._family import GAUSSIAN, Family
 from ..support._parallel import parallel_map, worker_count
 from ..support._progress import progress
 from ._least_squares import constant_column
@@ -27,6 +28,7 @@ class Regression:
     z: Annotated[Tensor, "n D"]
     groups: Annotated[Tensor, "n"]  # rows that cross-validation leaves out together
     n_jobs: int | None = 1
+    family: Family = GAUSSIAN
 
     @cached_property
     def rows(self) -> Annotated[Tensor, "n F"]:

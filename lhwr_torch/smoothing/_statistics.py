@@ -7,6 +7,7 @@ from typing import Annotated, NamedTuple
 import torch
 from torch import Tensor
 
+from ..families._family import Family
 from ._least_squares import singular_tolerance
 from ._neighborhoods import Neighborhoods
 from ._regression import Estimates, Regression
@@ -34,11 +35,12 @@ class Stats:
 class Calibration(NamedTuple):
     estimates: Estimates
     residuals: Annotated[Tensor, "n"]
-    radius: Annotated[Tensor, "n"]
+    left_out: Annotated[Tensor, "n"]  # the errors when a row's whole node is left out
     stats: Stats
 
 
-def calibrate(regression: Regression) -> Calibration:
+def calibrate(regression: Regression) -> tuple[Calibration, Annotated[Tensor, "n"]]:
+    """Also each row's radius."""
     x, y = regression.x, regression.y
     n, targets, smoother = len(x), regression.targets(), regression.smoother
     plain = n >= COMPILED_FROM and not (smoother.degree or smoother.ridge or regression.shares_groups)
@@ -47,24 +49,38 @@ def calibrate(regression: Regression) -> Calibration:
         return (plain and _described_quickly(regression, near, targets)) or _described(regression, near, targets)
 
     leverage, left_out, radius, hat_squares, *parts = regression.joined(describe, targets)
-    estimates, tr_sts = Estimates(*parts), float(hat_squares.sum())
-    residuals = y - (x * estimates.coef).sum(1)
+    estimates = Estimates(*parts)
+    mean = regression.family.mean((x * estimates.coef).sum(1))
+    stats = fit_statistics(regression.family, y, mean, left_out, float(leverage.sum()), float(hat_squares.sum()))
+    return Calibration(estimates, y - mean, left_out, stats), radius
 
-    rss, tr_s = float(residuals.square().sum()), float(leverage.sum())
-    edf, total = n - 2 * tr_s + tr_sts, float((y - y.mean()).square().sum())
-    stats = Stats(
+
+def fit_statistics(
+    family: Family,
+    y: Annotated[Tensor, "n"],
+    mean: Annotated[Tensor, "n"],
+    left_out: Annotated[Tensor, "n"],
+    tr_s: float,
+    tr_sts: float,
+) -> Stats:
+    """Of any linear smoother with the hat matrix ``S``."""
+    n = len(y)
+    rss = float((y - mean).square().sum())
+    edf = n - 2 * tr_s + tr_sts
+    total = float((y - y.mean()).square().sum())
+    criteria = family.criteria(n, float(family.deviance(y, mean).sum()), tr_s)
+    return Stats(
         rss=rss,
         tr_s=tr_s,
         tr_sts=tr_sts,
         edf=edf,
         sigma2=rss / edf if edf > 1e-8 * n else math.nan,
-        aic=_deviance(n, rss) + 2 * (tr_s + 1),
-        aicc=aicc(n, rss, tr_s),
-        bic=_deviance(n, rss) + math.log(n) * (tr_s + 1),
+        aic=criteria.aic,
+        aicc=criteria.aicc,
+        bic=criteria.bic,
         cv=float(left_out.nan_to_num(math.inf, math.inf, math.inf).square().sum()),
         r2=1 - rss / total if total else math.nan,
     )
-    return Calibration(estimates, residuals, radius, stats)
 
 
 def _described(regression: Regression, near: Neighborhoods, targets: Tensor) -> tuple[Tensor, ...]:
@@ -105,14 +121,3 @@ def _without_own_row(
 def hat_rows(regression: Regression, fits: LocalFits, operator: Annotated[Tensor, "m p K"]) -> Annotated[Tensor, "m K"]:
     """The rows of ``S`` for a block of fits at the rows, over their neighbours."""
     return (regression.x[fits.near.targets, None] @ operator)[:, 0]
-
-
-def aicc(n: int, rss: float, tr_s: float) -> float:
-    # Past this point the penalty turns negative, and the worst fits would win.
-    if not n - tr_s - 2 > 0:
-        return math.inf
-    return _deviance(n, rss) + 2 * n * (tr_s + 1) / (n - tr_s - 2)
-
-
-def _deviance(n: int, rss: float) -> float:
-    return n * (math.log(rss / n) + math.log(2 * math.pi) + 1) if rss else -math.inf

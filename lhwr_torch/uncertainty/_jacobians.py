@@ -9,7 +9,8 @@ from torch import Tensor
 
 from ..geometry._checks import as_floating
 from ..geometry._metrics import Metric, PoincareEuclidean, Precomputed, Tangent
-from ..representation._covariance import LocationCovariance, check_covariances, push
+from ..representation._covariance import LocationCovariance, check_covariances, factored
+from ..representation._factored import FactoredCovariance, push
 from ..smoothing._layer import LHWR, as_tensor, bind
 from ..smoothing._least_squares import constant_column
 from ..smoothing._neighborhoods import Neighborhoods
@@ -103,17 +104,16 @@ def propagate(
     """``representation_covariance`` on clean input. ``recentered``: the reference follows the rows."""
     _check_movable(smoother)
     metric = smoother.metric
-    LocationCovariance._check(covariance, len(z), metric.dimension(z))
     z, index, at = ordinary(z), ordinary(index), ordinary(at)
-    covariance = covariance._map(lambda part: ordinary(part).to(wide(z)))
+    held = factored(covariance, len(z), metric.dimension(z)).map(lambda part: ordinary(part).to(wide(z)))
     charts, motion = metric.rows(z), _chart_derivative(metric, z)
-    drift = _Drift.of(metric, z, index, covariance) if recentered and isinstance(metric, Tangent) else None
+    drift = _Drift.of(metric, z, index, held) if recentered and isinstance(metric, Tangent) else None
     blocks = []
     for near, by_rows, by_target in _gradients(smoother, x, y, charts[index], charts[at]):
         nodes = torch.cat([near.gather(index), at[near.targets, None]], 1)
         by_chart = wide(torch.cat([by_rows, by_target[:, :, None]], 2))
         jacobian = (by_chart[..., None] * motion[nodes][:, None]).sum(-2)
-        total = covariance._sandwich(jacobian, nodes)
+        total = held.sandwich(jacobian, nodes)
         blocks.append((total if drift is None else total + drift.terms(by_chart, jacobian, nodes), near.targets))
     return in_target_order(blocks, x.new_zeros(0, x.shape[1], x.shape[1])).to(x)
 
@@ -169,7 +169,7 @@ class _Drift(NamedTuple):
     variance: Annotated[Tensor, "D D"]
 
     @classmethod
-    def of(cls, metric: Metric, z: Tensor, index: Tensor, covariance: LocationCovariance) -> "_Drift":
+    def of(cls, metric: Metric, z: Tensor, index: Tensor, covariance: FactoredCovariance) -> "_Drift":
         free = replace(metric, reference=None)
 
         def centroid(steps: Annotated[Tensor, "N d"]) -> Annotated[Tensor, "D"]:
@@ -183,7 +183,7 @@ class _Drift(NamedTuple):
         assert metric.reference is not None
         jacobian = wide(column_gradients(centroid, torch.zeros_like(z[:, 1:])).mT)
         charts = wide(column_gradients(charts_about, metric.reference.repeat(len(z), 1)))
-        with_nodes = covariance._times(jacobian)
+        with_nodes = covariance.times(jacobian)
         return cls(charts, with_nodes, jacobian.flatten(0, 1).mT @ with_nodes.flatten(0, 1))
 
     def terms(self, by_chart: Tensor, jacobian: Tensor, nodes: Tensor) -> Annotated[Tensor, "m p p"]:

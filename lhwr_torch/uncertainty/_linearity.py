@@ -25,7 +25,7 @@ def distance_error_ratio(
     The errors of the distances are their first variations, ``-<a, u_zq> - <b, u_qz>``.
     """
     chart = _ball.chart(inverse_length(regression.smoother.metric.curvature) * regression.z[:, 1:])
-    errors = covariance._sample(_DRAWS, np.random.default_rng(seed))[index].float()
+    errors = covariance.internal.sample(_DRAWS, np.random.default_rng(seed))[index].float()
 
     def ratio(fits: LocalFits) -> Annotated[Tensor, "m"]:
         near = fits.near

@@ -52,8 +52,10 @@ def compare(
     warn_once_each(warnings)
 
     observed, first = plan.rows.y.to_numpy(), next(iter(results.values()))
-    predictions = {name: result.predictions.to_numpy() for name, result in results.items()} | {"ols": first._ols}
-    scores = [Scores.of(observed, values, first._ols) for values in predictions.values()]
+    predictions = {name: result.predictions.to_numpy() for name, result in results.items()} | {
+        "ols": first.internal.ols
+    }
+    scores = [Scores.of(observed, values, first.internal.ols) for values in predictions.values()]
     table = pd.DataFrame(scores, pd.Index(list(predictions), name="method"))[["rmse", "mae", "r2"]]
     sizes = pd.Series({name: result.bandwidths.mean() for name, result in results.items()})
     table.insert(0, "mean_k" if plan.settings.adaptive else "mean_radius", sizes)

@@ -2,20 +2,22 @@
 
 import copy
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from ..estimators._choice import fit_estimator
+from ..families._family import Family
 from ..inputs._design import Rows, aligned, is_labelled, ols_coefficients
 from ..inputs._locations import Locations
 from ..inputs._row_numbers import warn_of_row_numbers
-from ..inputs._settings import Settings
-from ..model._fitting import checked_input, fit_rows
+from ..inputs._settings import Settings, checked_input
 from ..representation._columns import numeric_table, with_labels
 from ..representation._embedding import Embedder
 from ..representation._feature_map import FeatureMap
-from ..results._errors import ErrorModel, Targets, check_interval_options
+from ..results._errors import Targets, check_interval_options
+from ..results._result import Result
 from ..results._summary import SUPERVISED
 from ..smoothing._layer import warn_irregular
 from ..support._ids import among, node_index
@@ -45,29 +47,32 @@ class Scores:
         )
 
 
+class Baseline(NamedTuple):
+    ols: Annotated[np.ndarray, "n"]  # the global fit's predictions on the same folds
+
+
 class _Fold(NamedTuple):
     held_out: np.ndarray
     bandwidth: float
     coef: np.ndarray
     ols: np.ndarray
     unplaced: np.ndarray
-    errors: ErrorModel
     targets: Targets
 
 
 class CrossFit:
     """What ``lh.cross_fit`` returns. Everything in it is out of fold, and indexed like ``X``."""
 
-    def __init__(self, rows: Rows, labels: pd.Series, folds: list[_Fold]) -> None:
+    def __init__(self, rows: Rows, family: Family, labels: pd.Series, folds: list[_Fold]) -> None:
         self._folds, self._order = folds, np.argsort(np.concatenate([fold.held_out for fold in folds]))
         x, y = rows.x.to_numpy(), rows.y.to_numpy()
         coef, unplaced = self._joined([f.coef for f in folds]), self._joined([f.unplaced for f in folds])
-        self._ols = self._joined([x[fold.held_out] @ fold.ols for fold in folds])
+        self.internal = Baseline(family.mean(self._joined([x[fold.held_out] @ fold.ols for fold in folds])))
         self.folds = labels
         self.bandwidths = pd.Series([f.bandwidth for f in folds], labels.unique(), name="bandwidth").sort_index()
         self.coef = pd.DataFrame(coef, rows.x.index, rows.x.columns)
-        self.predictions = pd.Series((x * coef).sum(1), rows.x.index, name="prediction")
-        self.scores = Scores.of(y, self.predictions.to_numpy(), self._ols, int(unplaced.sum()))
+        self.predictions = pd.Series(family.mean((x * coef).sum(1)), rows.x.index, name="prediction")
+        self.scores = Scores.of(y, self.predictions.to_numpy(), self.internal.ols, int(unplaced.sum()))
 
     def __repr__(self) -> str:
         return f"CrossFit({len(self._folds)} folds, {self.scores})"
@@ -76,7 +81,7 @@ class CrossFit:
         """As ``Fit.intervals``. A held-out node also carries the error of its own placement."""
         check_interval_options(level, method, errors)
         folds = progress(self._folds, "Intervals", len(self._folds))
-        variances, df = zip(*(fold.errors.variances(fold.targets, method, errors) for fold in folds), strict=True)
+        variances, df = zip(*(fold.targets.variances(method, errors) for fold in folds), strict=True)
         joined = self._joined([part.swapaxes(0, 1) for part in variances])
         joined[self._joined([fold.unplaced for fold in self._folds])] = np.nan
         return interval_table(self.coef, joined.swapaxes(0, 1), self._joined(list(df)), level)
@@ -152,7 +157,8 @@ class Plan:
             if first_stage.listed("supervised_nodes").any():
                 warn(SUPERVISED)
         jobs = [(self.rows, self.settings, split, first_stage) for split in self.splits]
-        result = CrossFit(self.rows, self.labels, parallel_map(_run_fold, jobs, n_jobs, "Folds"))
+        folds = parallel_map(_run_fold, jobs, n_jobs, "Folds")
+        result = CrossFit(self.rows, self.settings.family, self.labels, folds)
         if result.scores.n_unplaced:
             warn(
                 f"{result.scores.n_unplaced} held-out row(s) have no link to a training node, or no neighbour inside "
@@ -200,10 +206,10 @@ def _run_fold(rows: Rows, settings: Settings, split: Split, first_stage: Locatio
     if known.unlocated.any():
         warn("In some folds, training rows belong to nodes without links, whose locations are arbitrary.")
     training = rows.subset(split.fitted)
-    fit = fit_rows(training, known, settings)
-    targets = fit._targets(held_out)
+    estimator = fit_estimator(training, known, settings)
+    targets = Result(training, known, settings, estimator).targets(held_out)
     unplaced, ols = targets.locations.unlocated | targets.estimates.no_neighbors.numpy(), ols_coefficients(training)
     singular = targets.estimates.undetermined[~unplaced]
     warn_irregular(rows.x.columns, singular, targets.estimates.no_neighbors[~unplaced])
     coef = np.where(unplaced[:, None], ols, targets.estimates.coef.numpy())
-    return _Fold(split.held_out, fit._selection.best, coef, ols, unplaced, fit._errors, targets)
+    return _Fold(split.held_out, estimator.bandwidth, coef, ols, unplaced, targets)

@@ -7,13 +7,14 @@ from scipy.optimize import approx_fprime
 from scipy.spatial.distance import cdist
 
 import lhwr_torch as lh
-from lhwr_torch.uncertainty import _field_model, _smoothing
+from lhwr_torch.fields import _marginal_likelihood
+from lhwr_torch.uncertainty import _smoothing
 from tests import examples, reference
 
 
 def dense_bias(fit, x, y, z, k):
     """The prior and the posterior second moment of each target's bias, from the joint normal law."""
-    model, (n, p) = fit._errors.bias("iid").model, x.shape
+    model, (n, p) = fit.internal.estimator.bias("iid").model, x.shape
     flat = reference.log_map(reference.centroid(z), z)
     kernels = (
         np.cosh(reference.distances(z, z)) ** -float(model.decay[0]),
@@ -48,7 +49,7 @@ def test_the_likelihood_gradient_matches_finite_differences():
     rng = np.random.default_rng(0)
     x, y, points = (torch.from_numpy(rng.standard_normal(shape)) for shape in ((2, 15, 2), (2, 15), (2, 2, 15, 2)))
     nodes = torch.arange(15).expand(2, 15) // 3
-    likelihood = _field_model._Likelihood(
+    likelihood = _marginal_likelihood._Likelihood(
         x, y, torch.cdist(points, points) ** 2, nodes[:, None] == nodes[..., None], True
     )
     theta = rng.standard_normal(12)
@@ -61,7 +62,7 @@ def test_samples_and_landmarks_stay_close_to_the_exact_term(monkeypatch):
         return (lh.fit(*examples.table(600), k=150).intervals()["se_smoothing"] ** 2).groupby("term").mean() ** 0.5
 
     exact = size()
-    monkeypatch.setattr(_field_model, "EXACT_UP_TO", 100)
+    monkeypatch.setattr(_marginal_likelihood, "EXACT_UP_TO", 100)
     monkeypatch.setattr(_smoothing, "WIDEST", 100)
     np.testing.assert_allclose(size(), exact, rtol=0.15)
 

@@ -1,0 +1,18 @@
+"""From the settings to the estimator that they name."""
+
+from typing import Any
+
+from ..inputs._design import Rows
+from ..inputs._locations import Locations
+from ..inputs._settings import Settings
+from ._estimator import Estimator
+from ._local import LocalEstimator
+
+
+def fit_estimator(rows: Rows, locations: Locations, settings: Settings, n_jobs: int | None = 1) -> Estimator:
+    return LocalEstimator.fitted(rows, locations, settings, n_jobs)
+
+
+def restore_estimator(rows: Rows, locations: Locations, settings: Settings, choices: dict[str, Any]) -> Estimator:
+    """The same from its saved ``choices``, without searching again."""
+    return LocalEstimator.restored(rows, locations, settings, choices)

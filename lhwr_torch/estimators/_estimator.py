@@ -1,0 +1,60 @@
+"""What results, validation and saving ask of a fitted estimator of ``beta(z)``."""
+
+from typing import Annotated, Any, NamedTuple, Protocol
+
+from torch import Tensor
+
+from ..geometry._metrics import Metric
+from ..inputs._locations import Locations
+from ..smoothing._regression import Estimates
+from ..smoothing._statistics import Calibration
+
+
+class SamplingError(NamedTuple):
+    """The error of the estimates if the locations were exact."""
+
+    response: Annotated[Tensor, "m p p"]
+    smoothing: Annotated[Tensor, "m p p"]  # zero under method="conditional"
+    df: Annotated[Tensor, "m p"]  # of the response part; infinite where its size is as good as known
+
+
+class Estimator(Protocol):
+    """An estimator that has chosen its settings from the training rows. Given those, it is linear in ``y``."""
+
+    @property
+    def metric(self) -> Metric: ...
+
+    @property
+    def locations(self) -> Locations:
+        """Those of the training rows."""
+
+    @property
+    def calibration(self) -> Calibration:
+        """The estimates at the training rows, and how well they fit."""
+
+    @property
+    def df(self) -> float:
+        """The degrees of freedom of the noise's variance."""
+
+    @property
+    def bandwidth(self) -> float:
+        """The chosen ``k`` or radius; NaN for an estimator without one."""
+
+    def estimates(self, at: Annotated[Tensor, "m D"]) -> Estimates: ...
+
+    def sampling_error(self, at: Annotated[Tensor, "m D"], method: str, errors: str) -> SamplingError: ...
+
+    def representation_error(self, targets: Locations, training: Annotated[Tensor, "n"]) -> Annotated[Tensor, "m p p"]:
+        """``J Sigma J'``. ``training`` gives each training row's node among the points of ``targets``."""
+
+    def noise_variance(self, x: Annotated[Tensor, "m p"], method: str, errors: str) -> Annotated[Tensor, "m"]:
+        """That of a new row's own noise."""
+
+    def in_words(self) -> dict[str, str]:
+        """The settings, as lines of the summary."""
+
+    def notes(self) -> list[str]:
+        """What was assumed or estimated, and what to distrust."""
+
+    def choices(self) -> dict[str, Any]:
+        """What was chosen from the rows, as plain values for a saved file."""

@@ -1,0 +1,161 @@
+"""The paper's estimator: weighted least squares around each target, at one chosen bandwidth."""
+
+from functools import cached_property
+from itertools import starmap
+from typing import Annotated, Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..diagnostics._local_design import local_design
+from ..fields._marginal_likelihood import fit_field_model
+from ..geometry._metrics import Metric
+from ..geometry._neighbors import NeighborSearch
+from ..inputs._design import Rows
+from ..inputs._locations import Locations
+from ..inputs._settings import Settings
+from ..smoothing._bandwidth import Candidate, Selection, workable_k
+from ..smoothing._layer import warn_irregular
+from ..smoothing._regression import Estimates, Regression
+from ..smoothing._rounding import warn_of_rounding
+from ..smoothing._smoother import LocalFits
+from ..smoothing._statistics import calibrate
+from ..support._parallel import parallel_map
+from ..uncertainty._jacobians import propagate
+from ..uncertainty._linearity import distance_error_ratio
+from ..uncertainty._response import noise_estimates, sandwich
+from ..uncertainty._smoothing import Bias
+from ._estimator import SamplingError
+from ._local_notes import local_notes, local_settings_in_words
+
+# How many of the other candidate bandwidths a simulated null response chooses among.
+_RIVALS = 10
+
+
+class LocalEstimator:
+    def __init__(self, unset: Regression, locations: Locations, settings: Settings, selection: Selection) -> None:
+        self.regression = settings.at(unset, selection.best)
+        self.locations = locations
+        self.settings = settings
+        self.selection = selection
+        self.calibration, self.radii = calibrate(self.regression)
+        self._biases: dict[str, Bias] = {}
+
+    @classmethod
+    def fitted(cls, rows: Rows, locations: Locations, settings: Settings, n_jobs: int | None) -> "LocalEstimator":
+        unset = settings.regression(rows, locations, n_jobs)
+        result = cls(unset, locations, settings, settings.select(unset))
+        estimates = result.calibration.estimates
+        if estimates.irregular.any():
+            k = workable_k(unset)
+            remedy = "Widen the neighbourhoods, or pass a ridge." if k is None else f"With k={k} no fit is singular."
+            warn_irregular(rows.x.columns, estimates.undetermined, estimates.no_neighbors, remedy)
+        if result.metric.hyperbolic:
+            warn_of_rounding(unset.z, float(result.metric.curvature), result.radii)
+        return result
+
+    @classmethod
+    def restored(cls, rows: Rows, locations: Locations, settings: Settings, saved: dict[str, Any]) -> "LocalEstimator":
+        candidates = [Candidate(value, score, reason) for value, score, reason in saved["candidates"]]
+        selection = Selection(saved["bandwidth"], candidates, saved["notes"])
+        return cls(settings.regression(rows, locations), locations, settings, selection)
+
+    def choices(self) -> dict[str, Any]:
+        candidates = [[c.value, c.score, c.reason] for c in self.selection.candidates]
+        return {"bandwidth": self.selection.best, "candidates": candidates, "notes": self.selection.notes}
+
+    @property
+    def metric(self) -> Metric:
+        return self.regression.smoother.metric
+
+    @property
+    def df(self) -> float:
+        return self.calibration.stats.edf
+
+    @property
+    def bandwidth(self) -> float:
+        return self.selection.best
+
+    @cached_property
+    def designs(self) -> dict[str, np.ndarray]:
+        """How well each row's neighbourhood determines its fit."""
+        return local_design(self.regression, self.calibration.residuals)
+
+    def estimates(self, at: Annotated[Tensor, "m D"]) -> Estimates:
+        return self.regression.estimates(at)
+
+    def bias(self, errors: str) -> Bias:
+        if errors not in self._biases:
+            self._biases[errors] = Bias(self.regression, *fit_field_model(self.regression, errors))
+        return self._biases[errors]
+
+    def noise_variance(self, x: Annotated[Tensor, "m p"], method: str, errors: str) -> Annotated[Tensor, "m"]:
+        if (method, errors) == ("conditional", "iid"):
+            return x.new_full((len(x),), self.calibration.stats.sigma2)
+        return self.bias(errors).model.noise_variance(x)
+
+    def sampling_error(self, at: Annotated[Tensor, "m D"], method: str, errors: str) -> SamplingError:
+        """See "The three parts of the error" in docs/methods.md."""
+        regression = self.regression
+        # The paper's interval needs no field model. Every other takes the noise's variance from it.
+        model = None if (method, errors) == ("conditional", "iid") else self.bias(errors).model
+        sigma2 = self.calibration.stats.sigma2 if model is None else model.sigma2
+        bias = self.bias(errors) if method == "total" else None
+        noise = None
+        if model is not None:
+            sites = model.space.sites(at if len(at) else regression.z[:1])
+            noise = None if errors == "iid" else noise_estimates(regression, self.calibration.residuals, model, bias)
+
+        def describe(fits: LocalFits) -> SamplingError:
+            operator = fits.system.operator()
+            if model is None or noise is None:
+                response = sigma2 * operator @ operator.mT
+                df = torch.full_like(operator[..., 0], torch.inf)
+            else:
+                response, df = sandwich(regression, fits, operator, noise, model)
+            if bias is None:
+                return SamplingError(response, torch.zeros_like(response), df)
+            return SamplingError(response, bias.covariance(fits, operator, sites[fits.near.targets]), df)
+
+        return SamplingError(*regression.per_target(describe, at))
+
+    def representation_error(self, targets: Locations, training: Annotated[Tensor, "n"]) -> Annotated[Tensor, "m p p"]:
+        regression = self.regression
+        # The rows of a node have one answer.
+        nodes, position = targets.index.unique(return_inverse=True)
+        count = regression.shares(len(nodes))
+        if count > 1:
+            # Shares of neighbouring nodes have their neighbours in common.
+            order = NeighborSearch(self.metric, regression.rows).order(regression.targets(targets.points[nodes]))
+            nodes = nodes[order]
+            position = order.argsort()[position]
+        recentered = self.settings.option("reference") is None
+        shared = regression.smoother, regression.x, regression.y, targets.points, targets.covariance, training
+        jobs = [(*shared, part, recentered) for part in nodes.tensor_split(count)]
+        if count == 1:
+            return torch.cat(list(starmap(propagate, jobs)))[position]
+        return torch.cat(parallel_map(propagate, jobs, regression.n_jobs, "Representation error"))[position]
+
+    def linearity(self, seed: int) -> Annotated[Tensor, "n"]:
+        """The paper's ``rho`` at each row."""
+        covariance = self.locations.covariance
+        if covariance is None:
+            return torch.zeros_like(self.regression.y)
+        return distance_error_ratio(self.regression, covariance, self.locations.index, seed)
+
+    def rivals(self) -> list[Regression]:
+        """The fits at some of the other admissible bandwidths, spread over the search."""
+        others = [c.value for c in self.selection.candidates if not c.reason and c.value != self.selection.best]
+        if len(others) > _RIVALS:
+            ranks = np.unique(np.geomspace(1, len(others), _RIVALS).round().astype(int))
+            others = [others[rank - 1] for rank in ranks]
+        return [self.settings.at(self.regression, bandwidth) for bandwidth in others]
+
+    def in_words(self) -> dict[str, str]:
+        return local_settings_in_words(self.settings, self.selection)
+
+    def notes(self) -> list[str]:
+        singular = int(self.calibration.estimates.irregular.sum())
+        notes = local_notes(self.regression, self.settings, singular, self.linearity(0))
+        return [*self.selection.notes, *notes]

@@ -1,0 +1,66 @@
+"""What the summary says about a local fit."""
+
+from typing import Annotated
+
+from torch import Tensor
+
+from ..fields._marginal_likelihood import EXACT_UP_TO
+from ..inputs._settings import Settings
+from ..smoothing._bandwidth import Selection
+from ..smoothing._regression import Regression
+from ..uncertainty._smoothing import WIDEST
+
+_LARGE_RHO = 0.5
+# A neighbourhood must grow by about this factor before its radius changes much.
+_WORTHWHILE_GROWTH = 1.5
+
+
+def local_settings_in_words(settings: Settings, selection: Selection) -> dict[str, str]:
+    kernel = settings.option("kernel")
+    weights = f"{kernel if isinstance(kernel, str) else 'custom'} kernel, {settings.option('metric')} metric"
+    weights += f", degree {settings.option('degree')}"
+    if settings.option("ridge"):
+        weights += f", ridge {settings.option('ridge'):g}"
+    size = f"k = {int(selection.best)}" if settings.adaptive else f"radius {selection.best:g}"
+    criterion = {"aicc": "AICc", "cv": "cross-validation"}[settings.criterion]
+    choice = "as given" if settings.single else f"by {criterion} among {len(selection.candidates)} candidates"
+    return {"Weights": weights, "Bandwidth": f"{size}, {choice}"}
+
+
+def local_notes(regression: Regression, settings: Settings, singular: int, rho: Annotated[Tensor, "n"]) -> list[str]:
+    n = len(regression.y)
+    notes = []
+    if singular:
+        notes.append(f"{singular} local fits are singular, and have no standard errors.")
+    if regression.shares_groups:
+        by_aicc = settings.criterion == "aicc" and not settings.single
+        ending = ", and criterion='cv', since AICc then chooses too small a k." if by_aicc else "."
+        notes.append(
+            f"Some rows share a node. If their errors are related, pass errors='cluster' for the intervals{ending}"
+        )
+    share = float((rho > _LARGE_RHO).double().mean())
+    if share > 0.1:
+        notes.append(
+            f"At {share:.0%} of the rows, the error of a distance exceeds {_LARGE_RHO:g} of the neighbourhood's "
+            "radius (rho; see linearity()). There se_representation, a linear expansion, is only a rough guide. "
+            + _advice_on_rho(regression)
+        )
+    if n > EXACT_UP_TO:
+        notes.append("The model behind the smoothing term is estimated from samples of the rows.")
+    if n > WIDEST and (not regression.smoother.kernel.compact or _widths(regression).max() >= WIDEST):
+        notes.append("The neighbourhoods are wide, so landmarks stand for their rows in the smoothing term.")
+    return notes
+
+
+def _advice_on_rho(regression: Regression) -> str:
+    if _WORTHWHILE_GROWTH * _widths(regression).median() > len(regression.y):
+        return "The neighbourhoods already hold most rows, so compare with an embedding from another seed."
+    return f"Check the conclusions at a larger {'radius' if regression.smoother.k is None else 'k'}."
+
+
+def _widths(regression: Regression) -> Tensor:
+    """How many rows lie inside the radius: ``k``, or under a fixed radius a count for each row."""
+    if regression.smoother.k is not None:
+        return regression.y.new_tensor([regression.smoother.k])
+    at_radius = regression.smoother.kernel.of_squared(regression.y.new_ones(()))
+    return regression.per_row(lambda fits: (fits.weights > at_radius).sum(1))

@@ -1,0 +1,70 @@
+"""``Result``: the rows, their locations and the fitted estimator, with estimates and intervals at any targets."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Annotated
+
+import numpy as np
+import pandas as pd
+
+from ..estimators._estimator import Estimator
+from ..geometry._checks import as_floating
+from ..inputs._design import Rows, ols_coefficients
+from ..inputs._locations import Locations
+from ..inputs._settings import Settings
+from ..smoothing._statistics import Stats
+from ..uncertainty._table import interval_table, prediction_table
+from ._errors import Targets, check_interval_options
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    rows: Rows
+    locations: Locations
+    settings: Settings
+    estimator: Estimator
+
+    @property
+    def stats(self) -> Stats:
+        return self.estimator.calibration.stats
+
+    @property
+    def coef(self) -> pd.DataFrame:
+        x = self.rows.x
+        return pd.DataFrame(self.estimator.calibration.estimates.coef.numpy(), x.index, x.columns, copy=True)
+
+    @property
+    def residuals(self) -> pd.Series:
+        return pd.Series(self.estimator.calibration.residuals.numpy(), self.rows.x.index, name="residual", copy=True)
+
+    @cached_property
+    def own_targets(self) -> Targets:
+        return Targets(self.estimator, self.locations, self.locations.index, self.estimator.calibration.estimates)
+
+    def targets(self, locations: Locations) -> Targets:
+        width = self.locations.points.shape[1]
+        if locations.points.shape[1] != width:
+            raise ValueError(f"z needs {width} columns, as in training, but it has {locations.points.shape[1]}.")
+        self.estimator.metric.check(locations.z, "the new z")
+        training = self.locations.rows_within(locations)
+        return Targets(self.estimator, locations, training, self.estimator.estimates(locations.z))
+
+    def intervals(self, level: float = 0.95, method: str = "total", errors: str = "iid") -> pd.DataFrame:
+        check_interval_options(level, method, errors)
+        return interval_table(self.coef, *self.own_targets.variances(method, errors), level)
+
+    def predictions(self, x: Annotated[np.ndarray, "m p"], targets: Targets) -> Annotated[np.ndarray, "m"]:
+        """A target whose location is arbitrary gets the global fit."""
+        coef = targets.estimates.coef.numpy()
+        unlocated = targets.locations.unlocated
+        if unlocated.any():
+            coef = np.where(unlocated[:, None], ols_coefficients(self.rows), coef)
+        return self.settings.family.mean((x * coef).sum(1))
+
+    def prediction_intervals(
+        self, x: Annotated[np.ndarray, "m p"], targets: Targets, level: float, method: str, errors: str
+    ) -> pd.DataFrame:
+        covariances = targets.parts(method, errors).covariances
+        along_x = np.einsum("mp,cmpq,mq->cm", x, covariances, x).clip(min=0)
+        noise = self.estimator.noise_variance(as_floating(x), method, errors).numpy()
+        return prediction_table(pd.Series(self.predictions(x, targets)), along_x, noise, self.estimator.df, level)

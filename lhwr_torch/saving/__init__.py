@@ -1,0 +1,1 @@
+"""What a saved fit holds, in each version of the format."""

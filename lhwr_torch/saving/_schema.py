@@ -1,0 +1,95 @@
+"""The present format, key by key. Every key is spelt out here, so renaming a field elsewhere changes no file.
+
+A saved fit holds its rows, locations and settings, and what its estimator chose. The rest is computed again.
+"""
+
+from typing import Any
+
+import pandas as pd
+
+from ..estimators._choice import restore_estimator
+from ..formula._training import TrainedFormula
+from ..inputs._design import Design, Rows
+from ..inputs._locations import Locations
+from ..inputs._settings import Settings
+from ..results._result import Result
+
+Saved = dict[str, Any]
+
+
+def saved_result(result: Result) -> Saved:
+    return {
+        "rows": _saved_rows(result.rows),
+        "locations": _saved_locations(result.locations),
+        "settings": _saved_settings(result.settings),
+        "choices": result.estimator.choices(),
+    }
+
+
+def restored_result(saved: Saved) -> Result:
+    rows = _restored_rows(saved["rows"])
+    locations = _restored_locations(saved["locations"])
+    settings = _restored_settings(saved["settings"])
+    return Result(rows, locations, settings, restore_estimator(rows, locations, settings, saved["choices"]))
+
+
+def _saved_rows(rows: Rows) -> Saved:
+    design = rows.design
+    return {
+        "x": rows.x,
+        "y": rows.y.to_numpy(),
+        "response": rows.y.name,
+        "columns": design.columns,
+        "intercept": design.intercept,
+        "constant": design.constant,
+        "formula": None if design.formula is None else _saved_formula(design.formula),
+    }
+
+
+def _restored_rows(saved: Saved) -> Rows:
+    formula = None if saved["formula"] is None else _restored_formula(saved["formula"])
+    design = Design(saved["columns"], saved["intercept"], saved["constant"], formula)
+    return Rows(design, saved["x"], pd.Series(saved["y"], saved["x"].index, name=saved["response"]))
+
+
+def _saved_formula(formula: TrainedFormula) -> Saved:
+    return {"text": formula.text, "data": formula.data, "id": formula.id, "notes": formula.notes}
+
+
+def _restored_formula(saved: Saved) -> TrainedFormula:
+    return TrainedFormula(saved["text"], saved["data"], saved["id"], saved["notes"])
+
+
+def _saved_locations(locations: Locations) -> Saved:
+    return {
+        "points": locations.points,
+        "index": locations.index,
+        "embedding": locations.embedding,
+        "columns": locations.columns,
+    }
+
+
+def _restored_locations(saved: Saved) -> Locations:
+    return Locations(saved["points"], saved["index"], saved["embedding"], saved["columns"])
+
+
+def _saved_settings(settings: Settings) -> Saved:
+    return {
+        "adaptive": settings.adaptive,
+        "candidates": settings.candidates,
+        "single": settings.single,
+        "criterion": settings.criterion,
+        "layer": settings.layer,  # its keys are public arguments of fit
+        "reference_labels": settings.reference_labels,
+    }
+
+
+def _restored_settings(saved: Saved) -> Settings:
+    return Settings(
+        adaptive=saved["adaptive"],
+        candidates=saved["candidates"],
+        single=saved["single"],
+        criterion=saved["criterion"],
+        layer=saved["layer"],
+        reference_labels=saved["reference_labels"],
+    )
