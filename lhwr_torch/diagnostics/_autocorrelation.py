@@ -30,13 +30,14 @@ class Autocorrelation(NamedTuple):
 
 
 def autocorrelation(regression: Regression, of: str, permutations: int, seed: int) -> Autocorrelation:
-    """Both p-values are two-sided. The calibrated one passes simulated errors through ``I - S``, as the data were."""
+    """Both p-values are two-sided. The calibrated one passes simulated errors through ``I - S``, as the data were.
+
+    See "The calibrated tests" in docs/methods.md.
+    """
     check_choice("residuals", of, ("local", "ols"))
-    null, operators, rng = (
-        GlobalFit(regression.x.numpy(), regression.y.numpy()),
-        Operators(regression),
-        np.random.default_rng(seed),
-    )
+    null = GlobalFit(regression.x.numpy(), regression.y.numpy())
+    operators = Operators(regression)
+    rng = np.random.default_rng(seed)
     residuals_of = operators.residuals if of == "local" else null.residuals
     residuals, n = residuals_of(null.y), len(null.y)
     if null.is_rounding(residuals) or operators.isolated.all():

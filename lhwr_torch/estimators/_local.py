@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..diagnostics._local_design import local_design
-from ..fields._marginal_likelihood import fit_field_model
+from ..fields._fitting import fit_field_model
 from ..geometry._metrics import Metric
 from ..geometry._neighbors import NeighborSearch
 from ..inputs._design import Rows

@@ -4,7 +4,7 @@ from typing import Annotated
 
 from torch import Tensor
 
-from ..fields._marginal_likelihood import EXACT_UP_TO
+from ..fields._fitting import EXACT_UP_TO
 from ..inputs._settings import Settings
 from ..smoothing._bandwidth import Selection
 from ..smoothing._regression import Regression

@@ -1,7 +1,6 @@
-"""The coefficients as random fields, fitted by marginal likelihood. The estimates themselves never use it.
+"""The marginal likelihood of the field model, and its maximum. See "The field model" in docs/methods.md.
 
-Each standardised term has a free constant and two independent stationary fields, with the correlations
-``cosh(d)^-lambda`` and ``exp(-|q - q'|^2 / l^2)`` in the distances of ``FieldSpace``.
+Terms and responses are standardised here, and a gap of 1 is that between near neighbours.
 """
 
 import math
@@ -12,145 +11,143 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..smoothing._least_squares import global_least_squares
-from ..smoothing._regression import Regression
-from ._space import FieldSpace, gaps
-
-# Up to this many rows the likelihood is exact; beyond, it is a sum over samples of rows.
-EXACT_UP_TO = 700
-_SAMPLE_SIZE, _MOST_SAMPLES = 250, 24
-# The variance of each constant, in units of the global fit's residual variance: as good as free.
+# The variance of each term's constant: as good as free.
 _FREE = 100.0
-# A field that forgot its near neighbours could not be told from noise.
-_FASTEST_DECAY = 1.0
 # Each field's standard deviation has an exponential prior of this rate, so that chance alone finds no field.
 _SCEPTICISM = 3.0
+# exp() of less gives subnormal numbers in the products that follow, which are very slow.
+_LEAST_EXPONENT = -60.0
+_ABSENT = -18.0  # the logarithm of a variance that is as good as zero
 
 
-class Evidence(NamedTuple):
-    """The rows behind the likelihood, the Cholesky factor of their covariance, and their whitened responses."""
+class Parameters(NamedTuple):
+    """The optimiser sees their logarithms, joined into one vector."""
 
-    rows: Annotated[Tensor, "samples s"]
-    root: Annotated[Tensor, "samples s s"]
-    whitened: Annotated[Tensor, "samples s 1"]
-
-
-@dataclass(frozen=True, eq=False)
-class FieldModel:
-    """Each ``[p, r]`` factor ``L`` gives the covariance ``L L'`` of a vector of random coefficients."""
-
-    space: FieldSpace
-    mean: Annotated[Tensor, "p"]
-    fields: Annotated[Tensor, "2 p p"]
+    fields: Annotated[Tensor, "2 p"]  # the variance of each term's geodesic field, and of its flat one
+    row_effects: Annotated[Tensor, "p"]  # the variance of each term's random effect of a row
+    node_effects: Annotated[Tensor, "p"]  # and of a node
     decay: Annotated[Tensor, "2"]
-    sigma2: float
-    row_noise: Annotated[Tensor, "p p"]  # random effects of a row, which let the noise vary with x
-    node_noise: Annotated[Tensor, "p p"]  # random effects that the rows of a node share
-    node_sigma2: float
+    sigma2: Annotated[Tensor, ""]
+    node_sigma2: Annotated[Tensor, ""]
 
-    def noise_variance(self, x: Annotated[Tensor, "... p"]) -> Annotated[Tensor, "..."]:
-        return self.row_variance(x) + self.node_loadings(x).square().sum(-1)
+    @classmethod
+    def split(cls, vector: Annotated[Tensor, "4*p+4"]) -> "Parameters":
+        p = len(vector) // 4 - 1
+        fields, row_effects, node_effects, decay, sigma2, node_sigma2 = vector.split([2 * p, p, p, 2, 1, 1])
+        return cls(fields.view(2, p), row_effects, node_effects, decay, sigma2[0], node_sigma2[0])
 
-    def row_variance(self, x: Annotated[Tensor, "... p"]) -> Annotated[Tensor, "..."]:
-        return self.sigma2 + (x @ self.row_noise).square().sum(-1)
-
-    def node_loadings(self, x: Annotated[Tensor, "... p"]) -> Annotated[Tensor, "... p+1"]:
-        return torch.cat([x @ self.node_noise, torch.full_like(x[..., :1], self.node_sigma2**0.5)], -1)
-
-    def correlations(self, a: Annotated[Tensor, "... m 2 F"], b: Annotated[Tensor, "... n 2 F"]) -> Tensor:
-        """Both fields' correlations minus one, ``[2, ..., m, n]``, which keeps the digits of near pairs."""
-        values = gaps(a, b)
-        return values.mul_(-self.decay.view(2, *[1] * (values.ndim - 1))).expm1_()
-
-
-def fit_field_model(regression: Regression, errors: str) -> tuple[FieldModel, Evidence]:
-    space, (n, p) = FieldSpace.of(regression), regression.x.shape
-    x, y, constant = regression.x, regression.y, regression.constant
-    mean = global_least_squares(x).solve(y[None])[0]
-    residuals = y - x @ mean
-    unit = float(residuals.square().mean().sqrt())
-    basis = torch.eye(p, dtype=x.dtype) - constant[:, None] * x.mean(0) * (constant == 0)
-    scale = (x @ basis).square().mean(0).sqrt()
-    basis = basis * torch.where(scale > 1e-12 * x.abs().amax(0), 1 / scale, 0)
-    count = min(_MOST_SAMPLES, 4 * math.ceil(n / (2 * _SAMPLE_SIZE)))
-    rows = torch.arange(n)[None] if n <= EXACT_UP_TO else space.samples(count, _SAMPLE_SIZE)
-    near, nodes, sites = space.near_gaps(), regression.groups[rows], space.rows[rows]
-    likelihood = _Likelihood(
-        (x @ basis)[rows],
-        residuals[rows] / (unit or 1),
-        gaps(sites, sites) / near[:, None, None, None],
-        nodes[:, None] == nodes[..., None] if errors == "cluster" and regression.shares_groups else None,
-        varies=errors != "iid",
-    )
-    theta = likelihood.maximum()
-    sizes, decay, variances = likelihood.unpack(theta)
-    factors, (sigma2, node_sigma2) = unit * basis * sizes.sqrt()[:, None], (unit**2 * variances).tolist()
-    root = (unit or 1) * torch.linalg.cholesky(likelihood.covariance(theta)[0])
-    evidence = Evidence(rows, root, torch.linalg.solve_triangular(root, residuals[rows, None], upper=False))
-    return FieldModel(space, mean, factors[:2], decay / near, sigma2, factors[2], factors[3], node_sigma2), evidence
+    def joined(self) -> Annotated[np.ndarray, "4*p+4"]:
+        return torch.cat([part.flatten() for part in self]).numpy()
 
 
 @dataclass(frozen=True, eq=False)
-class _Likelihood:
-    """Its parameters are logarithms: each term's variance in four parts, two decays, and two plain variances."""
+class MarginalLikelihood:
+    """Of samples of rows, taken as independent of one another. A small table is one sample."""
 
     x: Annotated[Tensor, "samples s p"]
     y: Annotated[Tensor, "samples s"]
     gaps: Annotated[Tensor, "2 samples s s"]
-    same_node: Annotated[Tensor, "samples s s"] | None
-    varies: bool
+    same_node: Annotated[Tensor, "samples s s"] | None  # None: the rows of a node share no noise
+    noise_varies: bool  # whether the noise's variance may depend on x
 
-    def unpack(self, theta: Tensor) -> tuple[Annotated[Tensor, "4 p"], Annotated[Tensor, "2"], Annotated[Tensor, "2"]]:
-        sizes, decay, variances = theta.exp().split([len(theta) - 4, 2, 2])
-        used = theta.new_tensor([1, 1, self.varies, self.same_node is not None])
-        return used[:, None] * sizes.view(4, -1), decay, variances * used[[0, 3]]
+    def parameters(self, logarithms: Annotated[Tensor, "4*p+4"]) -> Parameters:
+        """Parts that this model lacks are zero."""
+        found = Parameters.split(logarithms.exp())
+        if not self.noise_varies:
+            found = found._replace(row_effects=0 * found.row_effects)
+        if self.same_node is None:
+            found = found._replace(node_effects=0 * found.node_effects, node_sigma2=0 * found.node_sigma2)
+        return found
 
-    def covariance(self, theta: Tensor) -> tuple[Annotated[Tensor, "samples s s"], list[Tensor]]:
-        """That of the responses, and the two fields' correlations."""
-        (sizes, decay, variances), x = self.unpack(theta), self.x
-        total, correlations = _FREE * x @ x.mT, [(-decay[c] * self.gaps[c]).clamp_(min=-60).exp_() for c in range(2)]
-        for size, correlation in zip(sizes, correlations, strict=False):
-            total.addcmul_(correlation, x * size @ x.mT)
+    def correlations(self, decay: Annotated[Tensor, "2"]) -> Annotated[Tensor, "2 samples s s"]:
+        return (-decay[:, None, None, None] * self.gaps).clamp_(min=_LEAST_EXPONENT).exp_()
+
+    def covariance(
+        self, parameters: Parameters, correlations: Annotated[Tensor, "2 samples s s"]
+    ) -> Annotated[Tensor, "samples s s"]:
+        """``C``, that of the responses."""
+        x = self.x
+        total = _FREE * x @ x.mT
+        for variances, correlation in zip(parameters.fields, correlations, strict=True):
+            total.addcmul_(correlation, (x * variances) @ x.mT)
         if self.same_node is not None:
-            total += self.same_node * (x * sizes[3] @ x.mT + variances[1])
-        total.diagonal(0, 1, 2).add_(variances[0] + x.square() @ sizes[2])
-        return total, correlations
+            total += self.same_node * ((x * parameters.node_effects) @ x.mT + parameters.node_sigma2)
+        total.diagonal(0, 1, 2).add_(parameters.sigma2 + x.square() @ parameters.row_effects)
+        return total
 
-    def maximum(self) -> Tensor:
-        from scipy.optimize import minimize
+    def loss(self, logarithms: Annotated[np.ndarray, "4*p+4"]) -> tuple[float, Annotated[np.ndarray, "4*p+4"]]:
+        """``log|C| / 2 + y' C^-1 y / 2`` plus the prior's penalty, and its gradient."""
+        parameters = self.parameters(torch.tensor(logarithms))
+        correlations = self.correlations(parameters.decay)
+        root = torch.linalg.cholesky(self.covariance(parameters, correlations))
+        inverse = torch.cholesky_inverse(root)
+        weights = inverse @ self.y[..., None]
+        penalties = _SCEPTICISM * parameters.fields.sqrt()
+        value = root.diagonal(0, 1, 2).log().sum() + (weights[..., 0] * self.y).sum() / 2 + penalties.sum()
 
-        p, far = self.x.shape[2], self.gaps.flatten(1).mean(1).clamp(min=1).log().tolist()
-        start = [-math.log(3 * p)] * (2 * p) + [-math.log(30 * p)] * (2 * p) + [-far[0] / 2 - 1, -far[1], -1.5, -1.5]
-        bounds = [(-18, 5)] * (4 * p) + [(-reach - 3, math.log(_FASTEST_DECAY)) for reach in far] + [(-14, 3)] * 2
+        by_covariance = inverse.baddbmm_(weights, weights.mT, beta=0.5, alpha=-0.5)
+        by_parameter = self._chain_rule(by_covariance, parameters, correlations)
+        by_logarithm = Parameters(*(slope * size for slope, size in zip(by_parameter, parameters, strict=True)))
+        return float(value), by_logarithm._replace(fields=by_logarithm.fields + penalties / 2).joined()
+
+    def _chain_rule(
+        self,
+        by_covariance: Annotated[Tensor, "samples s s"],
+        parameters: Parameters,
+        correlations: Annotated[Tensor, "2 samples s s"],
+    ) -> Parameters:
+        """``sum(G * dC / dparameter)`` for ``G = by_covariance``. With autograd, intervals took 40% longer."""
+        x = self.x
+
+        def by_term(matrix: Annotated[Tensor, "samples s s"]) -> Annotated[Tensor, "p"]:
+            return ((matrix @ x) * x).sum((0, 1))
+
+        by_fields, by_decay = [], []
+        for correlation, gap, variances in zip(correlations, self.gaps, parameters.fields, strict=True):
+            weighted = by_covariance * correlation
+            by_fields.append(by_term(weighted))
+            by_decay.append(-by_term(weighted.mul_(gap)) @ variances)
+        diagonal = by_covariance.diagonal(0, 1, 2)
+        within_nodes = None if self.same_node is None else by_covariance * self.same_node
+        return Parameters(
+            fields=torch.stack(by_fields),
+            row_effects=(diagonal[..., None] * x.square()).sum((0, 1)),
+            node_effects=x.new_zeros(x.shape[2]) if within_nodes is None else by_term(within_nodes),
+            decay=torch.stack(by_decay),
+            sigma2=diagonal.sum(),
+            node_sigma2=x.new_zeros(()) if within_nodes is None else within_nodes.sum(),
+        )
+
+    def maximum(self) -> Parameters:
+        from scipy.optimize import Bounds, minimize
+
+        start, lower, upper = self._start_and_bounds()
+        bounds = Bounds(lower.joined(), upper.joined())
+        # It stops where doubling any parameter would change the log-likelihood by less than about 0.03.
         options = {"maxiter": 100, "ftol": 0, "gtol": 0.05, "maxcor": 30}
-        found = minimize(self._loss, start, jac=True, bounds=bounds, options=options)
+        found = minimize(self.loss, start.joined(), jac=True, bounds=bounds, options=options)
         # A rough field that imitates the noise is a local optimum, so having no field at all is tried too.
-        bare = np.array([-18] * (2 * p) + [*found.x[2 * p : -2], 0, found.x[-1]])
-        if self._loss(bare)[0] < found.fun:
-            found = minimize(self._loss, bare, jac=True, bounds=bounds, options=options)
-        return torch.from_numpy(found.x)
+        best = Parameters.split(torch.from_numpy(found.x))
+        only_noise = best._replace(fields=lower.fields, sigma2=torch.zeros_like(best.sigma2)).joined()
+        if self.loss(only_noise)[0] < found.fun:
+            found = minimize(self.loss, only_noise, jac=True, bounds=bounds, options=options)
+        return self.parameters(torch.from_numpy(found.x))
 
-    def _loss(self, values: np.ndarray) -> tuple[float, np.ndarray]:
-        """The negative log-likelihood, whose derivative in the covariance ``C`` is ``(C^-1 - a a') / 2``."""
-        theta, x = torch.tensor(values), self.x
-        (sizes, decay, variances), (covariance, correlations) = self.unpack(theta), self.covariance(theta)
-        root = torch.linalg.cholesky(covariance)
-        slope = torch.cholesky_inverse(root)
-        a = slope @ self.y[..., None]
-        slope.baddbmm_(a, a.mT, alpha=-1)
-
-        def by_term(matrix: Tensor) -> Annotated[Tensor, "p"]:
-            return (matrix @ x * x).sum((0, 1))
-
-        fields, own = [correlation.mul_(slope) for correlation in correlations], slope.diagonal(0, 1, 2)
-        shared = x.new_zeros(1, x.shape[1], x.shape[1]) if self.same_node is None else slope * self.same_node
-        by_size = torch.stack([*map(by_term, fields), (own[..., None] * x.square()).sum((0, 1)), by_term(shared)])
-        by_decay = torch.stack([-by_term(fields[c].mul_(self.gaps[c])) @ sizes[c] for c in range(2)])
-        penalty = _SCEPTICISM * sizes.sqrt() * x.new_tensor([[1], [1], [0], [0]])
-        gradient = [
-            (by_size * sizes + penalty).flatten(),
-            by_decay * decay,
-            torch.stack([own.sum(), shared.sum()]) * variances,
-        ]
-        loss = root.diagonal(0, 1, 2).log().sum() + (a[..., 0] * self.y).sum() / 2 + penalty.sum()
-        return float(loss), torch.cat(gradient).numpy() / 2
+    def _start_and_bounds(self) -> tuple[Parameters, Parameters, Parameters]:
+        """All as logarithms."""
+        p = self.x.shape[2]
+        ones, one = self.x.new_ones(p), self.x.new_ones(())
+        far = self.gaps.flatten(1).mean(1).clamp(min=1).log()  # the typical gap of two rows
+        start = Parameters(
+            fields=-math.log(3 * p) * ones.expand(2, p),  # each kind of field explains a third of the variance
+            row_effects=-math.log(30 * p) * ones,  # and the random effects a tenth of that
+            node_effects=-math.log(30 * p) * ones,
+            decay=torch.stack([-far[0] / 2 - 1, -far[1]]),  # a middling scale, and one as wide as the data
+            sigma2=-1.5 * one,  # about what the fields leave
+            node_sigma2=-1.5 * one,
+        )
+        # A slower decay could not be told from a constant, and one that forgot near neighbours not from noise.
+        slowest, fastest = -far - 3, torch.zeros_like(far)
+        lower = Parameters(_ABSENT * ones.expand(2, p), _ABSENT * ones, _ABSENT * ones, slowest, -14 * one, -14 * one)
+        upper = Parameters(5 * ones.expand(2, p), 5 * ones, 5 * ones, fastest, 3 * one, 3 * one)
+        return start, lower, upper

@@ -101,7 +101,10 @@ def propagate(
     at: Annotated[Tensor, "m"],
     recentered: bool,
 ) -> Annotated[Tensor, "m p p"]:
-    """``representation_covariance`` on clean input. ``recentered``: the reference follows the rows."""
+    """``representation_covariance`` on clean input. ``recentered``: the reference follows the rows.
+
+    See "The three parts of the error" in docs/methods.md.
+    """
     _check_movable(smoother)
     metric = smoother.metric
     z, index, at = ordinary(z), ordinary(index), ordinary(at)

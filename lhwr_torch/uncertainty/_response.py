@@ -1,11 +1,14 @@
-"""The response term under heteroskedastic or clustered noise: a sandwich of rescaled residuals."""
+"""The response term under heteroskedastic or clustered noise: a sandwich of rescaled residuals.
+
+See "The three parts of the error" in docs/methods.md.
+"""
 
 from typing import Annotated
 
 import torch
 from torch import Tensor
 
-from ..fields._marginal_likelihood import FieldModel
+from ..fields._model import FieldModel
 from ..smoothing._regression import Regression
 from ..smoothing._smoother import LocalFits
 from ..smoothing._statistics import hat_rows
@@ -22,14 +25,17 @@ def noise_estimates(
 
     def residual_variance(fits: LocalFits) -> Annotated[Tensor, "m"]:
         near, operator = fits.near, fits.system.operator()
-        contrast = (near.index == near.targets[:, None]).double() - hat_rows(regression, fits, operator)
-        total = _cluster_variances(contrast[:, None], regression, fits, model).sum((1, 2))
+        own_row = (near.index == near.targets[:, None]).double()
+        residual_weights = own_row - hat_rows(regression, fits, operator)  # a row of I - S
+        total = _cluster_variances(residual_weights[:, None], regression, fits, model).sum((1, 2))
         if bias is None:
             return total
         x = regression.x[near.targets, :, None]
-        return total + (x.mT @ bias.covariance(fits, operator, model.space.rows[near.targets]) @ x)[:, 0, 0]
+        squared_bias = x.mT @ bias.covariance(fits, operator, model.space.rows[near.targets]) @ x
+        return total + squared_bias[:, 0, 0]
 
-    expected, noise = regression.per_row(residual_variance), model.noise_variance(regression.x)
+    expected = regression.per_row(residual_variance)
+    noise = model.noise_variance(regression.x)
     # A row that its own fit reproduces leaves no residual, so the model's variance stands in.
     return torch.where(expected > 1e-8 * noise, residuals * (noise / expected).sqrt(), noise.sqrt())
 
@@ -53,8 +59,9 @@ def _cluster_variances(
     """What each cluster adds, under the model, to the variance of a weighted sum of the noise."""
     x = fits.near.gather(regression.x)
     total = _by_cluster(weights.square() * model.row_variance(x)[:, None], regression, fits, model)
-    for loading in model.node_loadings(x).unbind(2) if model.node_sigma2 else ():
-        total += _by_cluster(weights * loading[:, None], regression, fits, model).square()
+    if model.node_sigma2 > 0:
+        for loading in model.node_loadings(x).unbind(2):
+            total += _by_cluster(weights * loading[:, None], regression, fits, model).square()
     return total
 
 
@@ -62,8 +69,9 @@ def _by_cluster(
     values: Annotated[Tensor, "m r K"], regression: Regression, fits: LocalFits, model: FieldModel
 ) -> Annotated[Tensor, "m r K"]:
     """Sums over the rows of each node, if the model clusters them, in as many of the columns as are needed."""
-    if not model.node_sigma2:
+    if model.node_sigma2 == 0:
         return values
     nodes = fits.near.gather(regression.groups)
+    # A node's rank among the neighbours' nodes is a column that all its rows agree on.
     first = torch.searchsorted(nodes.sort(1).values, nodes)
     return torch.zeros_like(values).scatter_add(2, first[:, None].expand_as(values), values)

@@ -17,33 +17,49 @@ def interval_table(
     coef: pd.DataFrame, variances: Annotated[ndarray, "3 m p"], df: Annotated[ndarray, "m p"], level: float
 ) -> pd.DataFrame:
     """One row for each row and term. ``q`` is Benjamini-Hochberg within each term."""
-    estimate, se = coef.to_numpy(), np.sqrt(variances.sum(0))
-    half = critical_value(level, df) * se
+    estimate = coef.to_numpy()
+    se = np.sqrt(variances.sum(0))
+    half_width = critical_value(level, df) * se
     with np.errstate(divide="ignore", invalid="ignore"):
         t = estimate / se
     p = 2 * special.stdtr(df, -np.abs(t))
-    q = np.stack([benjamini_hochberg(column) for column in p.T], 1)
-    columns = [estimate, *np.sqrt(variances), se, estimate - half, estimate + half, t, p, q]
+    columns = {
+        "estimate": estimate,
+        **dict(zip(PARTS, np.sqrt(variances), strict=True)),
+        "se": se,
+        "lower": estimate - half_width,
+        "upper": estimate + half_width,
+        "t": t,
+        "p": p,
+        "q": np.stack([benjamini_hochberg(of_term) for of_term in p.T], 1),
+    }
     index = pd.MultiIndex.from_product([coef.index.to_flat_index(), coef.columns], names=["row", "term"])
-    names = ["estimate", *PARTS, "se", "lower", "upper", "t", "p", "q"]
-    table = pd.DataFrame({name: c.ravel() for name, c in zip(names, columns, strict=True)}, index, copy=False)
-    if (variances[1] > 0).any() and (rough := variance_shares(table)["se_smoothing"] > _NEARLY_ALL).any():
-        table.attrs["note"] = (
-            f"The uncertainty of {some(rough.index[rough])} is nearly all smoothing error: even close neighbours "
-            "seem to differ. That is hard to tell from noise, so these intervals may be wider than needed."
-        )
+    table = pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index, copy=False)
+    if (variances[1] > 0).any():
+        shares = variance_shares(table)["se_smoothing"]
+        rough = shares.index[shares > _NEARLY_ALL]
+        if len(rough):
+            table.attrs["note"] = (
+                f"The uncertainty of {some(rough)} is nearly all smoothing error: even close neighbours "
+                "seem to differ. That is hard to tell from noise, so these intervals may be wider than needed."
+            )
     return table
 
 
 def prediction_table(
     prediction: pd.Series, variances: Annotated[ndarray, "3 m"], noise: Annotated[ndarray, "m"], df: float, level: float
 ) -> pd.DataFrame:
-    centre, se = prediction.to_numpy(), np.sqrt(variances.sum(0) + noise)
-    half = critical_value(level, df) * se
-    columns = [centre, np.sqrt(noise), *np.sqrt(variances), se, centre - half, centre + half]
-    return pd.DataFrame(
-        np.stack(columns, 1), prediction.index, ["prediction", "se_noise", *PARTS, "se", "lower", "upper"]
-    )
+    se = np.sqrt(variances.sum(0) + noise)
+    half_width = critical_value(level, df) * se
+    columns = {
+        "prediction": prediction,
+        "se_noise": np.sqrt(noise),
+        **dict(zip(PARTS, np.sqrt(variances), strict=True)),
+        "se": se,
+        "lower": prediction - half_width,
+        "upper": prediction + half_width,
+    }
+    return pd.DataFrame(columns, prediction.index)
 
 
 def variance_shares(table: pd.DataFrame) -> pd.DataFrame:
@@ -55,12 +71,16 @@ def critical_value(level: float, df: float | ndarray) -> ndarray:
     if not 0 < level < 1:
         raise ValueError(f"level must lie between 0 and 1, such as 0.95, but it is {level}.")
     # The quantile function is slow, and the degrees of freedom are usually all alike.
-    return special.stdtrit(np.max(df) if np.size(df) and np.ptp(df) == 0 else df, (1 + level) / 2)
+    if np.size(df) and np.ptp(df) == 0:
+        df = np.max(df)
+    return special.stdtrit(df, (1 + level) / 2)
 
 
 def benjamini_hochberg(p: Annotated[ndarray, "m"]) -> Annotated[ndarray, "m"]:
     """Adjusted p-values. An undefined one stays undefined and does not count as a test."""
-    order = np.argsort(p)[: np.count_nonzero(~np.isnan(p))]
+    tests = np.count_nonzero(~np.isnan(p))
+    order = np.argsort(p)[:tests]
+    scaled = p[order] * tests / np.arange(1, tests + 1)
     q = np.full(len(p), np.nan)
-    q[order] = np.minimum.accumulate((p[order] * len(order) / np.arange(1, len(order) + 1))[::-1])[::-1]
+    q[order] = np.minimum.accumulate(scaled[::-1])[::-1]  # the smallest from each rank on
     return q

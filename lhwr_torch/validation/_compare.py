@@ -52,9 +52,8 @@ def compare(
     warn_once_each(warnings)
 
     observed, first = plan.rows.y.to_numpy(), next(iter(results.values()))
-    predictions = {name: result.predictions.to_numpy() for name, result in results.items()} | {
-        "ols": first.internal.ols
-    }
+    predictions = {name: result.predictions.to_numpy() for name, result in results.items()}
+    predictions["ols"] = first.internal.ols
     scores = [Scores.of(observed, values, first.internal.ols) for values in predictions.values()]
     table = pd.DataFrame(scores, pd.Index(list(predictions), name="method"))[["rmse", "mae", "r2"]]
     sizes = pd.Series({name: result.bandwidths.mean() for name, result in results.items()})

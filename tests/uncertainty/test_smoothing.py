@@ -7,8 +7,8 @@ from scipy.optimize import approx_fprime
 from scipy.spatial.distance import cdist
 
 import lhwr_torch as lh
-from lhwr_torch.fields import _marginal_likelihood
-from lhwr_torch.uncertainty import _smoothing
+from lhwr_torch.fields import _fitting, _marginal_likelihood
+from lhwr_torch.uncertainty import _contrasts, _smoothing
 from tests import examples, reference
 
 
@@ -35,7 +35,8 @@ def dense_bias(fit, x, y, z, k):
 
 @pytest.mark.parametrize(("n", "k"), [(60, 20), (300, 6)])
 def test_smoothing_term_equals_the_dense_normal_law(n, k, monkeypatch):
-    monkeypatch.setattr(_smoothing, "_PAIRS_PER_CHUNK", 1 << 16)
+    monkeypatch.setattr(_smoothing, "_WEIGHTS_PER_CHUNK", 1 << 16)
+    monkeypatch.setattr(_contrasts, "_PAIRS_PER_CHUNK", 1 << 13)
     x, y, z = (part.numpy() for part in examples.tensors(n))
     fit = lh.fit(x, y, z, k=k)
     prior, posterior, response = dense_bias(fit, x, y, z, k)
@@ -49,12 +50,12 @@ def test_the_likelihood_gradient_matches_finite_differences():
     rng = np.random.default_rng(0)
     x, y, points = (torch.from_numpy(rng.standard_normal(shape)) for shape in ((2, 15, 2), (2, 15), (2, 2, 15, 2)))
     nodes = torch.arange(15).expand(2, 15) // 3
-    likelihood = _marginal_likelihood._Likelihood(
+    likelihood = _marginal_likelihood.MarginalLikelihood(
         x, y, torch.cdist(points, points) ** 2, nodes[:, None] == nodes[..., None], True
     )
     theta = rng.standard_normal(12)
-    expected = approx_fprime(theta, lambda values: likelihood._loss(values)[0], 1e-6)
-    np.testing.assert_allclose(likelihood._loss(theta)[1], expected, atol=1e-4)
+    expected = approx_fprime(theta, lambda values: likelihood.loss(values)[0], 1e-6)
+    np.testing.assert_allclose(likelihood.loss(theta)[1], expected, atol=1e-4)
 
 
 def test_samples_and_landmarks_stay_close_to_the_exact_term(monkeypatch):
@@ -62,7 +63,7 @@ def test_samples_and_landmarks_stay_close_to_the_exact_term(monkeypatch):
         return (lh.fit(*examples.table(600), k=150).intervals()["se_smoothing"] ** 2).groupby("term").mean() ** 0.5
 
     exact = size()
-    monkeypatch.setattr(_marginal_likelihood, "EXACT_UP_TO", 100)
+    monkeypatch.setattr(_fitting, "EXACT_UP_TO", 100)
     monkeypatch.setattr(_smoothing, "WIDEST", 100)
     np.testing.assert_allclose(size(), exact, rtol=0.15)
 
