@@ -1,32 +1,40 @@
-"""The graph embedders: settings, the choice of objective, and the way from a graph to an ``Embedding``."""
+"""The graph embedders: their settings, and the way from a graph to an ``Embedding``.
 
-from collections.abc import Collection, Hashable, Mapping
+The objectives work at unit curvature, on nodes by position. Ids and the curvature are added here.
+"""
+
+from collections.abc import Collection, Hashable
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any, ClassVar
+from typing import Annotated, Any, ClassVar
 
 import numpy as np
+import pandas as pd
 import torch
-from scipy.sparse import csgraph
+from torch import Tensor
 
-from lhwr_torch import Embedding, geometry
-from lhwr_torch.geometry._checks import inverse_length
-from lhwr_torch.graphs._spellings import exact_index
-from lhwr_torch.representation._covariance import location_covariance
-from lhwr_torch.representation._normal import from_normal, to_normal
-from lhwr_torch.support._ids import among, find_ids
-from lhwr_torch.support._messages import check_choice, check_count
+from lhwr_torch import Embedding, LocationCovariance, geometry
+from lhwr_torch.internal import (
+    among,
+    check_choice,
+    check_count,
+    exact_index,
+    find_ids,
+    from_normal,
+    inverse_length,
+    location_covariance,
+    to_normal,
+)
 
-from ._graph import Graph, read_graph, renumbered
-from ._hierarchy import upward_arcs
-from ._layout import Layout, Request
-from ._manifolds import RADIUS_LIMIT, Ball, Hyperboloid
-from ._namesakes import ancestry, recognise
-from ._network import embed_network, place_in_network
-from ._ranked import embed_ranked, place_ranked
+from ._info import describe, with_aliases
+from ._objectives import OBJECTIVES, choose_objective
+from .graphs._graph import Graph, read_graph, renumbered
+from .graphs._namesakes import recognise
+from .shared._layout import Anchors, Request
+from .shared._manifolds import Ball, Hyperboloid
 
 
 @dataclass
-class _GraphEmbedder:
+class GraphEmbedder:
     dim: int = 2
     objective: str = "auto"
     curvature: float = -1.0
@@ -40,10 +48,11 @@ class _GraphEmbedder:
 
     def __post_init__(self) -> None:
         check_count("dim", self.dim)
-        check_choice("objective", self.objective, ("auto", "likelihood", "ranking"))
+        check_choice("objective", self.objective, ("auto", *OBJECTIVES))
         check_choice("uncertainty", self.uncertainty, ("auto", "laplace", "bootstrap", None))
         check_count("restarts", self.restarts, 0)
-        check_count("draws", 2 if self.draws is None else self.draws, 2)
+        if self.draws is not None:
+            check_count("draws", self.draws, 2)
         inverse_length(self.curvature)
 
     def fit(self, source: Any, X: Any = None, y: Any = None, *, exclude: Collection[Hashable] = ()) -> Embedding:
@@ -53,37 +62,27 @@ class _GraphEmbedder:
         ``edge_index`` or an adjacency matrix.
         """
         given = read_graph(source)
-        whole = given.in_natural_order()
         # The whole graph decides the objective, so that all folds of a cross-fit agree on it.
-        upward = None if self.objective == "likelihood" else upward_arcs(whole)
-        ranking = self.objective == "ranking" or upward is not None
-        if ranking and self.uncertainty == "laplace":
-            raise ValueError(
-                "The ranking loss is no likelihood, so it has no Laplace covariance. "
-                "Pass uncertainty='bootstrap' or None, or objective='likelihood'."
-            )
-        if ranking and self.restarts:
+        objective, whole = choose_objective(self.objective, given.in_natural_order())
+        uncertainty = objective.uncertainty(self.uncertainty)
+        if self.restarts and not objective.allows_restarts:
             raise ValueError("Restarts compare likelihoods. Pass restarts=0, or objective='likelihood'.")
-        if upward is not None:
-            whole = replace(whole, arcs=upward.arcs, notes=(*whole.notes, *upward.notes))
         graph = whole.without(exclude)
         if not graph.arcs.nnz:
             raise ValueError(f"The graph's {len(graph.nodes)} node(s) have no edges to embed. Check the source.")
+
         rng = np.random.default_rng(self.seed)
-        request = Request(self.dim, self._manifold(), rng, self.uncertainty, self.draws, self.restarts, self.n_jobs)
-        graph, unit = replace(graph, hierarchy=upward is not None), 1 / float(inverse_length(self.curvature))
-        layout = (embed_ranked if ranking else embed_network)(graph, request)
-        info = _describe(graph, layout, f"{type(self).__name__}, {self.dim} dimensions", unit)
-        covariance = layout.covariance and location_covariance(layout.covariance.internal.rescaled(unit))
-        z = geometry.lift(from_normal(layout.q) * unit, self.curvature)
+        request = Request(self.dim, self._manifold(), rng, uncertainty, self.draws, self.restarts, self.n_jobs)
+        layout = objective.embed(graph, request)
+
+        # The result lists the nodes in the source's order.
         nodes = given.without(exclude).nodes
         order = torch.tensor(graph.nodes.get_indexer(nodes))
-        covariance = (
-            None if covariance is None else location_covariance(covariance.internal.map(lambda part: part[order]))
-        )
-        for key in ("isolated", "at_radius_limit"):
-            info[key] = nodes[nodes.isin(info[key])].tolist()
-        return Embedding(z[order], nodes, self.curvature, covariance, info)
+        unit = _unit_length(self.curvature)
+        z = _lorentz_points(layout.q, self.curvature)[order]
+        covariance = _reordered(_rescaled(layout.covariance, unit), order)
+        info = describe(graph, layout, nodes, type(self).__name__, objective.name, unit)
+        return Embedding(z, nodes, self.curvature, covariance, info)
 
     def place(self, embedding: Embedding, source: Any) -> Embedding:
         """Add the new nodes of ``source`` from their links to known nodes, which do not move.
@@ -91,59 +90,46 @@ class _GraphEmbedder:
         ``info["unplaced"]`` lists the new nodes without such a link; their locations are arbitrary. The nodes of
         ``hierarchy_graph`` are recognised by their lineage, and all others by their id.
         """
-        if embedding.info.get("objective") not in ("likelihood", "ranking"):
+        if embedding.info.get("objective") not in tuple(OBJECTIVES):
             raise ValueError("This embedding was not made by a graph embedder. Place nodes with the one that made it.")
         graph = read_graph(source)
         ids, aliases = recognise(graph, embedding)
-        lineages = {own: graph.lineages[node] for node, own in zip(graph.nodes, ids, strict=True) if graph.lineages}
+        lineages = {}
+        if graph.lineages:
+            lineages = {own: graph.lineages[node] for node, own in zip(graph.nodes, ids, strict=True)}
         graph = replace(graph, nodes=ids, lineages=lineages)
         placed = self._extended(embedding, graph.in_natural_order())
-        # The source's nodes come first, in its order, and an alias repeats the row of the node that it stands for.
+
+        # The source's nodes come first, in its order, and an alias repeats the row of the node that it names.
         rest = embedding.nodes[~among(embedding.nodes, ids)]
         order = torch.tensor(find_ids(placed.nodes, [*ids, *rest, *aliases.values()]))
         nodes = exact_index([*ids, *rest, *aliases]) if len(rest) or aliases else ids
-        info = dict(placed.info)
-        for key in ("isolated", "unplaced"):
-            info[key] = [*info[key], *(alias for alias, node in aliases.items() if node in info[key])]
-        if "lineages" in info:
-            info["lineages"] = {**info["lineages"], **lineages, **{a: lineages[node] for a, node in aliases.items()}}
-        covariance = (
-            None
-            if placed.covariance is None
-            else location_covariance(placed.covariance.internal.map(lambda part: part[order]))
-        )
-        return Embedding(placed.z[order], nodes, embedding.curvature, covariance, info)
+        info = with_aliases(placed.info, aliases, lineages)
+        return Embedding(placed.z[order], nodes, embedding.curvature, _reordered(placed.covariance, order), info)
 
     def _extended(self, embedding: Embedding, graph: Graph) -> Embedding:
         """The known nodes, followed by the new ones of the graph."""
-        known = embedding.nodes
-        new = graph.nodes[~among(graph.nodes, known)]
+        new = graph.nodes[~among(graph.nodes, embedding.nodes)]
         if not len(new):
             return embedding
-        nodes = exact_index([*known, *new])
-        unit = 1 / float(inverse_length(embedding.curvature))
-        info = {**embedding.info, **_lengths(embedding.info, 1 / unit)}
-        covariance = (
-            None
-            if embedding.covariance is None
-            else location_covariance(embedding.covariance.internal.rescaled(1 / unit))
+        nodes = exact_index([*embedding.nodes, *new])
+        objective = OBJECTIVES[embedding.info["objective"]]
+        unit = _unit_length(embedding.curvature)
+        anchors = Anchors(
+            q=to_normal(embedding.z[:, 1:] / unit),
+            covariance=_rescaled(embedding.covariance, 1 / unit),
+            lengths={key: embedding.info[key] * (1 / unit) for key in objective.lengths},
+            info=embedding.info,
         )
-        anchors = Layout(to_normal(embedding.z[:, 1:] / unit), covariance, info)
-        place = place_ranked if info["objective"] == "ranking" else place_in_network
-        layout = place(graph, nodes, anchors, self._manifold(), np.random.default_rng(self.seed))
-        z = torch.cat([embedding.z, geometry.lift(from_normal(layout.q) * unit, embedding.curvature)])
-        covariance = (
-            None if layout.covariance is None else location_covariance(layout.covariance.internal.rescaled(unit))
-        )
-        # A link to a node whose own location is arbitrary places nothing.
-        arbitrary = among(known, [*embedding.info["isolated"], *embedding.info["unplaced"]])
-        links = renumbered(graph.arcs + graph.arcs.T, graph.nodes, nodes)[len(known) :, : len(known)]
-        misled = (links @ arbitrary > 0) & (links @ ~arbitrary == 0)
-        unplaced = [*embedding.info["unplaced"], *new[layout.info["unplaced"] | misled].tolist()]
-        return Embedding(z, nodes, embedding.curvature, covariance, {**embedding.info, "unplaced": unplaced})
+        placement = objective.place(graph, nodes, anchors, self._manifold(), np.random.default_rng(self.seed))
+
+        z = torch.cat([embedding.z, _lorentz_points(placement.q, embedding.curvature)])
+        unplaced = placement.unplaced | _linked_only_to_arbitrary(embedding, graph, nodes)
+        info = {**embedding.info, "unplaced": [*embedding.info["unplaced"], *new[unplaced].tolist()]}
+        return Embedding(z, nodes, embedding.curvature, _rescaled(placement.covariance, unit), info)
 
 
-class LorentzEmbedder(_GraphEmbedder):
+class LorentzEmbedder(GraphEmbedder):
     """Embed a graph in hyperbolic space, with geoopt's optimisers working on the hyperboloid.
 
     ``objective`` is ``"likelihood"``, for the model ``P(i ~ j) = sigmoid((r0 - d_ij) / T)``, or ``"ranking"``,
@@ -161,40 +147,36 @@ class LorentzEmbedder(_GraphEmbedder):
     _manifold = Hyperboloid
 
 
-class PoincareEmbedder(_GraphEmbedder):
+class PoincareEmbedder(GraphEmbedder):
     """As ``LorentzEmbedder``, with the optimisers working in the Poincaré ball. The result holds Lorentz points."""
 
     _manifold = Ball
 
 
-def _describe(graph: Graph, layout: Layout, name: str, unit: float) -> dict[str, Any]:
-    components = int(csgraph.connected_components(graph.arcs, directed=False)[0])
-    isolated = graph.nodes[np.diff((graph.arcs + graph.arcs.T).tocsr().indptr) == 0].tolist()
-    at_limit = graph.nodes[layout.info["at_radius_limit"]].tolist()
-    notes = [*graph.notes, *layout.info["notes"]]
-    if components > 1:
-        notes.append(
-            f"The graph has {components} components, {len(isolated)} of them single nodes. "
-            "No edge says where they lie relative to one another."
-        )
-    if at_limit:
-        notes.append(f"{len(at_limit)} node(s) reached the radius limit of {RADIUS_LIMIT * unit:g} in training.")
-    lengths = _lengths(layout.info, unit)
-    found = "".join(f", {key} = {value:.3g}" for key, value in lengths.items())
-    return {
-        **layout.info,
-        **lengths,
-        "description": f"{name}, {layout.info['objective']} objective{found}",
-        **ancestry(graph),
-        "n_nodes": len(graph.nodes),
-        "n_links": graph.n_links,
-        "components": components,
-        "isolated": isolated,
-        "unplaced": [],
-        "at_radius_limit": at_limit,
-        "notes": notes,
-    }
+def _unit_length(curvature: float) -> float:
+    """``1 / sqrt(-curvature)``: what a length of 1 at unit curvature becomes."""
+    return 1 / float(inverse_length(curvature))
 
 
-def _lengths(info: Mapping[str, Any], unit: float) -> dict[str, float]:
-    return {key: info[key] * unit for key in ("r0", "T") if key in info}
+def _lorentz_points(q: Annotated[Tensor, "n d"], curvature: float) -> Annotated[Tensor, "n d+1"]:
+    return geometry.lift(from_normal(q) * _unit_length(curvature), curvature)
+
+
+def _rescaled(covariance: LocationCovariance | None, length: float) -> LocationCovariance | None:
+    if covariance is None:
+        return None
+    return location_covariance(covariance.internal.rescaled(length))
+
+
+def _reordered(covariance: LocationCovariance | None, order: Annotated[Tensor, "n"]) -> LocationCovariance | None:
+    if covariance is None:
+        return None
+    return location_covariance(covariance.internal.map(lambda part: part[order]))
+
+
+def _linked_only_to_arbitrary(embedding: Embedding, graph: Graph, nodes: pd.Index) -> Annotated[np.ndarray, "m"]:
+    """For each new node. A link to a node whose own location is arbitrary places nothing."""
+    n = len(embedding.nodes)
+    arbitrary = among(embedding.nodes, [*embedding.info["isolated"], *embedding.info["unplaced"]])
+    to_known = renumbered(graph.arcs + graph.arcs.T, graph.nodes, nodes)[n:, :n]
+    return (to_known @ arbitrary > 0) & (to_known @ ~arbitrary == 0)

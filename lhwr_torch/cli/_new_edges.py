@@ -31,7 +31,7 @@ def with_new_edges(
     ids: Collection[Hashable],
 ) -> EdgeList:
     """The training edges beside those of new nodes, so that both are reduced to links by the same rule."""
-    from lhwr_embeddings._graph import read_graph
+    from lhwr_embeddings.graphs import read_graph
 
     known = embedding.nodes
     old_ends = np.stack([find_ids(known, saved.iloc[:, j]) for j in (0, 1)], 1)

@@ -98,7 +98,7 @@ def _saved_embedding(recipe: Recipe, ids: pd.Series) -> Embedding:
 
 
 def _of_lineages(table: Table, levels: list[str], training: pd.DataFrame | None) -> Nodes:
-    from lhwr_embeddings._lineage import ids_by_lineage, lineage_graph
+    from lhwr_embeddings.graphs import ids_by_lineage, lineage_graph
 
     lineages = pd.DataFrame({name: table.text(name) for name in levels})
     # Marks are saved as empty cells, so a model that has one among its lineages was trained with it as a name.

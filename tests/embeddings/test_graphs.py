@@ -58,7 +58,7 @@ def test_components_and_isolated_nodes_are_embedded_in_order_and_reported():
 
 @pytest.mark.parametrize("embedder", [LorentzEmbedder, PoincareEmbedder])
 def test_a_deep_tree_stays_finite_under_a_large_step(embedder, monkeypatch):
-    monkeypatch.setattr("lhwr_embeddings._ranking._RATE", 30.0)
+    monkeypatch.setattr("lhwr_embeddings.ranking._loss._RATE", 30.0)
     embedding = embedder(seed=0).fit(nx.transitive_closure(nx.balanced_tree(2, 8, nx.DiGraph).reverse()))
     assert embedding.z.isfinite().all()
     assert embedding.info["at_radius_limit"]

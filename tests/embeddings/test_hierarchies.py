@@ -9,8 +9,8 @@ import torch
 
 import lhwr_torch as lh
 from lhwr_embeddings import LorentzEmbedder, hierarchy_graph
-from lhwr_embeddings._graph import read_graph
-from lhwr_embeddings._hierarchy import upward_arcs
+from lhwr_embeddings.graphs._graph import read_graph
+from lhwr_embeddings.graphs._hierarchy import upward_arcs
 
 LEVELS = ["family", "genus", "species"]
 OLD = pd.DataFrame([(f, f + g, f + g + s) for f in "ABC" for g in "xy" for s in "123"], columns=LEVELS)

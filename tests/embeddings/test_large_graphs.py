@@ -5,9 +5,11 @@ import numpy as np
 import pytest
 
 import lhwr_torch as lh
-from lhwr_embeddings import LorentzEmbedder, _laplace, _pairs
-from lhwr_embeddings._likelihood import Likelihood, State
-from lhwr_embeddings._manifolds import Hyperboloid
+from lhwr_embeddings import LorentzEmbedder
+from lhwr_embeddings.likelihood import _laplace, _pairs
+from lhwr_embeddings.likelihood._ascent import ascend
+from lhwr_embeddings.likelihood._model import Likelihood, State
+from lhwr_embeddings.shared._manifolds import Hyperboloid
 from lhwr_torch.geometry import lift, log
 from tests import examples
 from tests.embeddings.test_likelihood import log_likelihood
@@ -38,7 +40,7 @@ def test_sampled_pairs_are_unbiased(monkeypatch, radius, r0, T, dim, spare):
 def test_matrix_free_standard_errors_are_within_a_tenth_of_the_dense_ones(monkeypatch):
     X, y, z = examples.table(500, radius=2.5)
     likelihoods = both_likelihoods(lh.simulate.latent_graph(z, 1.0, 0.3, seed=0), monkeypatch)
-    state = likelihoods[0].ascend(State(log(lift([0.0, 0.0]), z), 1 / 0.3, 1 / 0.3), 40)
+    state = ascend(likelihoods[0], State(log(lift([0.0, 0.0]), z), 1 / 0.3, 1 / 0.3), 40)
     points, x = lh.geometry.exp(lift([0.0, 0.0]), state.q), np.column_stack([np.ones(500), X])
     dense, free = (
         lh.representation_covariance(

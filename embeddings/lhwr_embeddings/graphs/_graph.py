@@ -9,9 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from lhwr_torch.graphs._sources import edge_list
-from lhwr_torch.representation._embedding import node_positions
-from lhwr_torch.support._ids import find_ids, natural_order
+from lhwr_torch.internal import edge_list, find_ids, natural_order, node_positions
 
 # Past this share of linked pairs, having a link says little and the weights carry the structure.
 _DENSE = 0.25

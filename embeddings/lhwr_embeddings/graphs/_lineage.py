@@ -9,12 +9,17 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 
-from lhwr_torch.graphs._objects import LINEAGE
-from lhwr_torch.graphs._spellings import MISSING_MARKS, check_exact, merge_spellings
-from lhwr_torch.representation._columns import pick_columns
-from lhwr_torch.support._frames import as_pandas
-from lhwr_torch.support._ids import BLANKS, id_key
-from lhwr_torch.support._messages import some
+from lhwr_torch.internal import (
+    BLANKS,
+    LINEAGE,
+    MISSING_MARKS,
+    as_pandas,
+    check_exact,
+    id_key,
+    merge_spellings,
+    pick_columns,
+    some,
+)
 
 ROOT_LINEAGE = json.dumps([])
 

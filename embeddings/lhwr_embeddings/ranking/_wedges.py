@@ -4,10 +4,10 @@ from typing import Annotated
 
 import numpy as np
 import torch
-from numpy import ndarray
 from scipy import sparse
 
-from ._manifolds import RADIUS_LIMIT
+from ..graphs._hierarchy import deepest
+from ..shared._manifolds import RADIUS_LIMIT
 
 # Children fill this much of their parent's wedge. The margins keep unrelated leaves from being neighbours.
 _FILL = 0.85
@@ -35,6 +35,7 @@ def wedge_start(
     sideways = np.append(rng.standard_normal((n, max(dim - 2, 0))), np.zeros((1, max(dim - 2, 0))), 0)
     # More dimensions have room for children to stray beyond their parent's wedge without meeting other subtrees.
     # Training cannot move whole subtrees apart, so this spread decides how well a large hierarchy is ranked.
+    # The exponent is 1 in the plane, in proportion to the wedge's own angle, and falls toward 1/2 with more room.
     spread = np.pi * share ** (0.5 + 1 / dim) / dim**0.5
     for node in order:
         sideways[node] = sideways[parent[node]] + sideways[node] * spread[parent[node]]
@@ -44,12 +45,3 @@ def wedge_start(
     radius = 0.1 - 2 * np.log(share) + 0.3 * depth
     radius *= min(1, 0.95 * RADIUS_LIMIT / radius.max())
     return torch.from_numpy((radius[:, None] * direction)[:, :dim].copy())
-
-
-def deepest(links: Annotated[sparse.csr_array, "m n"], depth: Annotated[ndarray, "n"]) -> Annotated[ndarray, "m"]:
-    """Each row's linked column of greatest ``depth``, or -1."""
-    rows, result = np.repeat(np.arange(links.shape[0]), np.diff(links.indptr)), np.full(links.shape[0], -1)
-    order = np.lexsort((depth[links.indices], rows))
-    linked = np.diff(links.indptr) > 0
-    result[linked] = links.indices[order[links.indptr[1:][linked] - 1]]
-    return result

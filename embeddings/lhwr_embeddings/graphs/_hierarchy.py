@@ -3,6 +3,7 @@
 from typing import Annotated, NamedTuple
 
 import numpy as np
+from numpy import ndarray
 from scipy import sparse
 from scipy.sparse import csgraph
 
@@ -90,3 +91,12 @@ def _toward_centers(links: sparse.csr_array) -> sparse.csr_array:
                 queue.append(up)
     children = np.flatnonzero(parent >= 0)
     return sparse.csr_array((np.ones(len(children)), (children, parent[children])), shape=(n, n))
+
+
+def deepest(links: Annotated[sparse.csr_array, "m n"], depth: Annotated[ndarray, "n"]) -> Annotated[ndarray, "m"]:
+    """Each row's linked column of greatest ``depth``, or -1."""
+    rows, result = np.repeat(np.arange(links.shape[0]), np.diff(links.indptr)), np.full(links.shape[0], -1)
+    order = np.lexsort((depth[links.indices], rows))
+    linked = np.diff(links.indptr) > 0
+    result[linked] = links.indices[order[links.indptr[1:][linked] - 1]]
+    return result

@@ -12,8 +12,7 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from lhwr_torch.geometry import _ball
-from lhwr_torch.representation._normal import from_normal, stretch, to_normal
+from lhwr_torch.internal import ball, from_normal, stretch, to_normal
 
 with warnings.catch_warnings():
     warnings.simplefilter("ignore", DeprecationWarning)  # geoopt compiles TorchScript as it is imported
@@ -50,7 +49,7 @@ class Hyperboloid(geoopt.Manifold):
 
     def expmap(self, x: Tensor, u: Tensor) -> Tensor:
         q = self.normal(x)
-        return self.point(to_normal(_ball.exp(chart_of(q), stretch(q, u))))
+        return self.point(to_normal(ball.exp(chart_of(q), stretch(q, u))))
 
     def transp(self, x: Tensor, y: Tensor, v: Tensor) -> Tensor:
         return v
@@ -81,7 +80,7 @@ class Ball(Hyperboloid):
 
 
 def chart_of(q: Annotated[Tensor, "n d"]) -> Annotated[Tensor, "n d+1"]:
-    return _ball.chart(from_normal(q))
+    return ball.chart(from_normal(q))
 
 
 def _within_limit(q: Tensor) -> Tensor:

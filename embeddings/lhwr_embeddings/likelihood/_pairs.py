@@ -1,4 +1,7 @@
-"""Which pairs of nodes enter the likelihood: all of them, or the links and a weighted sample of the rest."""
+"""Which pairs of nodes enter the likelihood: all of them, or the links and a weighted sample of the rest.
+
+See "The link likelihood" in docs/methods.md.
+"""
 
 from functools import cached_property
 from typing import Annotated
@@ -7,11 +10,15 @@ import numpy as np
 from numpy import ndarray
 from scipy import sparse
 
+from lhwr_torch.internal import sample_pairs
+
 from ._pair_terms import Pairs
 
 ALL_PAIRS_UP_TO = 1000**2
 # A pair without a link is drawn this many times as often as it would be linked.
-_BOOST, _SPARE = 3.0, 300
+_BOOST = 3.0
+# Far from an optimum that could be every pair, so a point draws at most this many beyond a multiple of its links.
+_SPARE = 300
 _ROUGH_POINTS = 3000
 
 
@@ -30,10 +37,9 @@ class PairSource:
         """Each of the points, which stand for every ``stride``-th, with its partners."""
         if not self.sampled:
             return self._all
-        from lhwr_torch.simulate._sampled_pairs import sample_pairs
-
         links = self.links[::stride] if stride > 1 else self.links
-        return Pairs(*sample_pairs(points, nodes, (a, b), _BOOST, links, self.own * stride, rng, _SPARE))
+        own_stride = stride if self.own else 0  # tells the sampler which node each point is, if any
+        return Pairs(*sample_pairs(points, nodes, (a, b), _BOOST, links, own_stride, rng, _SPARE))
 
     def joint(self, points: ndarray, nodes: ndarray, a: float, b: float, rng: np.random.Generator) -> Pairs:
         """The same, but mirrored where that saves work."""
@@ -41,11 +47,15 @@ class PairSource:
 
     @cached_property
     def _all(self) -> Pairs:
-        return self._listed(np.eye(self.links.shape[0]) == 0 if self.own else np.ones(self.links.shape, bool))
+        mask = np.ones(self.links.shape, bool)
+        if self.own:
+            np.fill_diagonal(mask, False)
+        return self._listed(mask)
 
     @cached_property
     def _half(self) -> Pairs:
-        return self._listed(np.tri(self.links.shape[0], k=-1) > 0)._replace(mirrored=True)
+        below_diagonal = np.tri(self.links.shape[0], k=-1, dtype=bool)
+        return self._listed(below_diagonal)._replace(mirrored=True)
 
     def _listed(self, mask: Annotated[ndarray, "m n"]) -> Pairs:
         partner = np.nonzero(mask)[1].astype(np.int32)

@@ -1,7 +1,6 @@
 """Compiled sums over pairs of nodes, for the link model ``P(i ~ j) = sigmoid(a - b d_ij)``.
 
-Every kernel takes ``axes``, a tuple as long as the dimension: its length is a compile-time constant, so
-the loops over coordinates unroll.
+Points are chart rows, as in ``shared/_distances.py``. See "The link likelihood" in docs/methods.md.
 """
 
 import math
@@ -10,14 +9,11 @@ from typing import Annotated, NamedTuple
 import numpy as np
 from numpy import ndarray
 
-from lhwr_torch.support._compiled import compiled
-from lhwr_torch.support._threads import over_ranges
+from lhwr_torch.internal import compiled, over_ranges
 
-# Rounds the tip of the distance, which has no gradient at zero, within a distance of 0.002.
-_TIP = 1e-6
+from ..shared._distances import Axes, measure, toward
+
 _NODES_PER_RANGE = 256
-
-Axes = tuple[int, ...]
 
 
 class Pairs(NamedTuple):
@@ -50,22 +46,31 @@ class Score(NamedTuple):
 def score(
     points: Annotated[ndarray, "m d+1"], nodes: Annotated[ndarray, "n d+1"], pairs: Pairs, a: float, b: float
 ) -> Score:
-    """Gradient and Fisher information of the log-likelihood, for each point and for ``(a, b)``."""
+    """Gradient and Fisher information of the log-likelihood, for each point and for ``(a, b)``.
+
+    The log-odds ``a - b d_ij`` have the derivative ``v = b u_ij`` in point ``i``, where ``u_ij`` is the unit vector
+    toward ``j``, and ``v = (1, -d_ij)`` in ``(a, b)``. As in any logistic regression, the gradient is
+    ``sum w (Y - pi) v`` and the information ``sum w pi (1 - pi) v v'``. See "The link likelihood" in docs/methods.md.
+    """
     m, d = len(points), points.shape[1] - 1
     gradient, information = np.zeros((m, d)), np.zeros((m, d, d))
     arguments = (tuple(range(d)), points, nodes, *pairs, a, b, gradient, information)
+    # A mirrored pair also writes to its partner's row, so those cannot be shared among threads.
     grain = m if pairs.mirrored else _NODES_PER_RANGE
-    link = np.sum(over_ranges(lambda first, last: _score(first, last, *arguments), m, grain), 0)
-    link = link if pairs.mirrored else link / 2
-    return Score(gradient, information, link[:2], link[[[2, 3], [3, 4]]])
+    link_sums = np.sum(over_ranges(lambda first, last: _score(first, last, *arguments), m, grain), 0)
+    if not pairs.mirrored:
+        link_sums = link_sums / 2  # each pair was met from both of its ends
+    by_a, by_b, aa, ab, bb = link_sums
+    return Score(gradient, information, np.array([by_a, by_b]), np.array([[aa, ab], [ab, bb]]))
 
 
 def log_likelihoods(
     points: Annotated[ndarray, "m d+1"], nodes: Annotated[ndarray, "n d+1"], pairs: Pairs, a: float, b: float
 ) -> Annotated[ndarray, "m"]:
-    """The log-likelihood of each point's listed pairs."""
+    """For each point, ``sum_j w (Y log pi + (1 - Y) log(1 - pi))`` over its listed pairs."""
     totals = np.zeros(len(points))
-    arguments = (tuple(range(points.shape[1] - 1)), points, nodes, *pairs[:4], a, b, totals)
+    axes = tuple(range(points.shape[1] - 1))
+    arguments = (axes, points, nodes, pairs.start, pairs.partner, pairs.weight, pairs.linked, a, b, totals)
     over_ranges(lambda first, last: _log_likelihoods(first, last, *arguments), len(points), _NODES_PER_RANGE)
     return totals
 
@@ -76,31 +81,6 @@ def distances(
     owner = pairs.owner
     gap = sum((points[owner, c] - nodes[pairs.partner, c]) ** 2 for c in range(points.shape[1] - 1))
     return 2 * np.arcsinh(np.sqrt(gap * points[owner, -1] * nodes[pairs.partner, -1]))
-
-
-@compiled(error_model="numpy", fastmath=True)
-def measure(axes: Axes, point: ndarray, nodes: ndarray, partners: ndarray, work: ndarray) -> None:
-    """Fill the rows of ``work`` with ``|u_j - u_i|^2``, the distance, and ``2 / sinh(distance)``.
-
-    Each step has its own loop, so that the slow functions of successive partners overlap.
-    """
-    d, gap, distance, factor = len(axes), work[0], work[1], work[2]
-    for e in range(len(partners)):
-        j, total = np.uint32(partners[e]), 0.0
-        for c in range(d):
-            total += (nodes[j, c] - point[c]) ** 2
-        gap[e], distance[e] = total, total * point[d] * nodes[j, d] + _TIP
-    for e in range(len(partners)):
-        half_sinh = math.sqrt(distance[e] * (1 + distance[e]))
-        distance[e], factor[e] = 1 + 2 * (distance[e] + half_sinh), 1 / half_sinh
-    for e in range(len(partners)):
-        distance[e] = math.log(distance[e])
-
-
-@compiled(fastmath=True)
-def toward(here: float, there: float, scale_here: float, scale_there: float, gap: float, factor: float) -> float:
-    """One coordinate of the unit vector toward a partner, in the frame, from the output of ``measure``."""
-    return (there - here - gap * scale_here * here) * scale_there * factor
 
 
 @compiled(error_model="numpy", fastmath=True)
@@ -120,6 +100,7 @@ def _score(
     gradient: ndarray,
     information: ndarray,
 ) -> ndarray:
+    """Add to ``gradient`` and ``information`` for a range of points, and return the five sums for ``(a, b)``."""
     d, work = len(axes), np.empty((5, np.diff(start[first : last + 1]).max()))
     gap, distance, factor, residual, variance = work[0], work[1], work[2], work[3], work[4]
     by_a = by_b = aa = ab = bb = 0.0
@@ -128,6 +109,7 @@ def _score(
         span = slice(start[i], start[i + 1])
         point, partners, weights, links = points[i], partner[span], weight[span], linked[span]
         measure(axes, point, nodes, partners, work)
+        # The odds against a link, capped short of overflow, wait in ``residual`` for the next loop.
         for e in range(len(partners)):
             residual[e] = math.exp(min(b * distance[e] - a, 600.0))
         for e in range(len(partners)):
@@ -143,6 +125,7 @@ def _score(
             gradient[i, c] += _dot(residual, unit[c], None, len(partners))
             for k in range(d):
                 information[i, c, k] += _dot(variance, unit[c], unit[k], len(partners))
+        # The same terms, seen from the partner's end.
         for e in range(len(partners) if mirrored else 0):
             j = np.uint32(partners[e])
             for c in range(d):
@@ -186,6 +169,7 @@ def _log_likelihoods(
         for e in range(len(weights)):
             tail[e] = math.exp(-abs(a - b * distance[e]))
         for e in range(len(weights)):
+            # The term is Y odds - log(1 + exp(odds)) = Y odds - max(odds, 0) - log(1 + t), with t = exp(-|odds|).
             # log(1 + t) = 2 atanh(t / (2 + t)); unlike the logarithm, the series is vectorised.
             odds, s = a - b * distance[e], tail[e] / (2 + tail[e])
             series = 0.0

@@ -8,8 +8,7 @@ import torch
 from torch import Tensor
 
 from lhwr_torch import LocationCovariance, geometry
-from lhwr_torch.representation._normal import from_normal
-from lhwr_torch.support._parallel import parallel_map
+from lhwr_torch.internal import from_normal, parallel_map
 
 from ._layout import Request
 

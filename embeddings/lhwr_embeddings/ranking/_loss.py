@@ -13,12 +13,10 @@ from numpy import ndarray
 from scipy import sparse
 from torch import Tensor
 
-from lhwr_torch.support._compiled import compiled
-from lhwr_torch.support._progress import progress
-from lhwr_torch.support._threads import over_ranges
+from lhwr_torch.internal import compiled, over_ranges, progress
 
-from ._manifolds import Hyperboloid, chart_of, geoopt
-from ._pair_terms import Axes, measure, toward
+from ..shared._distances import Axes, measure, toward
+from ..shared._manifolds import Hyperboloid, chart_of, geoopt
 
 _KEPT, _FRESH = 10, 10
 _RATE = 0.3
@@ -35,7 +33,7 @@ def rank(
 ) -> Annotated[Tensor, "n d"]:
     """Descend the loss by Riemannian Adam. The values of ``positives`` weigh their terms.
 
-    The first ``fixed`` nodes stay where they are.
+    The first ``fixed`` nodes stay where they are. See "Placing new nodes" in docs/methods.md.
     """
     n, d = q.shape
     position, charts = manifold.parameter(q[fixed:]), chart_of(q).numpy()

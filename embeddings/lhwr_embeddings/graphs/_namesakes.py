@@ -1,28 +1,31 @@
 """Which nodes of a source an embedding already has. In a hierarchy, a known name under another parent is no proof."""
 
 from collections.abc import Hashable, Mapping
-from typing import Annotated, Any
+from typing import Annotated, Any, TypedDict
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
 from lhwr_torch import Embedding
-from lhwr_torch.graphs._spellings import exact_index
-from lhwr_torch.support._ids import among, find_ids, id_key, node_index
-from lhwr_torch.support._messages import some, warn
+from lhwr_torch.internal import among, exact_index, find_ids, id_key, node_index, some, warn
 
 from ._graph import Graph, binary, renumbered
-from ._hierarchy import closure
+from ._hierarchy import closure, deepest
 from ._lineage import ids_by_lineage, names_in
-from ._wedges import deepest
 
 _TOGETHER = "Call hierarchy_graph on the training rows and the new rows together, and use its ids."
 
 
-def ancestry(graph: Graph) -> dict[str, Any]:
-    """What an embedding's ``info`` records of a hierarchy: ``lineages``, and ``parents`` if each node has one."""
-    record: dict[str, Any] = {}
+class Ancestry(TypedDict, total=False):
+    """What an embedding's ``info`` records of a hierarchy."""
+
+    lineages: dict[Hashable, str]  # of the nodes of ``hierarchy_graph``
+    parents: dict[Hashable, Hashable]  # unless some node has several
+
+
+def ancestry(graph: Graph) -> Ancestry:
+    record: Ancestry = {}
     if graph.lineages:
         record["lineages"] = {node: graph.lineages[node] for node in graph.nodes}
     if graph.hierarchy:

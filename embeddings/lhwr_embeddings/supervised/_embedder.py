@@ -17,23 +17,30 @@ from scipy import sparse
 from torch import Tensor
 
 import lhwr_torch as lh
-from lhwr_torch.geometry._checks import inverse_length
-from lhwr_torch.geometry._metrics import Lorentz
-from lhwr_torch.inputs._design import Rows, read_rows
-from lhwr_torch.representation._covariance import location_covariance
-from lhwr_torch.representation._embedding import node_positions
-from lhwr_torch.representation._normal import from_normal, stretch_matrix, to_normal
-from lhwr_torch.smoothing._layer import local_coefficients
-from lhwr_torch.smoothing._neighborhoods import reachable_k
-from lhwr_torch.support._ids import among, find_ids
-from lhwr_torch.support._messages import collected_warnings
-from lhwr_torch.support._modes import differentiating, ordinary
-from lhwr_torch.support._progress import progress
+from lhwr_torch.internal import (
+    Lorentz,
+    Rows,
+    among,
+    collected_warnings,
+    differentiating,
+    find_ids,
+    from_normal,
+    inverse_length,
+    local_coefficients,
+    location_covariance,
+    node_positions,
+    ordinary,
+    progress,
+    reachable_k,
+    read_rows,
+    stretch_matrix,
+    to_normal,
+)
 
-from ._embedders import _GraphEmbedder
-from ._graph import binary, read_graph, renumbered
-from ._manifolds import chart_of
-from ._starts import slowest_modes
+from .._embedders import GraphEmbedder
+from ..graphs._graph import binary, read_graph, renumbered
+from ..shared._manifolds import chart_of
+from ..shared._starts import slowest_modes
 
 _MODES, _STEPS, _RATE = 12, 40, 0.02
 _CHANGE = 0.1
@@ -99,7 +106,7 @@ class SupervisedEmbedder:
         self, source: Any, nodes: pd.Index, known: pd.Index, exclude: Collection[Hashable] = ()
     ) -> Annotated[sparse.csr_array, "N n"]:
         """The mean over each node's known neighbours. A source that is no graph gives none."""
-        if not isinstance(self.base, _GraphEmbedder):
+        if not isinstance(self.base, GraphEmbedder):
             return sparse.csr_array((len(nodes), len(known)))
         graph = read_graph(source).without(exclude)
         everyone = nodes.append(graph.nodes[~among(graph.nodes, nodes)])

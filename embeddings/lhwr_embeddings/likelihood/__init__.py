@@ -1,0 +1,1 @@
+"""The likelihood objective: the link model, its maximisation, and the Laplace covariance."""

@@ -1,0 +1,132 @@
+"""The moves that raise the posterior of the link model. See "The link likelihood" in docs/methods.md."""
+
+from typing import Annotated
+
+import numpy as np
+import torch
+from numpy import ndarray
+from torch import Tensor
+
+from lhwr_torch.internal import progress, stretch
+
+from ..shared._manifolds import chart_of, geoopt
+from ._model import Likelihood, State, link_scoring_step
+from ._pair_terms import log_likelihoods, score
+
+_RATE, _MOMENTUM = 0.35, 0.85
+_STEPS_PER_ROUND = 15
+_STEPS_PER_SAMPLE = 3  # of the pairs of a large graph
+_NEIGHBORS_TRIED = 6
+_SHRINK, _GROW = 0.93, 1.07
+_LEAST_B = 0.1  # links must grow rarer with distance
+# A point's step is trusted for a few standard errors, and for a fraction of the curvature's length.
+_MOST_STANDARD_ERRORS, _LONGEST_STEP = 3, 0.5
+_LARGEST_SHARE_OF_B = 0.1
+
+
+def improve(likelihood: Likelihood, state: State, rounds: int) -> State:
+    """Rounds of the three moves: resize the whole, let single points jump, and follow the gradient.
+
+    See "The link likelihood" in docs/methods.md.
+    """
+    for _ in range(rounds):
+        if likelihood.learns_link:
+            state = _resize(likelihood, state)
+        state = _jump(likelihood, state)
+        state = ascend(likelihood, state, _STEPS_PER_ROUND)
+    return state
+
+
+def with_best_link(likelihood: Likelihood, state: State, steps: int = 8) -> State:
+    """Fit ``a`` and ``b`` with the points held: a logistic regression of the links on the distances."""
+    for _ in range(steps):
+        scores = likelihood.score(state, likelihood.source.stride)
+        step_a, step_b = link_scoring_step(state, scores)
+        state = State(state.q, float(state.a + step_a), max(float(state.b + step_b), _LEAST_B))
+    return state
+
+
+def ascend(likelihood: Likelihood, state: State, steps: int) -> State:
+    """Fisher scoring node by node, ``H_ii^-1 gradient_i``, with momentum.
+
+    See "The link likelihood" in docs/methods.md.
+    """
+    position = likelihood.manifold.parameter(state.q)
+    link = torch.tensor([state.a, state.b], dtype=torch.float64, requires_grad=True)
+    optimizer = geoopt.optim.RiemannianSGD([position, link], lr=_RATE, momentum=_MOMENTUM)
+    # geoopt would start the momentum at the gradient itself, which is in other coordinates.
+    optimizer.state[position]["momentum_buffer"] = torch.zeros_like(state.q)
+    for step in progress(range(steps), "Embedding", steps):
+        if step % _STEPS_PER_SAMPLE == 0:
+            pairs = likelihood.terms(state).pairs
+        points, nodes = likelihood.charts(state)
+        scores = score(points, nodes, pairs, state.a, state.b)
+        move = _trusted_step(likelihood.gradient(state.q, scores), likelihood.precision_blocks(state.q, scores))
+        # The optimiser descends, and the manifold undoes this stretch, so the points go along ``move``.
+        position.grad = -stretch(state.q, move)
+        if likelihood.learns_link:
+            link.grad = -torch.from_numpy(_trusted_link_step(state, link_scoring_step(state, scores)))
+        # The full rate for half of the steps, and then down to zero.
+        optimizer.param_groups[0]["lr"] = _RATE * min(1, 2 * (1 - step / steps)) ** 2
+        optimizer.step()
+        link.data[1].clamp_(min=_LEAST_B)
+        a, b = link.tolist()
+        state = State(likelihood.manifold.normal(position.detach()), a, b)
+    return state
+
+
+def _trusted_step(gradient: Annotated[Tensor, "m d"], precision: Annotated[Tensor, "m d d"]) -> Tensor:
+    step = torch.linalg.solve(precision, gradient)
+    standard_errors = (step * gradient).sum(1).abs().sqrt()  # sqrt(step' H step)
+    excess = torch.maximum(standard_errors / _MOST_STANDARD_ERRORS, step.norm(dim=1) / _LONGEST_STEP)
+    return step / excess.clamp(min=1)[:, None]
+
+
+def _trusted_link_step(state: State, step: Annotated[ndarray, "2"]) -> Annotated[ndarray, "2"]:
+    """Shortened until ``a`` changes by at most ``1 + |a|``, and ``b`` by at most a share of itself."""
+    excess_a = abs(step[0]) / (1 + abs(state.a))
+    excess_b = abs(step[1]) / (_LARGEST_SHARE_OF_B * state.b)
+    return step / max(1, excess_b, excess_a)
+
+
+def _jump(likelihood: Likelihood, state: State) -> State:
+    """Let each point try the directions of some of its neighbours: jumps that no gradient would find."""
+    links = likelihood.source.links
+    degree = np.diff(links.indptr)
+    partners = state.q if likelihood.anchors is None else likelihood.anchors
+    nodes = chart_of(partners).numpy()
+    radii = state.q.norm(dim=1, keepdim=True)
+
+    def log_likelihood_at(candidate: Annotated[Tensor, "m d"]) -> Annotated[ndarray, "m"]:
+        """Of each point, if it alone moved."""
+        points = chart_of(candidate).numpy()
+        pairs = likelihood.source.each(points, nodes, state.a, state.b, likelihood.rng)
+        return log_likelihoods(points, nodes, pairs, state.a, state.b)
+
+    q = state.q.clone()
+    best = log_likelihood_at(q)
+    offset = likelihood.rng.random(len(q))
+    for attempt in range(_NEIGHBORS_TRIED):
+        # The attempts are spaced evenly along each point's list of neighbours, from a random offset.
+        along = (offset + attempt / _NEIGHBORS_TRIED) % 1
+        entry = links.indptr[:-1] + (along * degree).astype(int)
+        neighbor = links.indices[np.minimum(entry, links.nnz - 1)]  # arbitrary for a point without links
+        candidate = torch.nn.functional.normalize(partners[neighbor]) * radii
+        value = log_likelihood_at(candidate)
+        better = (value > best) & (degree > 0)
+        q[better] = candidate[better]
+        best[better] = value[better]
+    return state._replace(q=q)
+
+
+def _resize(likelihood: Likelihood, state: State) -> State:
+    """Move all points in or out together, with ``r0``: a direction too flat for the gradient to follow."""
+    radii = state.q.norm(dim=1, keepdim=True)
+
+    def resized(factor: float) -> State:
+        shift = (factor - 1) * radii.median()
+        # Every radius changes by ``shift``, but by no more than a third, so that no point crosses the origin.
+        moved = state.q * (1 + shift / torch.maximum(radii, 3 * shift.abs()))
+        return with_best_link(likelihood, State(moved, state.a + float(shift) * state.b, state.b), steps=3)
+
+    return max(state, resized(_SHRINK), resized(_GROW), key=likelihood.rough_posterior)

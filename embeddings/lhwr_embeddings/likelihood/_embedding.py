@@ -1,0 +1,50 @@
+"""Embed a network by the likelihood of its links."""
+
+from functools import partial
+from typing import Annotated
+
+import numpy as np
+from scipy import sparse
+from torch import Tensor
+
+from lhwr_torch import geometry
+from lhwr_torch.internal import draw_links, from_normal
+
+from ..graphs._graph import Graph, binary
+from ..shared._bootstrap import bootstrap_covariance
+from ..shared._layout import Findings, Layout, Request
+from ..shared._manifolds import Hyperboloid
+from ._ascent import ascend
+from ._laplace import laplace_covariance
+from ._model import Likelihood, State
+from ._pairs import PairSource
+from ._restarts import best_of_starts
+
+_REFITTING_STEPS = 25
+_LAPLACE_DRAWS = 128
+
+
+def embed_network(graph: Graph, request: Request) -> Layout:
+    links, notes = graph.links()
+    likelihood = Likelihood(PairSource(links), request.manifold, request.rng)
+    search = best_of_starts(likelihood, request.dim, request.restarts)
+    best = search.best
+    covariance = None
+    if request.uncertainty == "bootstrap":
+        covariance = bootstrap_covariance(best.q, partial(_redrawn, best, request.manifold), request)
+    elif request.uncertainty == "laplace":
+        covariance, solver_notes = laplace_covariance(likelihood, best, request.draws or _LAPLACE_DRAWS)
+        notes += solver_notes
+    if likelihood.source.sampled:
+        notes.append("The graph is large, so its likelihood and information are estimated from sampled non-links.")
+    findings = Findings(log_likelihood=likelihood.value(best), runs=search.runs)
+    return Layout(best.q, covariance, {"r0": best.r0, "T": best.T}, findings, notes + search.notes)
+
+
+def _redrawn(state: State, manifold: Hyperboloid, rng: np.random.Generator) -> Annotated[Tensor, "N d"]:
+    """The parametric bootstrap: draw a graph from the fitted model, and embed it from the fitted positions."""
+    n = len(state.q)
+    ends = draw_links(geometry.lift(from_normal(state.q)), state.r0, state.T, -1.0, rng)
+    arcs = sparse.csr_array((np.ones(len(ends)), tuple(ends.T)), shape=(n, n))
+    likelihood = Likelihood(PairSource(binary(arcs + arcs.T)), manifold, rng)
+    return ascend(likelihood, state, _REFITTING_STEPS).q

@@ -1,0 +1,91 @@
+"""The Laplace covariance: the inverse of the Fisher information plus the prior's precision, given r0 and T."""
+
+from typing import Annotated
+
+import numpy as np
+import torch
+from numpy import ndarray
+from scipy import sparse
+from torch import Tensor
+
+from lhwr_torch import LocationCovariance
+from lhwr_torch.internal import from_normal, over_ranges, stretch_matrix, without_rigid_motion
+
+from ._conjugate_gradients import solve
+from ._information import information_root
+from ._model import Likelihood, State
+
+DENSE_UP_TO = 4000  # coordinates
+_DRAWS_PER_BATCH = 16
+_STOPPED_EARLY = "The solver behind the covariance stopped early, so broad errors of the layout may be understated."
+
+
+def laplace_covariance(likelihood: Likelihood, state: State, draws: int) -> tuple[LocationCovariance, list[str]]:
+    """``Sigma = P S H^-1 S P'`` with ``H = R'R + I / s^2``, and notes. See "The Laplace covariance" in docs/methods.md.
+
+    Exact for a small graph. For a large one, it is estimated from ``draws`` random vectors with that covariance.
+    """
+    n, d = state.q.shape
+    pairs = likelihood.terms(state).pairs
+    if not pairs.mirrored:
+        pairs = pairs.lower_half()  # each pair once
+    at_owner, at_partner = information_root(state, state.q, pairs)
+    root = at_owner + at_partner
+    del at_owner, at_partner  # on a large graph they would double the memory
+    prior_precision = likelihood.spread**-2
+    scores = likelihood.score(state)
+
+    # A factor F of the covariance in normal coordinates: F F' = H^-1.
+    exact = n * d <= DENSE_UP_TO and not likelihood.source.sampled
+    if exact:
+        factor, converged = _exact_factor(root, prior_precision), True
+    else:
+        blocks = likelihood.precision_blocks(state.q, scores)
+        factor, converged = _drawn_factor(root, prior_precision, blocks, draws, likelihood.rng)
+
+    # S takes it to frame coordinates, and P takes out what moves all points rigidly.
+    in_frame = stretch_matrix(state.q) @ factor.unflatten(0, (n, d))
+    projected = without_rigid_motion(from_normal(state.q), in_frame, weights=torch.from_numpy(scores.information))
+    covariance = LocationCovariance(projected, draws=None if exact else draws)
+    return covariance, [] if converged else [_STOPPED_EARLY]
+
+
+def _exact_factor(root: Annotated[sparse.csr_array, "pairs M"], prior_precision: float) -> Annotated[Tensor, "M M"]:
+    """``F = L'^-1``, where ``H = L L'``. See "The Laplace covariance" in docs/methods.md."""
+    precision = torch.from_numpy((root.T @ root).toarray())
+    # Far out, the rounding of the information can exceed the prior, and would make H indefinite.
+    precision.diagonal().mul_(1 + 1e-12)
+    precision.diagonal().add_(prior_precision)
+    lower = torch.linalg.cholesky(precision)
+    identity = torch.eye(len(precision), dtype=torch.float64)
+    return torch.linalg.solve_triangular(lower.mT, identity, upper=True)
+
+
+def _drawn_factor(
+    root: Annotated[sparse.csr_array, "pairs n*d"],
+    prior_precision: float,
+    blocks: Annotated[Tensor, "n d d"],
+    draws: int,
+    rng: np.random.Generator,
+) -> tuple[Annotated[Tensor, "n*d draws"], bool]:
+    """Draws with the covariance ``H^-1``, over ``sqrt(draws)``, and whether the solver converged.
+
+    With ``C = [R; I / s] W`` and standard normal ``e``, the solution of ``C'C x = C'e`` has the covariance
+    ``(W'H W)^-1``, so ``W x`` has ``H^-1``. See "The Laplace covariance" in docs/methods.md.
+    """
+    n, size = len(blocks), root.shape[1]
+    # W whitens each node's own block of H, which conditions the system well enough for float32.
+    whitening_blocks = torch.linalg.inv(torch.linalg.cholesky(blocks)).mT.contiguous().numpy()
+    whitening = sparse.bsr_array((whitening_blocks, np.arange(n), np.arange(n + 1)), shape=(size, size)).tocsr()
+    stacked = sparse.vstack([root @ whitening, prior_precision**0.5 * whitening], format="csr").astype(np.float32)
+    whitened_precision = (stacked.T @ stacked).tocsr()
+    streams = rng.spawn(draws)  # one for each draw, so that the number of threads changes nothing
+
+    def solve_batch(first: int, last: int) -> tuple[Annotated[ndarray, "n*d batch"], bool]:
+        right = [stacked.T @ stream.standard_normal(stacked.shape[0], np.float32) for stream in streams[first:last]]
+        return solve(whitened_precision, np.stack(right, 1))
+
+    batches = over_ranges(solve_batch, draws, _DRAWS_PER_BATCH)
+    solutions = np.hstack([solution for solution, _ in batches])
+    all_converged = all(converged for _, converged in batches)
+    return torch.from_numpy(whitening @ solutions / draws**0.5), all_converged

@@ -1,0 +1,132 @@
+"""The link model ``P(i ~ j) = sigmoid(a - b d_ij)`` at unit curvature, with its priors.
+
+Positions are normal coordinates ``q``. Each has the weak prior ``N(0, spread^2)``, without which nodes of
+low degree drift outwards for ever. See "The link likelihood" in docs/methods.md.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Annotated, NamedTuple
+
+import numpy as np
+import torch
+from numpy import ndarray
+from torch import Tensor
+
+from lhwr_torch.internal import stretch, stretch_matrix
+
+from ..shared._manifolds import Hyperboloid, chart_of
+from ._pair_terms import Pairs, Score, log_likelihoods, score
+from ._pairs import PairSource
+
+# (a, b) have a weak normal prior, which keeps them finite when the links are separable.
+_LINK_MEAN = np.array([0.0, 2.0])
+_LINK_PRECISION = np.array([30.0, 2.0]) ** -2
+
+
+class State(NamedTuple):
+    """The parameters: the positions, and the link function's ``a = r0 / T`` and ``b = 1 / T``."""
+
+    q: Annotated[Tensor, "m d"]
+    a: float
+    b: float
+
+    @property
+    def r0(self) -> float:
+        return self.a / self.b
+
+    @property
+    def T(self) -> float:
+        return 1 / self.b
+
+
+class Terms(NamedTuple):
+    """The terms of a sum over pairs: the charts of the moving points and of their partners, and which pairs count."""
+
+    points: Annotated[ndarray, "m d+1"]
+    nodes: Annotated[ndarray, "n d+1"]
+    pairs: Pairs
+
+
+@dataclass(frozen=True)
+class Likelihood:
+    """The links of some moving points: among themselves, or to ``anchors`` that stay where they are.
+
+    On a large graph, each call that needs pairs draws a new sample of them from ``rng``.
+    """
+
+    source: PairSource
+    manifold: Hyperboloid
+    rng: np.random.Generator
+    anchors: Annotated[Tensor, "n d"] | None = None
+
+    @property
+    def learns_link(self) -> bool:
+        """Anchors come with their ``a`` and ``b``."""
+        return self.anchors is None
+
+    @property
+    def spread(self) -> float:
+        """The prior's standard deviation ``s``. The radius that N nodes need grows as log N."""
+        return 1.5 * math.log(self.source.links.shape[1] + 2)
+
+    def value(self, state: State, stride: int = 1) -> float:
+        """The log-likelihood, without the priors. See "The link likelihood" in docs/methods.md."""
+        points, nodes, pairs = self.terms(state, stride)
+        total = stride * float(log_likelihoods(points, nodes, pairs, state.a, state.b).sum())
+        counted_twice = self.source.own and not pairs.mirrored
+        return total / 2 if counted_twice else total
+
+    def rough_value(self, state: State) -> float:
+        """The log-likelihood, estimated from a few thousand of the points if there are many more."""
+        return self.value(state, self.source.stride)
+
+    def rough_posterior(self, state: State) -> float:
+        """The same, plus the log prior of the positions."""
+        return self.rough_value(state) - float(state.q.square().sum()) / (2 * self.spread**2)
+
+    def charts(self, state: State) -> tuple[Annotated[ndarray, "m d+1"], Annotated[ndarray, "n d+1"]]:
+        """Of the moving points, and of their partners."""
+        points = chart_of(state.q).numpy()
+        nodes = points if self.anchors is None else chart_of(self.anchors).numpy()
+        return points, nodes
+
+    def terms(self, state: State, stride: int = 1) -> Terms:
+        """The pairs of every ``stride``-th point."""
+        points, nodes = self.charts(state)
+        if stride == 1:
+            return Terms(points, nodes, self.source.joint(points, nodes, state.a, state.b, self.rng))
+        points = points[::stride].copy()
+        return Terms(points, nodes, self.source.each(points, nodes, state.a, state.b, self.rng, stride))
+
+    def score(self, state: State, stride: int = 1) -> Score:
+        points, nodes, pairs = self.terms(state, stride)
+        return score(points, nodes, pairs, state.a, state.b)
+
+    def gradient(self, q: Annotated[Tensor, "m d"], scores: Score) -> Annotated[Tensor, "m d"]:
+        """``S_i g_i - q_i / s^2``: the log posterior's gradient in normal coordinates.
+
+        See "The link likelihood" in docs/methods.md.
+        """
+        return stretch(q, torch.from_numpy(scores.gradient)) - q / self.spread**2
+
+    def precision_blocks(self, q: Annotated[Tensor, "m d"], scores: Score) -> Annotated[Tensor, "m d d"]:
+        """``H_ii = S_i G_i S_i + I / s^2``: each point's own block of the precision, in normal coordinates.
+
+        See "The link likelihood" in docs/methods.md.
+        """
+        to_frame = stretch_matrix(q)
+        information = to_frame @ torch.from_numpy(scores.information) @ to_frame
+        # Far out, the stretch magnifies the rounding of the radial information. This keeps the block positive.
+        trace = torch.from_numpy(scores.information.trace(axis1=1, axis2=2))
+        rounding = 1e-14 * trace * to_frame.square().sum((1, 2))
+        diagonal = self.spread**-2 + rounding
+        return information + diagonal[:, None, None] * torch.eye(q.shape[1], dtype=q.dtype)
+
+
+def link_scoring_step(state: State, scores: Score) -> Annotated[ndarray, "2"]:
+    """The step of Fisher scoring in ``(a, b)``, with their prior. See "The link likelihood" in docs/methods.md."""
+    link = np.array([state.a, state.b])
+    gradient = scores.link_gradient - _LINK_PRECISION * (link - _LINK_MEAN)
+    precision = scores.link_information + np.diag(_LINK_PRECISION)
+    return np.linalg.solve(precision, gradient)

@@ -1,0 +1,1 @@
+"""The ranking objective of Nickel and Kiela."""

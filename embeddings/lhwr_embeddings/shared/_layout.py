@@ -1,0 +1,67 @@
+"""What an objective is given and what it returns. All is at unit curvature, with nodes by position, not by id."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, NamedTuple, TypedDict
+
+import numpy as np
+from numpy import ndarray
+from torch import Tensor
+
+from lhwr_torch import LocationCovariance
+
+from ._manifolds import Hyperboloid
+
+Uncertainty = Literal["laplace", "bootstrap"]
+
+
+class Request(NamedTuple):
+    """The embedder's settings, with every ``"auto"`` decided."""
+
+    dim: int
+    manifold: Hyperboloid
+    rng: np.random.Generator
+    uncertainty: Uncertainty | None
+    draws: int | None
+    restarts: int
+    n_jobs: int | None
+
+
+class Run(TypedDict):
+    start: str
+    log_likelihood: float
+    separation: float  # from the best run, in units of the distance to a typical draw from its covariance
+
+
+class Findings(TypedDict, total=False):
+    """The keys of ``info`` that only some objectives have, other than lengths."""
+
+    log_likelihood: float
+    runs: list[Run]
+    hierarchy: bool  # whether the graph was ranked as one
+
+
+class Layout(NamedTuple):
+    """An embedded graph."""
+
+    q: Annotated[Tensor, "N d"]  # normal coordinates
+    covariance: LocationCovariance | None
+    lengths: Mapping[str, float]  # the keys of ``info`` that scale with the curvature, such as r0 and T
+    findings: Findings
+    notes: list[str]
+
+
+class Anchors(NamedTuple):
+    """The known nodes, among which new ones are placed."""
+
+    q: Annotated[Tensor, "N d"]
+    covariance: LocationCovariance | None
+    lengths: Mapping[str, float]
+    info: Mapping[str, Any]  # the embedding's own, whose lengths are at its curvature
+
+
+class Placement(NamedTuple):
+    """The new nodes."""
+
+    q: Annotated[Tensor, "m d"]
+    covariance: LocationCovariance | None  # of the anchors, then the new nodes
+    unplaced: Annotated[ndarray, "m"]  # True where no link to an anchor says where the node lies

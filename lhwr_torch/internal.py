@@ -1,0 +1,75 @@
+"""What authors of embedders may use beyond the public names. ``lhwr_embeddings`` uses nothing else.
+
+These names take clean input and check little, and they may change between releases. docs/api.md lists them.
+"""
+
+from .geometry import _ball as ball
+from .geometry._checks import inverse_length
+from .geometry._metrics import Lorentz
+from .graphs._objects import LINEAGE
+from .graphs._sources import edge_list
+from .graphs._spellings import MISSING_MARKS, check_exact, exact_index, merge_spellings
+from .inputs._design import Rows, read_rows
+from .representation._columns import pick_columns
+from .representation._covariance import location_covariance
+from .representation._embedding import node_positions
+from .representation._isometries import without_rigid_motion
+from .representation._normal import from_normal, stretch, stretch_matrix, to_normal
+from .simulate._graphs import draw_links
+from .simulate._points import radius_quantiles
+from .simulate._sampled_pairs import sample_pairs
+from .smoothing._layer import local_coefficients
+from .smoothing._neighborhoods import reachable_k
+from .support._compiled import compiled
+from .support._frames import as_pandas
+from .support._ids import BLANKS, among, find_ids, id_key, natural_order, node_index
+from .support._messages import check_choice, check_count, collected_warnings, some, warn
+from .support._modes import differentiating, ordinary
+from .support._parallel import parallel_map
+from .support._progress import progress
+from .support._threads import over_ranges
+
+__all__ = [
+    "BLANKS",
+    "LINEAGE",
+    "MISSING_MARKS",
+    "Lorentz",
+    "Rows",
+    "among",
+    "as_pandas",
+    "ball",
+    "check_choice",
+    "check_count",
+    "check_exact",
+    "collected_warnings",
+    "compiled",
+    "differentiating",
+    "draw_links",
+    "edge_list",
+    "exact_index",
+    "find_ids",
+    "from_normal",
+    "id_key",
+    "inverse_length",
+    "local_coefficients",
+    "location_covariance",
+    "merge_spellings",
+    "natural_order",
+    "node_index",
+    "node_positions",
+    "ordinary",
+    "over_ranges",
+    "parallel_map",
+    "pick_columns",
+    "progress",
+    "radius_quantiles",
+    "reachable_k",
+    "read_rows",
+    "sample_pairs",
+    "some",
+    "stretch",
+    "stretch_matrix",
+    "to_normal",
+    "warn",
+    "without_rigid_motion",
+]
