@@ -98,7 +98,7 @@ class GraphEmbedder:
         if graph.lineages:
             lineages = {own: graph.lineages[node] for node, own in zip(graph.nodes, ids, strict=True)}
         graph = replace(graph, nodes=ids, lineages=lineages)
-        placed = self._extended(embedding, graph.in_natural_order())
+        placed = self._extended(embedding, graph)
 
         # The source's nodes come first, in its order, and an alias repeats the row of the node that it names.
         rest = embedding.nodes[~among(embedding.nodes, ids)]
@@ -107,8 +107,9 @@ class GraphEmbedder:
         info = with_aliases(placed.info, aliases, lineages)
         return Embedding(placed.z[order], nodes, embedding.curvature, _reordered(placed.covariance, order), info)
 
-    def _extended(self, embedding: Embedding, graph: Graph) -> Embedding:
+    def _extended(self, embedding: Embedding, given: Graph) -> Embedding:
         """The known nodes, followed by the new ones of the graph."""
+        graph = given.in_natural_order()
         new = graph.nodes[~among(graph.nodes, embedding.nodes)]
         if not len(new):
             return embedding
@@ -125,7 +126,8 @@ class GraphEmbedder:
 
         z = torch.cat([embedding.z, _lorentz_points(placement.q, embedding.curvature)])
         unplaced = placement.unplaced | _linked_only_to_arbitrary(embedding, graph, nodes)
-        info = {**embedding.info, "unplaced": [*embedding.info["unplaced"], *new[unplaced].tolist()]}
+        in_source_order = given.nodes[among(given.nodes, new[unplaced])].tolist()
+        info = {**embedding.info, "unplaced": [*embedding.info["unplaced"], *in_source_order]}
         return Embedding(z, nodes, embedding.curvature, _rescaled(placement.covariance, unit), info)
 
 
