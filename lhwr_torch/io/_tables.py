@@ -1,7 +1,6 @@
 """A table of text cells: find its header, name its columns, and read one as numbers when asked."""
 
 import re
-import unicodedata
 from collections.abc import Collection
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -48,20 +47,6 @@ class Table:
         if self.typed:
             self._check_computed(column)
         return self.cells[column]
-
-    def categories(self, name: str, known: Collection[str]) -> pd.Series:
-        """Spellings that differ only in case, width or a final full stop become the known or the commonest one."""
-        column, first = self.text(name), dict[str, str]()
-        spellings = {
-            cell: first.setdefault(loose(unicodedata.normalize("NFKC", cell)).rstrip(".") or cell, cell)
-            for cell in (*known, *column.value_counts().index)
-        }
-        if merged := [cell for cell, spelling in spellings.items() if cell != spelling]:
-            self.notes.append(
-                f"In column {name!r}, {some(merged)} count(s) as {some([spellings[cell] for cell in merged])}. "
-                f"Write C({name}) to keep them apart."
-            )
-        return column.map(spellings)
 
     def is_numeric(self, name: str) -> bool:
         return self.find(name) not in self.categorical and _mostly_numbers(self.text(name).unique()[:_SAMPLE])

@@ -96,12 +96,6 @@ def test_an_option_settles_an_ambiguity(tmp_path):
     assert read(tmp_path, "node,x\nЖ,1\n".encode("cp1251"), encoding="cp1251").text("node").tolist() == ["Ж"]
 
 
-def test_near_spellings_of_a_category_are_merged_and_reported(tmp_path):
-    table = read(tmp_path, "node,x\na,South\nb,south\nc,south\nd,south.\ne,A+\nf,A-\n")
-    assert table.categories("x", ()).tolist() == ["south"] * 4 + ["A+", "A-"]
-    assert "'South', 'south.'" in table.notes[0]
-
-
 def test_a_file_past_the_size_limit_is_refused_also_when_packed(tmp_path, monkeypatch):
     monkeypatch.setattr(_text, "SIZE_LIMIT", 1 << 20)
     for content in (b"1,2\n" * 300_000, gzip.compress(b"1,2\n" * 300_000)):
