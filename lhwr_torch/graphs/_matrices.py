@@ -15,8 +15,8 @@ from ..support._messages import some
 from ._edge_list import EdgeList, as_numbers, check_node_count
 from ._spellings import with_nodes
 
-# An edge list with up to this many columns of numbers may be square by chance.
-_WIDEST_EDGE_LIST = 6
+# Numbers in up to this many columns may be an edge list that has the shape of a matrix or an edge_index by chance.
+WIDEST_EDGE_LIST = 6
 
 
 def from_sparse(matrix: Any) -> EdgeList:
@@ -77,7 +77,7 @@ def is_adjacency(values: Annotated[ndarray, "n m"]) -> bool:
         return False
     values = np.nan_to_num(values)
     symmetric = n > 3 and (values == values.T).all()
-    return bool(n > _WIDEST_EDGE_LIST or symmetric or not values.diagonal().any() or np.isin(values, (0, 1)).all())
+    return bool(n > WIDEST_EDGE_LIST or symmetric or not values.diagonal().any() or np.isin(values, (0, 1)).all())
 
 
 def matrix_in(table: pd.DataFrame) -> EdgeList | None:

@@ -11,7 +11,8 @@ from ..graphs._edge_list import EdgeList
 from ..graphs._spellings import MISSING_MARKS, is_whole, with_nodes
 from ..support._ids import id_key
 from ..support._messages import some
-from ._grid import Grid, trimmed
+from ._cells import trimmed
+from ._grid import Grid
 from ._numbers import is_number
 
 _NEIGHBORS = re.compile(r"neighbou?r|adj|friend|connect|link|(targets|children|parents)$|(target|child|parent)1$")

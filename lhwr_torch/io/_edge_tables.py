@@ -10,15 +10,14 @@ import numpy as np
 from ..graphs._arrays import from_edge_index
 from ..graphs._columns import choose_columns, named_ends, plain_name
 from ..graphs._edge_list import EdgeList, Origin
+from ..graphs._matrices import WIDEST_EDGE_LIST
 from ..graphs._tables import from_table
 from ..support._ids import id_key
 from ._grid import Grid, Reading
 from ._numbers import is_number
-from ._tables import loose, table_below
+from ._tables import HEADER_WITHIN, loose, table_below
 
-_HEADER_WITHIN = 50
 _TOO_FEW_TO_TELL = 5  # among so few edges, the first may equal the counts by chance
-_WIDEST_EDGE_LIST = 6  # two lines with more whole numbers than this are an edge_index
 
 
 def edges_in_grid(grid: Grid, reading: Reading, origin: Origin) -> EdgeList:
@@ -63,7 +62,7 @@ def drop_comments(grid: Grid) -> None:
 
 def named_header(grid: Grid) -> int | None:
     """The row that names the ends, or a column of parents."""
-    for i, row in enumerate(grid.rows[:_HEADER_WITHIN]):
+    for i, row in enumerate(grid.rows[:HEADER_WITHIN]):
         if named_ends(row):
             return i
         has_parents = any(re.fullmatch(r"parent(tax|taxon|node)?(id|name)?", plain_name(cell)) for cell in row)
@@ -87,7 +86,7 @@ def _edge_index(grid: Grid) -> EdgeList | None:
         rows = [row[1:] for row in rows]
     if len(rows) == 3 and rows[0] == list(map(str, range(len(rows[0])))):
         rows = rows[1:]
-    if len(rows) != 2 or not len(rows[0]) == len(rows[1]) > _WIDEST_EDGE_LIST:
+    if len(rows) != 2 or not len(rows[0]) == len(rows[1]) > WIDEST_EDGE_LIST:
         return None
     if not all(re.fullmatch(r"[0-9]{1,15}(\.0+)?|[0-9]\.[0-9]+e\+0[0-9]", cell) for row in rows for cell in row):
         return None

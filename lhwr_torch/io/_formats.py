@@ -3,6 +3,12 @@
 import re
 from pathlib import Path
 
+# These may hold a table or a graph, and the remedy differs.
+NUMPY = rb"\x93NUMPY"
+PICKLE = rb"\x80[\x02-\x05]|ccopy_reg\n|\([dl]p0\n"
+R_DATA = rb"RD[XA][23]\n|X\n\0\0\0"
+MATLAB = rb"MATLAB \d\.\d MAT-file"
+
 _BINARY = {
     "a Feather or Arrow file": rb"ARROW1\0|FEA1\0|\xff\xff\xff\xff..\0\0",
     "an xls workbook, or one with a password": rb"\xd0\xcf\x11\xe0",
@@ -10,13 +16,13 @@ _BINARY = {
     "an SQLite database": rb"SQLite format 3\0",
     "an HDF5 file": rb"\x89HDF",
     "a NetCDF file": rb"CDF[\x01\x02\x05]",
-    "a NumPy file": rb"\x93NUMPY",
-    "a Python pickle": rb"\x80[\x02-\x05]",
-    "an R data file": rb"RD[XA][23]\n|X\n\0\0\0",
+    "a NumPy file": NUMPY,
+    "a Python pickle": PICKLE,
+    "an R data file": R_DATA,
     "a Stata file": rb"<stata_dta>|[\x71-\x73][\x01\x02]\x01\0",
     "an SPSS file": rb"\$FL[23]@",
     "a SAS file": rb"\0{12}\xc2\xea\x81\x60|HEADER RECORD\*{7}",
-    "a MATLAB file": rb"MATLAB \d\.\d MAT-file",
+    "a MATLAB file": MATLAB,
     "an ORC file": rb"ORC(\n?[\0-\x08\x11])",
     "an Avro file": rb"Obj\x01",
     "a PDF document": rb"%PDF-\d",

@@ -4,6 +4,8 @@ import re
 from pathlib import Path
 from typing import NamedTuple
 
+from ._formats import MATLAB, NUMPY, PICKLE, R_DATA
+
 _HEAD = 1 << 16  # comments may push a signature this far into a file
 _MARKS = (b"\xef\xbb\xbf", b"\xff\xfe", b"\xfe\xff")
 _COMMENTS = re.compile(r"(?:\s|[#%][^\n]*+|//[^\n]*+|/\*.*?\*/|```\w*)*+", re.DOTALL)
@@ -53,13 +55,13 @@ _TEXT = (
     _Format("a multiline adjacency list", r"(\S+ 0\n)*\S+ \d+\n\S+ \{", "networkx.read_multiline_adjlist"),
 )
 _BINARY = {
-    rb"\x93NUMPY": _Format("a NumPy npy file", None, "numpy.load"),
+    NUMPY: _Format("a NumPy npy file", None, "numpy.load"),
     rb"PK\x03\x04.{26}[\w/ -]+\.npy": _Format("a NumPy npz file", None, "scipy.sparse.load_npz or numpy.load"),
     rb"PK\x03\x04.{26}[^\0]*data\.pkl": _Format("a PyTorch file, a kind of pickle", None, "torch.load"),
-    rb"\x80[\x02-\x05]|ccopy_reg\n|\([dl]p0\n": _Format("a Python pickle", None),
+    PICKLE: _Format("a Python pickle", None),
     rb"\xe2\x9b\xbe gt": _Format("a graph-tool file", None),
-    rb"RD[XA][23]\n|X\n\0\0\0": _Format("an R data file", None),
-    rb"MATLAB \d\.\d MAT-file": _Format("a MATLAB file", None, "scipy.io.loadmat"),
+    R_DATA: _Format("an R data file", None),
+    MATLAB: _Format("a MATLAB file", None, "scipy.io.loadmat"),
 }
 
 

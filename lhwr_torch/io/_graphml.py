@@ -7,7 +7,7 @@ from xml.etree import ElementTree
 from ..graphs._edge_list import EdgeList, Origin
 from ..graphs._objects import from_networkx
 from ..support._ids import among
-from ._grid import trimmed
+from ._cells import trimmed
 from ._text import check_size, decode
 
 _LIMIT = 64 << 20

@@ -4,7 +4,6 @@ from dataclasses import dataclass, field
 from importlib.util import find_spec
 from pathlib import Path
 
-from ._cells import trimmed as trimmed
 from ._delimited import split_text
 from ._formats import is_parquet, is_xlsx, refuse_other_text
 from ._parquet import parquet_rows

@@ -15,7 +15,7 @@ from ._cells import UncomputedFormula
 from ._grid import Grid, Reading, read_grid
 from ._numbers import StoredNumber, decimal_marks, is_missing, is_number, number, resembles_number
 
-_HEADER_WITHIN = 50
+HEADER_WITHIN = 50
 _SAMPLE = 2000
 _TOTAL = re.compile(r"(grand )?totals?:?|sum:?|summe|gesamt", re.IGNORECASE)
 
@@ -116,7 +116,7 @@ def read_table(path: Path, wanted: Collection[str], reading: Reading) -> Table:
 
 
 def _header(grid: Grid, names: set[str]) -> int:
-    top = [list(map(loose, row)) for row in grid.rows[:_HEADER_WITHIN]]
+    top = [list(map(loose, row)) for row in grid.rows[:HEADER_WITHIN]]
     hits = [len(names.intersection(row)) for row in top]
     if not max(hits):
         filled = [sum(map(bool, row)) for row in top]
