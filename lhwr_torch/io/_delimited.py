@@ -11,6 +11,9 @@ from ..support._ids import BLANKS
 from ..support._messages import some
 
 _DELIMITERS = ("\t", ";", ",", "|")
+_PADDING = BLANKS + "\0"  # fixed-width exports fill their cells with NULs
+_DECIMAL_COMMA = re.compile(r"(?<= )[-+]?[0-9]+,[0-9]+(?:[eE][-+]?[0-9]+)?(?= |$)", re.MULTILINE)
+_ENCLOSED = re.compile(r'"[^"\n]*"|\{[^}\n]*\}| #.*')  # quoted text, networkx's attributes, a comment
 
 
 class Delimited(NamedTuple):
@@ -30,7 +33,7 @@ def split_text(text: str, path: Path) -> Delimited:
     rows, lines = [], [1]
     try:
         for row in reader:
-            rows.append([cell.strip(BLANKS) for cell in row])
+            rows.append([cell.strip(_PADDING) for cell in row])
             lines.append(reader.line_num + 1)
     except csv.Error:  # a cell longer than any that is meant
         raise _stray_mark(path, lines[-1]) from None
@@ -49,17 +52,37 @@ def _reader(text: str, delimiter: str) -> Any:
 def _delimiter(sample: str) -> str:
     """The one that splits the most lines into the same number of cells; spaces only if no other does."""
     sample = re.sub(r"(?m)^[#%] .*\n", "", sample)
+    rows = {delimiter: _sample_rows(sample, delimiter) for delimiter in (*_DELIMITERS, " ")}
+    shares = {delimiter: _agreement(rows[delimiter]) for delimiter in rows}
+    best = max(_DELIMITERS, key=lambda delimiter: shares[delimiter])
+    # The lines "a b 1,5" agree on one comma as well as on two spaces.
+    only_in_numbers = best == "," and "," not in _DECIMAL_COMMA.sub("", sample)
+    if only_in_numbers and shares[" "] >= shares[best] and all(len(row) > 2 for row in rows[" "]):
+        return " "
+    if shares[best] >= 0.4 or shares[" "] <= shares[best]:
+        return best
+    # The lines of an adjacency list agree on no width, so the spaces within its names may do better by chance.
+    lines = _DECIMAL_COMMA.sub("", _ENCLOSED.sub("", sample)).splitlines()
+    on_most_lines = 2 * sum(best in line for line in lines) > len(rows[best])
+    return best if _repeats_spaced_name(rows[best]) or (on_most_lines and shares[" "] < 0.9) else " "
 
-    def agreement(delimiter: str) -> float:
-        try:
-            widths = [len(row) for row in _reader(_prepared(sample, delimiter), delimiter) if "".join(row).strip()]
-        except csv.Error:
-            return 0
-        return max((n for width, n in Counter(widths).items() if width > 1), default=0) / max(len(widths), 1)
 
-    shares = {delimiter: agreement(delimiter) for delimiter in _DELIMITERS}
-    best = max(shares, key=lambda delimiter: shares[delimiter])
-    return " " if shares[best] < 0.4 and agreement(" ") > shares[best] else best
+def _sample_rows(sample: str, delimiter: str) -> list[list[str]]:
+    try:
+        return [row for row in _reader(_prepared(sample, delimiter), delimiter) if "".join(row).strip()]
+    except csv.Error:
+        return []
+
+
+def _agreement(rows: list[list[str]]) -> float:
+    """The share of the rows that have the commonest width above one."""
+    return max(Counter(len(row) for row in rows if len(row) > 1).values(), default=0) / max(len(rows), 1)
+
+
+def _repeats_spaced_name(rows: list[list[str]]) -> bool:
+    """Whether a name such as ``New York`` both opens a line and stands further along in one."""
+    later = {cell.strip() for row in rows for cell in row[1:]}
+    return any(" " in name and name in later for name in (row[0].strip() for row in rows))
 
 
 def _stray_mark(path: Path, line: int) -> ValueError:

@@ -91,7 +91,13 @@ class Table:
         if self.delimiter is None and "," not in self._marks and not any("," in cell for cell in either):
             return "."
         if not marks and len(self._marks) == 1:
-            return next(iter(self._marks))
+            (mark,) = self._marks
+            if mark == "," or "," in either[0]:
+                self.notes.append(
+                    f"In column {name!r}, {either[0]!r} was read as {number(either[0], mark):.15g}, since other "
+                    f"columns have the decimal mark {mark!r}. If that is wrong, remove the thousands separators."
+                )
+            return mark
         if marks or (self.delimiter != ";" and not self._marks and not any("," in cell for cell in either)):
             return "."
         raise ValueError(

@@ -51,6 +51,9 @@ def test_each_form_gives_every_edge_with_ids_as_text(tmp_path, content):
     [
         ("a b 2.5\nb c 1\n", None),
         ("a b {'weight': 2.5}\nb c {}\n", None),
+        ("a b 2,5\nb c 1\n", None),
+        ("a b 2,5\nb c 1,0\n", None),
+        ("source target weight\na b 2,5\nb c 1,0\n", None),
         ("Source;Target;Weight\na;b;2,5\nb;c;1\n", None),
         ("u,v,year,flow\na,b,2020,2.5\nb,c,2020,1\n", "flow"),
     ],
@@ -146,6 +149,23 @@ def test_every_layout_gives_the_same_graph(tmp_path, form, graph):
 @pytest.mark.parametrize("graph", [nx.cycle_graph(8), nx.complete_graph(5), nx.petersen_graph()], ids=str)
 def test_lists_of_one_length_are_no_weighted_edges(tmp_path, graph):
     assert_same(read(tmp_path, lists(graph)), graph)
+
+
+@pytest.mark.parametrize("delimiter", [",", ";", "\t"])
+@pytest.mark.parametrize("spaced", [1, 2, 3])
+@pytest.mark.parametrize(
+    "graph", [GRAPH, nx.balanced_tree(4, 2, nx.DiGraph), nx.bfs_tree(nx.barabasi_albert_graph(40, 1, 0), 0)], ids=str
+)
+def test_spaces_in_the_names_of_an_adjacency_list_separate_nothing(tmp_path, graph, spaced, delimiter):
+    graph = nx.relabel_nodes(graph, lambda node: f"n{node}" if node % spaced else f"Genus species{node}")
+    assert_same(read(tmp_path, "\n".join(nx.generate_adjlist(graph, delimiter))), graph)
+    assert_same(read(tmp_path, "\n".join(delimiter.join([node, *graph[node]]) for node in graph)), graph)
+
+
+def test_ids_in_another_case_stay_apart_with_a_note_that_shows_both(tmp_path):
+    edges = read(tmp_path, "source,target\nOak,elm\nOAK,ash\n")
+    assert pairs(edges) == [["Oak", "elm"], ["OAK", "ash"]]
+    assert "'Oak' and 'OAK'" in edges.notes[0]
 
 
 def test_a_numbered_tree_with_lengths_is_an_edge_list(tmp_path):

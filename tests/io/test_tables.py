@@ -44,6 +44,8 @@ FORMS = {
     "units, totals, footnote": CLEAN.replace("y\n", "y\n,kg,%\n") + "Total,4.75,1209.5\nSee the appendix\n",
     "trailing separators": CLEAN.replace("\n", ",\r"),
     "spaces only": CLEAN.replace(",", "   "),
+    "spaces and decimal commas": EUROPEAN.replace(";", " "),
+    "cells filled with NULs": CLEAN.replace("007", "007\0\0"),
     "gzip": gzip.compress(CLEAN.encode(), mtime=0),
     "xlsx": binary(lambda table, file: table.to_excel(file, startrow=2, index=False)),
     "parquet": binary(lambda table, file: table.to_parquet(file)),
@@ -94,6 +96,13 @@ def test_a_doubtful_file_is_refused_with_the_cause(tmp_path, content, message):
 def test_an_option_settles_an_ambiguity(tmp_path):
     assert read(tmp_path, 'x\n"1,234"\n', decimal=",").numbers("x").tolist() == [1.234]
     assert read(tmp_path, "node,x\nЖ,1\n".encode("cp1251"), encoding="cp1251").text("node").tolist() == ["Ж"]
+
+
+@pytest.mark.parametrize(("x", "y", "value"), [("0,5", "1,500", 1.5), ("0,5", "1.500", 1500), ("0.5", "1,500", 1500)])
+def test_a_decimal_mark_taken_from_other_columns_is_noted(tmp_path, x, y, value):
+    table = read(tmp_path, f"node;x;y\na;{x};{y}\nb;2;12\n")
+    assert table.numbers("y").tolist() == [value, 12]
+    assert f"{y!r} was read as {value}," in table.notes[0]
 
 
 def test_a_file_past_the_size_limit_is_refused_also_when_packed(tmp_path, monkeypatch):
