@@ -168,4 +168,5 @@ def test_the_advice_on_rho_can_be_followed(options, advice):
     X, y, z = examples.table()
     covariance = lh.LocationCovariance.from_blocks(np.tile(np.eye(2), (80, 1, 1)))
     summary = lh.fit(X, y, lh.Embedding(z, X.index, covariance=covariance), ridge=1e-3, **options).summary()
-    assert advice in " ".join(summary.split())
+    text = " ".join(summary.split())
+    assert [words for words in ("larger k", "larger radius", "another seed") if words in text] == [advice]
