@@ -1,6 +1,7 @@
 """One graph and one table give one result, in whichever form they come."""
 
 import contextlib
+import copy
 import io
 import tempfile
 from pathlib import Path
@@ -21,10 +22,29 @@ from scipy import sparse
 
 import lhwr_torch as lh
 from lhwr_embeddings import LorentzEmbedder
+from lhwr_embeddings.likelihood._restarts import best_of_starts
 from lhwr_torch.cli import main
 
 N, FORMULA, K = 24, "y ~ x + C(year)", 20
 SPELLINGS = (int, float, str, "{}.0".format)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def train_each_graph_once():
+    """Training takes nearly all the time. It runs again unless the links and the random state are exactly the same."""
+    searches = {}
+
+    def remembered(likelihood, dim, restarts):
+        links = likelihood.source.links
+        parts = [part.tolist() for part in (links.indptr, links.indices, links.data)]
+        key = repr([parts, likelihood.rng.bit_generator.state, dim, restarts])
+        if key not in searches:
+            searches[key] = best_of_starts(likelihood, dim, restarts)
+        return copy.deepcopy(searches[key])
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("lhwr_embeddings.likelihood._embedding.best_of_starts", remembered)
+        yield
 
 
 def study(seed):

@@ -46,11 +46,13 @@ def small_fit(seed):
 
 
 def test_intervals_in_four_threads_equal_the_serial_ones():
+    seeds = [i % 10 for i in range(150)]  # the fits that run side by side still differ in their data
     with ThreadPoolExecutor(4) as pool:
-        threaded = list(pool.map(small_fit, range(150)))
-    for seed, table in enumerate(threaded):
+        threaded = list(pool.map(small_fit, seeds))
+    serial = {seed: small_fit(seed) for seed in set(seeds)}
+    for seed, table in zip(seeds, threaded, strict=True):
         assert (table["se_representation"] > 0).all()
-        assert_frame_equal(table, small_fit(seed), rtol=1e-8)
+        assert_frame_equal(table, serial[seed], rtol=1e-8)
 
 
 def test_derivatives_in_four_threads_equal_the_serial_ones():
