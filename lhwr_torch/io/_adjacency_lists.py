@@ -110,9 +110,18 @@ def _first_list(rows: list[list[str]]) -> int:
         if _names_neighbors(row):
             return i + 1
         words_above_numbers = 2 * sum(map(is_whole, below)) > len(below) and not any(map(is_whole, row))
-        if not words_above_numbers:
+        if not words_above_numbers and not _is_title(row, rows[i + 1 : _SAMPLE]):
             return i
     return 0
+
+
+def _is_title(row: list[str], later: list[list[str]]) -> bool:
+    """A cell by itself may also be a node without links, unless it is wordier than any name or a header follows."""
+    lists = [other for other in later if any(other[1:])]
+    if any(row[1:]) or not lists:
+        return False
+    above_header = _names_neighbors(lists[0]) and _stands_apart(lists)
+    return above_header or len(row[0].split()) > max(len(other[0].split()) for other in lists) + 1
 
 
 def _without_padding(rows: list[list[str]]) -> list[list[str]]:
@@ -196,4 +205,6 @@ def _edges(rows: list[list[str]], path: Path, notes: list[str]) -> EdgeList:
     note = f"{path.name} was read as an adjacency list: each line gives a node, and then its neighbours."
     marks = sorted(set(MISSING_MARKS).intersection(spellings) - {row[0] for row in rows})
     doubts = [f"{some(marks)} counts as a node. If it stands for a missing id, remove it."] if marks else []
+    if alone := [name for name in np.delete(spellings, ends.ravel()) if not is_whole(name)]:
+        doubts.append(f"{some(alone)} count(s) as a node without links. If that is a title or a footnote, remove it.")
     return with_nodes(EdgeList(pd.Index([]), ends, notes=(*notes, note, *doubts)), spellings.tolist())

@@ -135,6 +135,8 @@ FORMS = {
     "lists in a cell": lambda g: lists(g, ",", " ", "node,neighbors\n"),
     "lists of Python": lambda g: pd.Series(nx.to_dict_of_lists(g), name="neighbours").to_csv(),
     "lists after a tab": lambda g: lists(g, "\t"),
+    "lists under a title": lambda g: lists(g, header="Who knows whom here\n\n"),
+    "lists under a title and a header": lambda g: lists(g, header="Survey\nnode,neighbors\n"),
     "padded lists": padded,
     "lists padded by R": lambda g: padded(g, na_rep="NA"),
 }
@@ -160,6 +162,13 @@ def test_spaces_in_the_names_of_an_adjacency_list_separate_nothing(tmp_path, gra
     graph = nx.relabel_nodes(graph, lambda node: f"n{node}" if node % spaced else f"Genus species{node}")
     assert_same(read(tmp_path, "\n".join(nx.generate_adjlist(graph, delimiter))), graph)
     assert_same(read(tmp_path, "\n".join(delimiter.join([node, *graph[node]]) for node in graph)), graph)
+
+
+@pytest.mark.parametrize("content", ["Survey\n" + lists(NAMED), lists(NAMED) + "Survey\n"], ids=["first", "last"])
+def test_a_line_that_may_be_a_title_stays_a_node_with_a_note(tmp_path, content):
+    edges = read(tmp_path, content)
+    assert_same(edges, nx.compose(NAMED, nx.empty_graph(["Survey"])))
+    assert "'Survey' count(s) as a node without links" in edges.notes[-1]
 
 
 def test_ids_in_another_case_stay_apart_with_a_note_that_shows_both(tmp_path):
