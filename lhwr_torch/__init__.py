@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from . import geometry, simulate, theory
+from .kriging._module import CoefficientField
 from .model._fit import Fit
 from .model._fitting import fit
 from .model._formula_fit import fit_formula
@@ -26,6 +27,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "LHWR",
+    "CoefficientField",
     "Embedder",
     "Embedding",
     "FeatureMap",

@@ -6,13 +6,18 @@ from ..inputs._design import Rows
 from ..inputs._locations import Locations
 from ..inputs._settings import Settings
 from ._estimator import Estimator
+from ._field import FieldEstimator
 from ._local import LocalEstimator
 
 
 def fit_estimator(rows: Rows, locations: Locations, settings: Settings, n_jobs: int | None = 1) -> Estimator:
+    if settings.estimator == "field":
+        return FieldEstimator(rows, locations, settings)
     return LocalEstimator.fitted(rows, locations, settings, n_jobs)
 
 
 def restore_estimator(rows: Rows, locations: Locations, settings: Settings, choices: dict[str, Any]) -> Estimator:
     """The same from its saved ``choices``, without searching again."""
+    if settings.estimator == "field":
+        return FieldEstimator.restored(rows, locations, settings, choices)
     return LocalEstimator.restored(rows, locations, settings, choices)

@@ -104,7 +104,7 @@ class LocalEstimator:
         bias = self.bias(errors) if method == "total" else None
         noise = None
         if model is not None:
-            sites = model.space.sites(at if len(at) else regression.z[:1])
+            sites = model.space.charts.sites(at if len(at) else regression.z[:1])
             noise = None if errors == "iid" else noise_estimates(regression, self.calibration.residuals, model, bias)
 
         def describe(fits: LocalFits) -> SamplingError:

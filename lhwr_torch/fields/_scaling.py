@@ -1,6 +1,6 @@
 """Coordinates for precomputed distances. Arbitrary distances give no valid covariance; coordinates do."""
 
-from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Annotated
 
 import torch
@@ -12,20 +12,24 @@ _LANDMARKS, _MOST_DIMENSIONS = 300, 10
 _SMALLEST_AXIS = 1e-3  # as a share of the largest one's variance
 
 
-def classical_scaling(
-    distances: Annotated[Tensor, "n n"],
-) -> Callable[[Annotated[Tensor, "m n"]], Annotated[Tensor, "m F"]]:
-    """The map from a target's distances to its flat chart row, by classical scaling of evenly spaced rows."""
-    marks = torch.arange(0, len(distances), max(1, len(distances) // _LANDMARKS))
-    squared = distances[marks][:, marks].square()
-    centering = torch.eye(len(marks), dtype=squared.dtype) - 1 / len(marks)
-    variances, vectors = torch.linalg.eigh(-centering @ (squared + squared.mT) @ centering / 4)
-    among_largest = torch.arange(len(variances)) >= len(variances) - _MOST_DIMENSIONS
-    kept = among_largest & (variances > _SMALLEST_AXIS * variances[-1])
-    axes = vectors[:, kept] / variances[kept].sqrt()
-    mean = squared.mean(0)
+@dataclass(frozen=True, eq=False)
+class ClassicalScaling:
+    """From the distances to some evenly spaced rows."""
 
-    def chart(at: Tensor) -> Tensor:
-        return Euclidean().rows((mean - at[:, marks].square()) @ axes / 2)
+    marks: Annotated[Tensor, "M"]
+    mean_square: Annotated[Tensor, "M"]
+    axes: Annotated[Tensor, "M d"]
 
-    return chart
+    @classmethod
+    def of(cls, distances: Annotated[Tensor, "n n"]) -> "ClassicalScaling":
+        marks = torch.arange(0, len(distances), max(1, len(distances) // _LANDMARKS))
+        squared = distances[marks][:, marks].square()
+        centering = torch.eye(len(marks), dtype=squared.dtype, device=squared.device) - 1 / len(marks)
+        variances, vectors = torch.linalg.eigh(-centering @ (squared + squared.mT) @ centering / 4)
+        kept = variances > _SMALLEST_AXIS * variances[-1]
+        kept[:-_MOST_DIMENSIONS] = False
+        return cls(marks, squared.mean(0), vectors[:, kept] / variances[kept].sqrt())
+
+    def rows(self, at: Annotated[Tensor, "m n"]) -> Annotated[Tensor, "m F"]:
+        """Flat chart rows."""
+        return Euclidean().rows((self.mean_square - at[:, self.marks].square()) @ self.axes / 2)

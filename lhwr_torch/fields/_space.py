@@ -5,7 +5,6 @@ far from the centre, a field that is smooth in that chart looks rough by geodesi
 See "The field model" in docs/methods.md.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Annotated
 
@@ -13,42 +12,24 @@ import torch
 from torch import Tensor
 
 from ..geometry import _ball
-from ..geometry._metrics import Euclidean, Lorentz, Metric, Precomputed, Tangent
+from ..geometry._metrics import Euclidean, Metric
 from ..geometry._neighbors import NeighborSearch
-from ._scaling import classical_scaling
+from ._charts import FLAT, GEODESIC, Charts
+from ._near import near_separation
 
-GEODESIC, FLAT = 0, 1  # the order of the two charts, and of all that belongs to them
-_NEAR = 5  # the neighbour whose distance counts as near
-_MOST_QUERIES, _MOST_NEIGHBORS = 5000, 2000
 _SPREADS = 4  # samples come in this many widths, from close neighbours to the whole space
+_PAIRS_PER_CHUNK = 1 << 16  # they stay in the processor's cache
 
 
 @dataclass(frozen=True, eq=False)
 class FieldSpace:
-    """A *site* is a location as two chart rows, the geodesic one and the flat one."""
-
-    sites: Callable[[Annotated[Tensor, "m D"]], Annotated[Tensor, "m 2 F"]]
+    charts: Charts
     rows: Annotated[Tensor, "n 2 F"]  # the sites of the training rows
 
     @classmethod
     def of(cls, metric: Metric, z: Annotated[Tensor, "n D"]) -> "FieldSpace":
-        geodesic: Callable[[Tensor], Tensor]
-        flat: Callable[[Tensor], Tensor]
-        if metric.hyperbolic:
-            geodesic = Lorentz(metric.curvature).rows
-            flat = Tangent(metric.curvature).centered_on(z).rows
-        else:
-            flat = classical_scaling(z) if isinstance(metric, Precomputed) else metric.rows
-            # Without curvature the first correlation needs a unit of length: the distance of near neighbours.
-            per_unit = near_separation(flat(z)) ** -0.5
-
-            def geodesic(at: Tensor) -> Tensor:
-                return Euclidean().rows(per_unit * flat(at)[:, :-1])
-
-        def sites(at: Tensor) -> Tensor:
-            return torch.stack([geodesic(at), flat(at)], 1)
-
-        return cls(sites, sites(z))
+        charts = Charts.hyperbolic(metric, z) if metric.hyperbolic else Charts.without_curvature(metric, z)
+        return cls(charts, charts.sites(z))
 
     def near_gaps(self) -> Annotated[Tensor, "2"]:
         """The typical gaps between a row and its fifth distinct neighbour."""
@@ -72,6 +53,12 @@ class FieldSpace:
             samples.append(_by_distance(flat, flat[center])[ranks])
         return torch.stack(samples)
 
+    def spread_rows(self, count: int) -> Annotated[Tensor, "count"]:
+        """At most ``count`` rows, evenly spaced by their rank in distance from the centre."""
+        flat = self.rows[:, FLAT]
+        count = min(count, len(flat))
+        return _by_distance(flat, flat.mean(0))[(2 * torch.arange(count) + 1) * len(flat) // (2 * count)]
+
     def landmarks(self, count: int) -> Annotated[Tensor, "n"]:
         """For each row, the nearest of about ``count`` rows that stand for all."""
         flat = self.rows[:, FLAT].contiguous()
@@ -88,25 +75,14 @@ def gaps(a: Annotated[Tensor, "... m 2 F"], b: Annotated[Tensor, "... n 2 F"]) -
     return gaps_from_separations(geodesic, flat)
 
 
+def many_gaps(a: Annotated[Tensor, "m 2 F"], b: Annotated[Tensor, "n 2 F"]) -> Annotated[Tensor, "2 m n"]:
+    """The same, and faster for large sets."""
+    return torch.cat([gaps(part, b) for part in a.split(max(1, _PAIRS_PER_CHUNK // max(len(b), 1)))], 1)
+
+
 def gaps_from_separations(geodesic: Tensor, flat: Tensor) -> Annotated[Tensor, "2 ..."]:
     # The geodesic separation is sinh^2(d / 2), and cosh d = 1 + 2 sinh^2(d / 2).
     return torch.stack([torch.log1p(2 * geodesic), flat])
-
-
-def near_separation(chart: Annotated[Tensor, "n F"]) -> float:
-    """The median separation between a row and its fifth neighbour, where rows at one distance count as one."""
-    queries = chart[:: max(1, len(chart) // _MOST_QUERIES)].contiguous()
-    search = NeighborSearch(Euclidean(), chart.contiguous())
-    width = 4 * _NEAR
-    while True:
-        separation, _ = search.nearest(queries, min(width, len(chart)))
-        is_farther = separation.diff(dim=1) > 1e-9 * separation[:, 1:] + 1e-24
-        rank = is_farther.cumsum(1)
-        if rank[:, -1].median() >= _NEAR or width >= min(len(chart), _MOST_NEIGHBORS):
-            break
-        width *= 4
-    median = float((separation[:, 1:] * (rank <= _NEAR)).amax(1).median())
-    return median if median > 0 else 1.0
 
 
 def _by_distance(flat: Annotated[Tensor, "n F"], point: Annotated[Tensor, "F"]) -> Annotated[Tensor, "n"]:

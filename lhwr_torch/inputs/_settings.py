@@ -17,6 +17,7 @@ from ._design import Rows, check_rank, read_rows
 from ._locations import Locations
 
 _LAYER_OPTIONS = ("kernel", "metric", "curvature", "degree", "ridge", "reference")
+_KERNEL_DEFAULTS = {"k": None, "radius": None, "criterion": "aicc", "kernel": "bisquare", "degree": 0, "ridge": 0}
 
 
 @dataclass(frozen=True)
@@ -27,12 +28,18 @@ class Settings:
     criterion: str
     layer: dict[str, Any]
     reference_labels: list[Any] | None = None  # the names of its coordinates, if a Series gave them
+    estimator: str = "local"
 
     @classmethod
-    def of(cls, k: Any = None, radius: Any = None, criterion: str = "aicc", **layer: Any) -> "Settings":
+    def of(
+        cls, k: Any = None, radius: Any = None, criterion: str = "aicc", estimator: str = "local", **layer: Any
+    ) -> "Settings":
+        check_choice("estimator", estimator, ("local", "field"))
+        if estimator == "field":
+            _refuse_kernel_options({"k": k, "radius": radius, "criterion": criterion, **layer})
         check_choice("criterion", criterion, ("aicc", "cv"))
         for name in layer.keys() - _LAYER_OPTIONS:
-            known = [*_LAYER_OPTIONS, "k", "radius", "criterion", "intercept"]
+            known = [*_LAYER_OPTIONS, "k", "radius", "criterion", "intercept", "estimator"]
             raise TypeError(f"{name!r} is not an option of the fit. {suggestion(name, known)}")
         if k is not None and radius is not None:
             raise ValueError("Pass either k, for an adaptive radius, or radius, for a fixed one.")
@@ -52,7 +59,7 @@ class Settings:
             layer["reference"] = as_floating(layer["reference"]).detach().cpu().double()
         LHWR(k=1, **layer)
         single = given is not None and np.ndim(given) == 0
-        return cls(radius is None, values and sorted(set(values)), single, criterion, layer, labels)
+        return cls(radius is None, values and sorted(set(values)), single, criterion, layer, labels, estimator)
 
     @property
     def family(self) -> Family:
@@ -88,6 +95,16 @@ class Settings:
         if self.adaptive:
             return regression.with_bandwidth(k=int(bandwidth))
         return regression.with_bandwidth(radius=bandwidth)
+
+
+def _refuse_kernel_options(options: dict[str, Any]) -> None:
+    for name, default in _KERNEL_DEFAULTS.items():
+        value: Any = options.get(name, default)
+        if np.ndim(value) or value != default:
+            raise ValueError(
+                f"{name} belongs to the local estimator, but estimator='field' finds its own scales. "
+                f"Leave out {name}, or pass estimator='local'."
+            )
 
 
 def checked_input(X: Any, y: Any, options: dict[str, Any]) -> tuple[Rows, Settings]:

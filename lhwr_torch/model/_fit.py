@@ -31,23 +31,26 @@ class Fit:
         self._last_test: tuple[tuple[Any, ...], Autocorrelation] | None = None
 
     def __repr__(self) -> str:
-        size = f"radius={self.radius:g}" if self.k is None else f"k={self.k}"
+        size = f"k={self.k}" if self.radius is None else f"radius={self.radius:g}"
+        if self.internal.settings.estimator == "field":
+            size = "field"
         return f"Fit({len(self.internal.rows.y)} rows, {size}, aicc={self.stats.aicc:.6g})"
 
     @property
     def k(self) -> int | None:
-        """The number of neighbours that sets the adaptive radius; None under a fixed radius."""
-        return self._local.regression.smoother.k
+        """The number of neighbours that sets the adaptive radius; None under a fixed radius, and for the field."""
+        estimator = self.internal.estimator
+        return estimator.regression.smoother.k if isinstance(estimator, LocalEstimator) else None
 
     @property
     def radius(self) -> float | None:
-        """The fixed radius; None under an adaptive one, which ``local`` gives for each row."""
-        return None if self.internal.settings.adaptive else float(self._local.bandwidth)
+        """The fixed radius; None under an adaptive one, which ``local`` gives for each row, and for the field."""
+        return None if self.internal.settings.adaptive else float(self.internal.estimator.bandwidth)
 
     @property
     def profile(self) -> pd.DataFrame:
         """Each candidate bandwidth's ``score``, or the ``reason`` why it was inadmissible."""
-        selection, settings = self._local.selection, self.internal.settings
+        selection, settings = self._local("profile").selection, self.internal.settings
         only = Candidate(selection.best, getattr(self.stats, settings.criterion), "")
         name = "k" if settings.adaptive else "radius"
         return pd.DataFrame(selection.candidates or [only], columns=[name, "score", "reason"]).set_index(name)
@@ -75,7 +78,7 @@ class Fit:
     @property
     def local(self) -> pd.DataFrame:
         """Each neighbourhood's ``radius, n_eff, n_positive, min_eigenvalue, condition, r2, singular``."""
-        return pd.DataFrame(self._local.designs, self._index, copy=True)
+        return pd.DataFrame(self._local("local").designs, self._index, copy=True)
 
     def predict(self, X: Any, z: Any) -> pd.Series:
         """Predictions for new rows, at points or at nodes of an embedding that ``place`` has extended.
@@ -112,7 +115,7 @@ class Fit:
 
         It is a mean over draws of the errors. The representation term, a linear expansion, needs it well below 1.
         """
-        return pd.Series(self._local.linearity(seed).numpy(), self._index, name="rho")
+        return pd.Series(self._local("linearity").linearity(seed).numpy(), self._index, name="rho")
 
     def f_tests(self, permutations: int = 999, seed: int = 0) -> pd.DataFrame:
         """F1 and F2 compare the fit with OLS; each F3 asks whether one term varies.
@@ -120,7 +123,7 @@ class Fit:
         ``p`` is the paper's moment-matched value. ``p_calibrated`` comes from ``permutations`` responses simulated
         with constant coefficients and independent normal errors, each of which selects its own bandwidth.
         """
-        local, terms = self._local, self.internal.rows.x.columns
+        local, terms = self._local("f_tests"), self.internal.rows.x.columns
         return f_tests(local.regression, terms, local.rivals(), local.settings.criterion, permutations, seed)
 
     def moran(self, permutations: int = 999, seed: int = 0, residuals: str = "local") -> Moran:
@@ -138,9 +141,10 @@ class Fit:
 
     def collinearity(self) -> pd.DataFrame:
         """Each neighbourhood's ``condition_number``, and ``vif_<name>`` for each predictor."""
-        predictors = self.internal.rows.x.columns[(self._local.regression.constant == 0).numpy()]
+        regression = self._local("collinearity").regression
+        predictors = self.internal.rows.x.columns[(regression.constant == 0).numpy()]
         names = ["condition_number", *(f"vif_{name}" for name in predictors)]
-        return pd.DataFrame(collinearity(self._local.regression).numpy(), self._index, names)
+        return pd.DataFrame(collinearity(regression).numpy(), self._index, names)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write a versioned file without pickle, for ``lh.load``. It holds the training rows."""
@@ -150,16 +154,19 @@ class Fit:
         """The fit in words and numbers, with what to distrust."""
         return summary_of(self.internal)
 
-    @property
-    def _local(self) -> LocalEstimator:
+    def _local(self, member: str) -> LocalEstimator:
         estimator = self.internal.estimator
-        assert isinstance(estimator, LocalEstimator)
+        if not isinstance(estimator, LocalEstimator):
+            raise ValueError(
+                f"{member} describes a kernel's neighbourhoods, and estimator='field' has none. "
+                "See summary() for the field's scales, or fit with estimator='local'."
+            )
         return estimator
 
     def _autocorrelation(self, *arguments: Any) -> Autocorrelation:
         last = self._last_test  # read once, since another thread may replace it
         if last is None or last[0] != arguments:
-            last = self._last_test = arguments, autocorrelation(self._local.regression, *arguments)
+            last = self._last_test = arguments, autocorrelation(self._local("moran or lisa").regression, *arguments)
         return last[1]
 
     def _new_rows(self, X: Any, z: Any) -> tuple[NewRows, Targets]:

@@ -19,6 +19,7 @@ def fit(
     y: Any,
     z: Any,
     *,
+    estimator: str = "local",
     k: int | Sequence[int] | None = None,
     radius: float | Sequence[float] | str | None = None,
     criterion: str = "aicc",
@@ -26,7 +27,11 @@ def fit(
     n_jobs: int | None = None,
     **layer_options: Any,
 ) -> Fit:
-    """Fit ``y = x' beta(z) + e`` by weighted least squares around each row.
+    """Fit ``y = x' beta(z) + e`` at each row.
+
+    ``estimator="local"`` is weighted least squares around the row, at one bandwidth. ``"field"`` is the posterior mean
+    of random coefficients, in which each term finds its own scales; it takes only ``metric``, ``curvature`` and
+    ``reference`` of the options below.
 
     ``z`` is an array of locations or an ``Embedding``, whose nodes the rows meet by the index of ``X``.
     ``k`` is one value, a grid, or None to try every value; ``radius`` is one value, a grid or ``"auto"``.
@@ -41,7 +46,7 @@ def fit(
     {'Intercept': 1.0, 'x0': 2.0}
     """
     options = {"k": k, "radius": radius, "criterion": criterion, "intercept": intercept, **layer_options}
-    rows, settings = checked_input(X, y, options)
+    rows, settings = checked_input(X, y, {"estimator": estimator, **options})
     return fit_checked(rows, z, settings, n_jobs)
 
 

@@ -42,6 +42,7 @@ class LHWRegressor(RegressorMixin, BaseEstimator):
     curvature: float = -1.0
     degree: int = 0
     ridge: float = 0.0
+    estimator: str = "local"
 
     _by_number = False  # whether ``locations`` counts the columns, and does not name them
 

@@ -44,7 +44,7 @@ class Targets:
         self, method: str, errors: str
     ) -> tuple[Annotated[np.ndarray, "3 m p"], Annotated[np.ndarray, "m p"]]:
         """The diagonals of ``parts``, and the degrees of freedom."""
-        if (method, errors) == ("conditional", "iid"):
+        if (method, errors) == ("conditional", "iid") and not self.estimates.unit_variance.isnan().all():
             # The paper's interval needs no further pass over the fits.
             response = self.estimator.calibration.stats.sigma2 * self.estimates.unit_variance.numpy()
             none = 0 * response  # NaN where the fit is singular

@@ -26,7 +26,7 @@ def migrated(content: Saved) -> Saved:
         "kind": "fit",
         "rows": rows | content["design"] | {"formula": None},
         "locations": content["locations"] | {"columns": None},
-        "settings": content["settings"] | {"reference_labels": None},
+        "settings": content["settings"] | {"reference_labels": None, "estimator": "local"},
         "choices": {key: content[key] for key in ("bandwidth", "candidates", "notes")},
         "workflow": content["workflow"],
     }

@@ -75,6 +75,7 @@ def _restored_locations(saved: Saved) -> Locations:
 
 def _saved_settings(settings: Settings) -> Saved:
     return {
+        "estimator": settings.estimator,
         "adaptive": settings.adaptive,
         "candidates": settings.candidates,
         "single": settings.single,
@@ -86,6 +87,7 @@ def _saved_settings(settings: Settings) -> Saved:
 
 def _restored_settings(saved: Saved) -> Settings:
     return Settings(
+        estimator=saved["estimator"],
         adaptive=saved["adaptive"],
         candidates=saved["candidates"],
         single=saved["single"],

@@ -106,7 +106,7 @@ class Regression:
 
 class Estimates(NamedTuple):
     coef: Annotated[Tensor, "m p"]
-    unit_variance: Annotated[Tensor, "m p"]  # the diagonal of A A'; NaN where the fit is singular
+    unit_variance: Annotated[Tensor, "m p"]  # the diagonal of A A'; NaN where the fit is singular, or is no local one
     undetermined: Annotated[Tensor, "m p"]
     no_neighbors: Annotated[Tensor, "m"]
 

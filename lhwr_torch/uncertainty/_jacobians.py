@@ -127,7 +127,11 @@ def check_differentiable(smoother: Smoother) -> None:
             "The boxcar kernel's derivative is zero, so it would report no location error. "
             "Use kernel='bisquare', or conditional intervals."
         )
-    if isinstance(smoother.metric, PoincareEuclidean):
+    check_oriented(smoother.metric)
+
+
+def check_oriented(metric: Metric) -> None:
+    if isinstance(metric, PoincareEuclidean):
         raise ValueError(
             "metric='poincare_euclidean' depends on the embedding's arbitrary orientation, so location error "
             "cannot be propagated. Use metric='lorentz' or 'tangent', or conditional intervals."

@@ -1,0 +1,1 @@
+"""The field estimator: the posterior mean of random coefficient fields."""

@@ -1,0 +1,61 @@
+"""Choose the prior from the rows. See "Choosing the scales" in docs/methods.md."""
+
+from typing import Annotated
+
+import torch
+from torch import Tensor
+
+from ..fields._space import FieldSpace, many_gaps
+from ..smoothing._least_squares import global_least_squares
+from ._condensed import Condensed
+from ._layout import is_exact
+from ._likelihood import RestrictedLikelihood, Scales
+from ._prior import Prior
+from ._search import Search
+
+# Small samples find the way cheaply, so that few steps need all rows, or for a large table the large samples.
+_PILOT_FROM, _PILOT_SAMPLES, _PILOT_SIZE = 700, 8, 250
+LARGE_SAMPLES, LARGE_SIZE = 8, 1200
+# The fastest field's correlation falls by exp(-this) between near neighbours. A faster one would pass for noise.
+_FASTEST_AMONG_NEAR = 3.0
+_GAP_ROWS = 300
+
+
+def choose_prior(rows: Condensed, space: FieldSpace, is_intercept: Annotated[Tensor, "p"]) -> Prior:
+    """``rows`` hold standardised terms, and ``space`` their sites."""
+    r, p = rows.x.shape
+    residuals = rows.y - rows.x @ global_least_squares(rows.x).solve(rows.y[None])[0]
+    unit = float((residuals.square().sum() + rows.spare.square().sum()) / len(rows.spare))
+    spread = space.rows[space.spread_rows(_GAP_ROWS)]
+    mean_gaps = many_gaps(spread, spread).mean((1, 2))
+    if unit <= 1e-26 * float(rows.y.square().mean()) or not (mean_gaps > 0).all():
+        # Nothing is left to explain, or all rows lie at one place.
+        none = rows.x.new_zeros(2, p)
+        return Prior(none, none + 1, none[0], rows.y.new_tensor(max(unit, 1e-100)))
+    fastest = (_FASTEST_AMONG_NEAR * mean_gaps / space.near_gaps()).clamp(min=1)
+    # With one row a node, the intercept's node effect would be the noise again.
+    may_have_node_effect = ~is_intercept | rows.shares_nodes
+
+    def search(samples: Annotated[Tensor, "samples s"]) -> Search:
+        gaps = torch.stack([many_gaps(space.rows[sample], space.rows[sample]) for sample in samples], 1)
+        nodes = rows.nodes[samples]
+        share = samples.numel() / r
+        likelihood = RestrictedLikelihood(
+            x=rows.x[samples],
+            y=residuals[samples] / unit**0.5,
+            gaps=gaps.div_(mean_gaps[:, None, None, None]),
+            same_node=(nodes[:, None] == nodes[..., None]).to(gaps) if rows.shares_nodes else None,
+            spare_rows=share * (len(rows.spare) - r),
+            spare_squares=share * float(rows.spare.square().sum()) / unit,
+        )
+        return Search(likelihood, fastest, may_have_node_effect)
+
+    stages = [space.samples(_PILOT_SAMPLES, _PILOT_SIZE)] if r > _PILOT_FROM else []
+    stages.append(torch.arange(r)[None] if is_exact(r) else space.samples(LARGE_SAMPLES, min(LARGE_SIZE, r)))
+    scales: Scales | None = None
+    for samples in stages:
+        stage = search(samples)
+        scales = stage.maximum(stage.start() if scales is None else scales)
+    assert scales is not None
+    decay = scales.decay / mean_gaps[:, None]
+    return Prior(unit * scales.variance, decay, unit * scales.node_variance, unit * scales.sigma2)

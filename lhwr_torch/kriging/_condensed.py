@@ -1,0 +1,77 @@
+"""Reduce each node to at most ``p`` rows, with no loss: the rest of its rows, suitably turned, is pure noise."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Annotated
+
+import numpy as np
+import torch
+from scipy import sparse
+from torch import Tensor
+
+
+@dataclass(frozen=True, eq=False)
+class Condensed:
+    """``r`` rows, sorted by node, that follow the same model as the ``n`` rows of the table."""
+
+    turn: Annotated[sparse.csr_array, "r n"]  # orthonormal rows, each within one node
+    x: Annotated[Tensor, "r p"]
+    y: Annotated[Tensor, "r"]
+    nodes: Annotated[Tensor, "r"]  # numbered from zero
+    source: Annotated[Tensor, "r"]  # a row of the table on the same node
+    spare: Annotated[Tensor, "n"]  # what is left of the responses
+
+    @classmethod
+    def of(cls, x: Annotated[Tensor, "n p"], y: Annotated[Tensor, "n"], nodes: Annotated[Tensor, "n"]) -> "Condensed":
+        n, p = x.shape
+        order = nodes.argsort(stable=True)
+        counts = nodes[order].unique_consecutive(return_counts=True)[1]
+        kept = counts.clamp(max=p)
+        first_row, first_kept = counts.cumsum(0) - counts, kept.cumsum(0) - kept
+        new_rows, old_rows, values = [], [], []
+        for count in counts.unique().tolist():
+            alike = counts == count
+            old = order[first_row[alike, None] + torch.arange(count)]
+            new = first_kept[alike, None] + torch.arange(min(count, p))
+            if count > p:
+                turns = torch.linalg.qr(x[old]).Q.mT
+                new, old = torch.broadcast_tensors(new[:, :, None], old[:, None, :])
+            else:
+                turns = x.new_ones(old.shape)
+            new_rows.append(new.flatten())
+            old_rows.append(old.flatten())
+            values.append(turns.flatten())
+        where = torch.cat(new_rows).numpy(), torch.cat(old_rows).numpy()
+        turn = sparse.csr_array((torch.cat(values).numpy(), where), shape=(int(kept.sum()), n))
+        turned_y = times(turn, y)
+        numbers = torch.arange(len(kept)).repeat_interleave(kept)
+        return cls(turn, times(turn, x), turned_y, numbers, order[first_row][numbers], y - times(turn.T, turned_y))
+
+    @property
+    def shares_nodes(self) -> bool:
+        """Whether some node has several rows in the table."""
+        return int(self.nodes[-1]) + 1 < len(self.spare)
+
+    @cached_property
+    def slots(self) -> Annotated[Tensor, "N w"]:
+        """Each node's rows, and then -1."""
+        counts = self.nodes.bincount()
+        steps = torch.arange(int(counts.max()))
+        return torch.where(steps < counts[:, None], (counts.cumsum(0) - counts)[:, None] + steps, -1)
+
+    def by_node(self, values: Annotated[Tensor, "r ..."]) -> Annotated[Tensor, "N w ..."]:
+        """With zeros in the empty slots."""
+        return torch.cat([values, torch.zeros_like(values[:1])])[self.slots]
+
+    def by_row(self, values: Annotated[Tensor, "N w"]) -> Annotated[Tensor, "r"]:
+        return values[self.slots >= 0]
+
+    def block_diagonal(self, blocks: Annotated[Tensor, "N w w"]) -> Annotated[sparse.csr_array, "r r"]:
+        left, right = torch.broadcast_tensors(self.slots[:, :, None], self.slots[:, None, :])
+        used = (left >= 0) & (right >= 0)
+        entries = blocks[used].numpy(), (left[used].numpy(), right[used].numpy())
+        return sparse.csr_array(entries, shape=(len(self.y), len(self.y)))
+
+
+def times(matrix: Annotated[sparse.sparray, "a b"], values: Annotated[Tensor, "b ..."]) -> Annotated[Tensor, "a ..."]:
+    return torch.from_numpy(np.asarray(matrix @ values.numpy()))
