@@ -5,7 +5,7 @@ The objectives work at unit curvature, on nodes by position. Ids and the curvatu
 
 from collections.abc import Collection, Hashable
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Annotated, Any, ClassVar
+from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
 import pandas as pd
@@ -35,7 +35,7 @@ from .shared._manifolds import Ball, Hyperboloid
 
 @dataclass
 class GraphEmbedder:
-    dim: int = 2
+    dim: int | Literal["auto"] = 2
     objective: str = "auto"
     curvature: float = -1.0
     uncertainty: str | None = "auto"
@@ -47,7 +47,10 @@ class GraphEmbedder:
     _manifold: ClassVar[type[Hyperboloid]]
 
     def __post_init__(self) -> None:
-        check_count("dim", self.dim)
+        if not isinstance(self.dim, str):
+            check_count("dim", self.dim)
+        elif self.dim != "auto":
+            raise ValueError(f"dim must be a whole number or 'auto', but is {self.dim!r}.")
         check_choice("objective", self.objective, ("auto", *OBJECTIVES))
         check_choice("uncertainty", self.uncertainty, ("auto", "laplace", "bootstrap", None))
         check_count("restarts", self.restarts, 0)
@@ -72,7 +75,8 @@ class GraphEmbedder:
             raise ValueError(f"The graph's {len(graph.nodes)} node(s) have no edges to embed. Check the source.")
 
         rng = np.random.default_rng(self.seed)
-        request = Request(self.dim, self._manifold(), rng, uncertainty, self.draws, self.restarts, self.n_jobs)
+        dim = None if self.dim == "auto" else self.dim
+        request = Request(dim, self._manifold(), rng, uncertainty, self.draws, self.restarts, self.n_jobs)
         layout = objective.embed(graph, request)
 
         # The result lists the nodes in the source's order.

@@ -16,6 +16,7 @@ from .shared._manifolds import RADIUS_LIMIT, at_limit
 class Report(Ancestry):
     """What ``info`` says of any graph. Before these keys stand ``objective``, the lengths and the ``Findings``."""
 
+    dim: int
     at_radius_limit: list[Hashable]
     notes: list[str]
     description: str
@@ -49,6 +50,7 @@ def describe(
     lengths = {key: length * unit for key, length in layout.lengths.items()}
     found = "".join(f", {key} = {length:.3g}" for key, length in lengths.items())
     report: Report = {
+        "dim": layout.q.shape[1],
         "at_radius_limit": at_radius_limit,
         "notes": notes,
         "description": f"{embedder}, {layout.q.shape[1]} dimensions, {objective} objective{found}",

@@ -27,7 +27,7 @@ _LAPLACE_DRAWS = 128
 def embed_network(graph: Graph, request: Request) -> Layout:
     links, notes = graph.links()
     likelihood = Likelihood(PairSource(links), request.manifold, request.rng)
-    search = best_of_starts(likelihood, request.dim, request.restarts)
+    search = best_of_starts(likelihood, request.dim or 2, request.restarts)
     best = search.best
     covariance = None
     if request.uncertainty == "bootstrap":

@@ -21,13 +21,14 @@ _STEPS, _REFITTING_STEPS = 600, 200
 
 
 def embed_ranked(graph: Graph, request: Request) -> Layout:
+    dim = request.dim or _dimension_for(len(graph.nodes))
     if graph.hierarchy:
         positives = closure(graph.arcs)
         notes = ["Ranking a hierarchy does not use the edge weights."] if graph.weighted else []
-        start = wedge_start(positives, request.dim, request.rng)
+        start = wedge_start(positives, dim, request.rng)
     else:
         positives, notes = graph.links()
-        sizes = list(spectral_start(positives, request.dim, request.rng))
+        sizes = list(spectral_start(positives, dim, request.rng))
         start = sizes[len(sizes) // 2]
     q = rank(start, positives, request.manifold, request.rng, _STEPS)
     scale = 1.0
@@ -44,6 +45,13 @@ def embed_ranked(graph: Graph, request: Request) -> Layout:
         covariance = bootstrap_covariance(scale * q, redraw, request)
         notes.append("The ranking loss has no sampling model: its bootstrap shows sensitivity to the edges' weights.")
     return Layout(scale * q, covariance, lengths={}, findings=Findings(hierarchy=graph.hierarchy), notes=notes)
+
+
+def _dimension_for(nodes: int) -> int:
+    """More nodes need more directions to keep their branches apart."""
+    if nodes <= 100:
+        return 2
+    return 4 if nodes <= 1000 else 8
 
 
 def _contraction(q: Annotated[Tensor, "n d"], depth: int) -> float:

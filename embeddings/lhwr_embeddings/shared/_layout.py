@@ -15,9 +15,9 @@ Uncertainty = Literal["laplace", "bootstrap"]
 
 
 class Request(NamedTuple):
-    """The embedder's settings, with every ``"auto"`` decided."""
+    """The embedder's settings, with every ``"auto"`` decided but that of the dimension."""
 
-    dim: int
+    dim: int | None  # None leaves the choice to the objective
     manifold: Hyperboloid
     rng: np.random.Generator
     uncertainty: Uncertainty | None
