@@ -154,7 +154,7 @@ def local_coefficients(
         return _Block(near.targets, coefficients, fits.system.undetermined, fits.empty, fits.squared_radius.detach())
 
     # Checkpoints do not work under torch.func, which therefore keeps every block's intermediates.
-    tracked = torch.is_grad_enabled() and not torch._C._are_functorch_transforms_active()
+    tracked = torch.is_grad_enabled() and not torch._C._are_functorch_transforms_active()  # noqa: SLF001
     tracked = tracked and any(t is not None and t.requires_grad for t in (x, y, rows, targets, smoother.radius))
     blocks, pairs = [], 0
     for near in smoother.neighborhoods(rows, targets):
