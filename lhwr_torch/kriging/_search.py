@@ -13,8 +13,8 @@ from ._prior import correlation
 
 # Each standard deviation has an exponential prior of this rate, so that chance alone finds no variation.
 _SCEPTICISM = 3.0
-SLOWEST_DECAY = 0.02  # a slower field differs from this one by a constant, and by little else
-_LEAST_NOISE, _NEGLIGIBLE = 1e-7, 1e-9
+SLOWEST_DECAY = 0.002  # a slower field differs from this one by a constant, and by little else
+_LEAST_NOISE, _NEGLIGIBLE = 1e-6, 1e-9
 _MOST_STEPS, _MOST_REVIVALS = 40, 3
 _ENOUGH = 0.05  # a gain in log-likelihood that is not worth another step
 _WORTH_REVIVING = 0.3
@@ -133,7 +133,10 @@ class Search:
         for share in (1.0, 0.4, 0.1):
             moved = Scales.split(origin.joined() + share * step)
             size, node_variance = (part * (part > _NEGLIGIBLE) for part in (moved.size, moved.node_variance))
-            trial = self.likelihood.at(moved._replace(size=size, node_variance=node_variance))
+            try:
+                trial = self.likelihood.at(moved._replace(size=size, node_variance=node_variance))
+            except torch.linalg.LinAlgError:  # so little noise that rounding shows
+                continue
             if trial.loss + penalty(trial.scales) < point.loss + penalty(point.scales):
                 return trial
         return None
