@@ -15,6 +15,7 @@ from ..model._fitting import fit
 from ..report._page import render
 from ..representation._embedding import Embedding
 from ..results._summary import coefficient_spread, notes_on, summary_of
+from ..results._verdict import affordable_comparison, verdict
 from ..saving._files import MODEL_FILE, save_result
 from ..support._atomic import staged
 from ..support._messages import collected_warnings
@@ -43,7 +44,7 @@ class Analysis:
                 f"RMSE {scores.rmse:.4g} (OLS {scores.ols_rmse:.4g}), MAE {scores.mae:.4g}, R2 {scores.r2:.4f}, "
                 f"over {self.crossed.folds.nunique()} folds"
             )
-        return summary_of(self.fit.internal, facts, self.notes)
+        return summary_of(self.fit.internal, facts, self.notes, affordable_comparison(self.fit.internal))
 
 
 def layer_options(study: Study, options: dict[str, Any]) -> dict[str, Any]:
@@ -143,6 +144,7 @@ def by_id(ids: pd.Series, table: pd.DataFrame) -> pd.DataFrame:
 
 def _summary(analysis: Analysis) -> dict[str, Any]:
     result, recipe = analysis.fit.internal, analysis.study.recipe
+    comparison = affordable_comparison(result)
     content = {
         "version": __version__,
         "formula": recipe.formula_text,
@@ -153,13 +155,15 @@ def _summary(analysis: Analysis) -> dict[str, Any]:
         **asdict(result.stats),
         "locations": result.locations.info("description", "as given"),
         "settings": {
+            "estimator": result.settings.estimator,
             "criterion": result.settings.criterion,
             **result.settings.layer,
             **analysis.interval_options,
             "seed": recipe.embedder_options["seed"],
         },
         "coefficients": coefficient_spread(result).to_dict("index"),
-        "notes": list(dict.fromkeys(analysis.notes + notes_on(result))),
+        "left_out_rmse": comparison.rmse.to_dict(),
+        "notes": list(dict.fromkeys(verdict(result, comparison) + analysis.notes + notes_on(result))),
     }
     if analysis.crossed is not None:
         content["cross_fit"] = {**asdict(analysis.crossed.scores), "folds": analysis.crossed.folds.nunique()}

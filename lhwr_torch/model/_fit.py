@@ -110,6 +110,14 @@ class Fit:
             )
         return new.for_all_rows(self.internal.prediction_intervals(new.x.to_numpy(), targets, level, method, errors))
 
+    def alternatives(self) -> pd.DataFrame:
+        """The ``rmse`` with each node left out, for OLS, for local fits by metric, and for the field.
+
+        The row marked ``this_fit`` is this fit's; the others choose their own settings. ``clearly_better`` marks
+        those that beat it by more than 2%, and by more than chance.
+        """
+        return self.internal.alternatives.table()
+
     def linearity(self, seed: int = 0) -> pd.Series:
         """The paper's ``rho`` for each row: the largest error of a distance to a neighbour, over the radius.
 

@@ -13,11 +13,12 @@ import pandas as pd
 from ..geometry._metrics import Precomputed
 from ..model._fit import Fit
 from ..results._summary import coefficient_spread, notes_on, settings_in_words
+from ..results._verdict import affordable_comparison, verdict
 from ..support._atomic import staged
 from ..support._messages import collected_warnings
 from ..support._progress import progress
 from ..validation._cross_fit import CrossFit
-from ._findings import Findings
+from ._findings import Findings, KernelDiagnostics
 
 _LISTED_ROWS, _MAPPED_TERMS = 300, 12
 
@@ -41,16 +42,15 @@ def render(
 
     draws = 999 if len(ids) <= 2000 else 99
     with collected_warnings() as warnings:
-        intervals, tests = fit.intervals(**options), fit.f_tests(draws, seed)
-        moran, level = fit.moran(draws, seed), options.get("level", 0.95)
-        findings = Findings(fit, crossed, intervals, level, tests, moran, fit.collinearity(), seed)
+        intervals, level, kernel = fit.intervals(**options), options.get("level", 0.95), None
+        if fit.internal.settings.estimator == "local":
+            kernel = KernelDiagnostics(fit.f_tests(draws, seed), fit.moran(draws, seed), fit.collinearity())
+        comparison = affordable_comparison(fit.internal)
+        findings = Findings(fit, crossed, intervals, level, comparison, kernel, seed)
         planned = list(_figures(fit, options, {"permutations": draws, "seed": seed}))
         figures = [
             (caption, _picture(draw, size)) for caption, size, draw in progress(planned, "Figures", len(planned))
         ]
-    tests = tests.reindex([*tests.index, "Moran's I"])
-    tests.loc["Moran's I", ["statistic", "p", "p_calibrated"]] = moran.statistic, moran.p, moran.p_calibrated
-    design = pd.concat([part.reset_index(drop=True) for part in (fit.local.iloc[:, :3], findings.collinearity)], axis=1)
     terms, shown = fit.coef.shape[1], list(ids[:_LISTED_ROWS])
     listed = intervals.iloc[: len(shown) * terms].reset_index("term").set_axis([i for i in shown for _ in range(terms)])
     doubts = [
@@ -59,7 +59,7 @@ def render(
         *notes,
         *notes_on(fit.internal),
         *warnings,
-        *tests.attrs.values(),
+        *([] if kernel is None else kernel.tests.attrs.values()),
     ]
     environment = Environment(loader=PackageLoader(__package__, "."), autoescape=True, undefined=StrictUndefined)
     environment.filters["cell"] = _cell
@@ -71,9 +71,10 @@ def render(
         doubts=list(dict.fromkeys(doubts)),
         figures=figures,
         spread=coefficient_spread(fit.internal),
-        tests=tests,
+        verdict=verdict(fit.internal, comparison),
+        tests=None if kernel is None else _tests(kernel),
         draws=draws,
-        design=design.agg(["min", "median", "max"]).T,
+        design=None if kernel is None else _design(fit, kernel),
         listed=listed,
         shown=len(shown),
         rows=len(ids),
@@ -83,21 +84,34 @@ def render(
     )
 
 
+def _tests(kernel: KernelDiagnostics) -> pd.DataFrame:
+    tests, moran = kernel.tests.reindex([*kernel.tests.index, "Moran's I"]), kernel.moran
+    tests.loc["Moran's I", ["statistic", "p", "p_calibrated"]] = moran.statistic, moran.p, moran.p_calibrated
+    return tests
+
+
+def _design(fit: Fit, kernel: KernelDiagnostics) -> pd.DataFrame:
+    parts = [part.reset_index(drop=True) for part in (fit.local.iloc[:, :3], kernel.collinearity)]
+    return pd.concat(parts, axis=1).agg(["min", "median", "max"]).T
+
+
 def _figures(
     fit: Fit, options: dict[str, Any], lisa_options: dict[str, Any]
 ) -> Iterator[tuple[str, tuple[float, float], Callable[[Any], Any]]]:
     from .. import plot
 
     terms, square = fit.coef.columns, (5.6, 6.2)
+    is_local = fit.internal.settings.estimator == "local"
     if not isinstance(fit.internal.estimator.metric, Precomputed):
         for term in terms[:_MAPPED_TERMS]:
             caption = f"Local estimates of {term}. A ring marks a difference from zero."
             yield caption, square, partial(plot.coefficients, fit, term, **options)
+    if is_local and not isinstance(fit.internal.estimator.metric, Precomputed):
         caption = "Rows whose residual is unusually like, or unlike, its neighbours'. Chance alone marks about 5%."
         yield caption, square, partial(plot.lisa, fit, **lisa_options)
     caption = "Where the uncertainty comes from: noise in the response, smoothing, and the error of the locations."
     yield caption, (5.6, max(3.2, 1.4 + 0.35 * len(terms))), partial(plot.error_parts, fit, **options)
-    if len(fit.profile) > 1:
+    if is_local and len(fit.profile) > 1:
         yield (
             "The bandwidth search. A flat curve means that the choice matters little.",
             (5.6, 3.2),

@@ -14,6 +14,7 @@ from ..inputs._locations import Locations
 from ..inputs._settings import Settings
 from ..smoothing._statistics import Stats
 from ..uncertainty._table import interval_table, prediction_table
+from ._alternatives import Comparison
 from ._errors import Targets, check_interval_options
 
 
@@ -40,6 +41,14 @@ class Result:
     @cached_property
     def own_targets(self) -> Targets:
         return Targets(self.estimator, self.locations, self.locations.index, self.estimator.calibration.estimates)
+
+    @cached_property
+    def against_ols(self) -> Comparison:
+        return Comparison.with_ols(self.rows, self.settings, self.estimator)
+
+    @cached_property
+    def alternatives(self) -> Comparison:
+        return self.against_ols.with_others(self.rows, self.locations, self.settings)
 
     def targets(self, locations: Locations) -> Targets:
         width = self.locations.points.shape[1]

@@ -22,11 +22,13 @@ def migrated(content: Saved) -> Saved:
     if content["kind"] == "embedding":
         return content
     rows = {"x": content["x"], "y": content["y"], "response": content["response"]}
+    # Release 0.1.0 drew this conclusion from the bandwidth alone.
+    notes = [note.replace(": the coefficients may be constant.", ".") for note in content["notes"]]
     return {
         "kind": "fit",
         "rows": rows | content["design"] | {"formula": None},
         "locations": content["locations"] | {"columns": None},
         "settings": content["settings"] | {"reference_labels": None, "estimator": "local"},
-        "choices": {key: content[key] for key in ("bandwidth", "candidates", "notes")},
+        "choices": {"bandwidth": content["bandwidth"], "candidates": content["candidates"], "notes": notes},
         "workflow": content["workflow"],
     }

@@ -32,6 +32,12 @@ class Selection(NamedTuple):
     candidates: list[Candidate]
     notes: list[str]
 
+    @property
+    def is_widest(self) -> bool:
+        """Whether a search ended on its widest admissible candidate."""
+        admissible = [candidate.value for candidate in self.candidates if not candidate.reason]
+        return len(self.candidates) > 1 and self.best == admissible[-1]
+
 
 def smallest_k(regression: Regression) -> int:
     """A compact kernel gives weight to ``k - 1`` rows at a new target, and each local column needs one."""
@@ -168,7 +174,7 @@ def _choose(name: str, candidates: list[Candidate], notes: list[str]) -> Selecti
         )
     admissible = [c.value for c in candidates if not c.reason]
     if len(candidates) > 1 and best.value == admissible[-1]:
-        notes.append(f"{name}={best.value:g} is on the upper bound of the search: the coefficients may be constant.")
+        notes.append(f"{name}={best.value:g} is on the upper bound of the search.")
     elif len(candidates) > 1 and best.value == admissible[0]:
         notes.append(f"{name}={best.value:g} is on the lower bound of the admissible candidates.")
     return Selection(best.value, candidates, notes)
