@@ -51,7 +51,9 @@ def replicate(rng: np.random.Generator, design: str, n: int, replication: int) -
         lh.simulate.bump_field(z, k=n * 4 // 25, seed=rng).numpy(),
     )
     for name, beta in (("smooth", smooth), ("bumps", bumps)):
-        records += score(name, lh.fit(*sample(rng, beta), embedding), beta)
+        X, y = sample(rng, beta)
+        records += score(name, lh.fit(X, y, embedding), beta)
+        records += score(f"{name}, field", lh.fit(X, y, embedding, estimator="field"), beta)
     if design == "A":
         records += score("smooth, cross_fit", lh.cross_fit(*sample(rng, smooth), graph, embedder), smooth)
         records += other_errors(rng, embedding, smooth)

@@ -3,7 +3,7 @@
 import json
 from collections.abc import Sequence
 
-from experiments.benchmarks import network, regression, wordnet
+from experiments.benchmarks import field, network, regression, wordnet
 from experiments.study import output_folder, parser
 
 BENCHMARKS = {
@@ -11,6 +11,9 @@ BENCHMARKS = {
     "scaling": regression.scaling,
     "backward": regression.backward,
     "compiling": regression.compiling,
+    "multiscale": field.against_multiscale,
+    "field_exact": field.against_exact,
+    "field_scaling": field.scaling,
     "mammals": wordnet.mammals,
     "nouns": wordnet.nouns,
     "main_job": network.main_job,

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from experiments import flat_limit, paper, wdi
+from experiments import flat_limit, paper, real_data, wdi
 from experiments.benchmarks.__main__ import BENCHMARKS
 from experiments.benchmarks.__main__ import main as benchmark
 
@@ -73,6 +73,12 @@ def test_the_studies_of_coverage_run(tmp_path, name):
     check_output(tmp_path / f"{name}-quick")
 
 
+def test_the_study_of_real_data_runs(tmp_path, data):
+    real_data.STUDY.main(["--quick", "--out", str(tmp_path), "--jobs", "1"])
+    check_output(tmp_path / "real_data-quick")
+    assert pd.read_csv(tmp_path / "real_data-quick" / "rmse.csv")["OLS"].item() == pytest.approx(4.202, abs=1e-3)
+
+
 def test_an_interrupted_study_resumes_with_the_same_result(tmp_path):
     log = tmp_path / "records.jsonl"
     whole = flat_limit.STUDY.run(log, quick=True, seed=0, jobs=1)
@@ -84,7 +90,7 @@ def test_an_interrupted_study_resumes_with_the_same_result(tmp_path):
 @pytest.mark.parametrize("name", [name for name in BENCHMARKS if name != "compiling"])
 def test_the_benchmarks_run(tmp_path, monkeypatch, name):
     if name != "backward":  # One of them shows that new processes work; each costs seconds of imports.
-        for module in ("regression", "wordnet", "network"):
+        for module in ("regression", "wordnet", "network", "field"):
             monkeypatch.setattr(f"experiments.benchmarks.{module}.isolated", lambda run, *given: run(*given))
     benchmark(["--quick", "--out", str(tmp_path), "--only", name])
     results = json.loads((tmp_path / "benchmarks-quick" / f"{name}.json").read_text())

@@ -1,0 +1,81 @@
+"""Held-out errors on five real graphs and trees, beside PGLS, network cohesion and OLS on the same folds."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+import lhwr_torch as lh
+from experiments import rivals
+from experiments.real_sets import MODELS, TREES, RealSet, load
+from experiments.study import COLORS, Case, Records, Study
+from lhwr_embeddings import LorentzEmbedder
+
+FOLDS = 5
+RIVALS = ["OLS", "OLS with degree", "PGLS", "cohesion"]
+
+
+def cases(quick: bool) -> Iterator[Case]:
+    for part in ("rivals", "responses", "nodes")[: 2 if quick else 3]:
+        for data in ["world_trade"] if quick else MODELS:
+            yield {"data": data, "part": part}
+
+
+def replicate(rng: np.random.Generator, data: str, part: str) -> Records:
+    real = load(data)
+    folds = np.random.default_rng(0).permutation(len(real.y)) % FOLDS
+    if part == "rivals":
+        errors = rival_errors(real, folds, data in TREES)
+    else:
+        errors = our_errors(real, folds, part, LorentzEmbedder(dim="auto", uncertainty=None, seed=0))
+    return [{"n": len(real.y), "method": method, "rmse": rmse} for method, rmse in errors.items()]
+
+
+def our_errors(real: RealSet, folds: np.ndarray, holdout: str, embedder: Any) -> dict[str, float]:
+    if holdout == "nodes":
+        crossed = lh.cross_fit(real.X, real.y, real.source, embedder, folds=folds, estimator="field")
+        return {"field, nodes held out": crossed.scores.rmse}
+    embedding = embedder.fit(real.source)
+    field = lh.compare(real.X, real.y, embedding, metrics=["lorentz"], folds=folds, estimator="field")["rmse"]
+    local = lh.compare(real.X, real.y, embedding, metrics=["lorentz", "tangent"], folds=folds)["rmse"]
+    return {"field": field["lorentz"], "local": local["lorentz"], "local, tangent": local["tangent"]}
+
+
+def rival_errors(real: RealSet, folds: np.ndarray, is_tree: bool) -> dict[str, float]:
+    nodes, y = real.X.index.tolist(), real.y.to_numpy()
+    x = np.column_stack([np.ones(len(y)), real.X])
+    methods = {"OLS": partial(rivals.ols, x)}
+    if is_tree:
+        methods["PGLS"] = partial(rivals.pgls, x, kernel=rivals.brownian_kernel(real.graph, nodes))
+    else:
+        log_degree = np.log1p([real.graph.degree[node] for node in nodes])
+        methods["OLS with degree"] = partial(rivals.ols, np.column_stack([x, log_degree]))
+    methods["cohesion"] = partial(rivals.cohesion, x, kernel=rivals.cohesion_kernel(real.graph, nodes))
+    errors = {}
+    for name, predict in methods.items():
+        squares = sum(((predict(y, folds == fold) - y[folds == fold]) ** 2).sum() for fold in range(FOLDS))
+        errors[name] = (squares / len(y)) ** 0.5
+    return errors
+
+
+def report(records: pd.DataFrame) -> tuple[dict[str, pd.DataFrame], Figure]:
+    table = records.pivot_table("rmse", ["data", "n"], "method", sort=False)
+    ratios = table.drop(columns=RIVALS, errors="ignore").div(table.filter(RIVALS).min(axis=1), axis=0).droplevel("n")
+    ratios.loc["geometric mean"] = np.exp(np.log(ratios).mean())
+    figure = Figure(figsize=(7, 3.4), layout="constrained")
+    ax = figure.subplots()
+    ax.axvline(1, color="0.6")
+    for method, color, marker in zip(ratios, COLORS, "os^D", strict=False):
+        ax.plot(ratios[method], ratios.index, marker, color=color, label=method)
+    ax.set(xlabel="held-out RMSE over the best rival's", ylim=(len(ratios) - 0.5, -0.5))
+    figure.legend(loc="outside upper center", ncols=4, frameon=False)
+    return {"rmse": table, "over_best_rival": ratios}, figure
+
+
+STUDY = Study("real_data", cases, replicate, report)
+
+if __name__ == "__main__":
+    STUDY.main()

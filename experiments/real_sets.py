@@ -1,0 +1,51 @@
+"""The five real data sets, from the folder that LHWR_DATA names. docs/real-data.md says where each comes from."""
+
+import os
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import networkx as nx
+import numpy as np
+import pandas as pd
+
+# The folder, the response and the predictors.
+MODELS = {
+    "animal_traits": ("log_brain", ["log_body"]),
+    "vertebrate_bmr": ("lnBMR", ["lnMass"]),
+    "world_trade": ("gdp_growth", ["unemployment", "internet_users"]),
+    "twitch_ptbr": ("log_views", ["years", "mature"]),
+    "airports": ("log_route_km", ["log_degree", "abs_lat"]),
+}
+TREES = ("animal_traits", "vertebrate_bmr")
+
+
+class RealSet(NamedTuple):
+    X: pd.DataFrame
+    y: pd.Series
+    source: Any  # what the embedder gets
+    graph: nx.Graph  # undirected; a dated tree's edges have a length
+
+
+def data_folder() -> Path:
+    folder = Path(os.environ.get("LHWR_DATA", Path(__file__).parents[2] / "shared" / "data"))
+    if not folder.is_dir():
+        raise SystemExit(f"{folder} does not exist. Point LHWR_DATA at the folder of the public data sets.")
+    return folder
+
+
+def load(name: str) -> RealSet:
+    """The complete rows whose node is in the graph, in the file's order."""
+    folder, (response, predictors) = data_folder() / name, MODELS[name]
+    table = pd.read_csv(folder / "nodes.csv", index_col="node")
+    if name == "animal_traits":
+        table = table.assign(log_brain=np.log(table["brain_mass_kg"]), log_body=np.log(table["brain_body_mass_kg"]))
+    if (folder / "tree.nwk").exists():
+        from lhwr_embeddings import read_tree
+
+        source = read_tree(folder / "tree.nwk")
+        graph = source.to_undirected()
+    else:
+        source = pd.read_csv(folder / "edges.csv")
+        graph = nx.from_pandas_edgelist(source)
+    table = table[table.index.isin(list(graph))].dropna(subset=[response, *predictors])
+    return RealSet(table[predictors], table[response], source, graph)
