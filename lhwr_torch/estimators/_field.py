@@ -95,12 +95,30 @@ class FieldEstimator:
     def sampling_error(self, at: Annotated[Tensor, "m D"], method: str, errors: str) -> SamplingError:
         sites, position = self._distinct_sites(at)
         residuals = None if errors == "iid" else self.residuals
-        response, smoothing, df = model_errors(self.posterior, sites, errors, residuals)
+        node_variance = self.prior.node_variance if method == "conditional" else self._unexplained_node_variance
+        response, smoothing, df = model_errors(self.posterior, sites, errors, residuals, node_variance)
         if method == "conditional":
             smoothing = torch.zeros_like(smoothing)
         return SamplingError(self._in_terms(response)[position], self._in_terms(smoothing)[position], df[position])
 
     def representation_error(self, targets: Locations, training: Annotated[Tensor, "n"]) -> Annotated[Tensor, "m p p"]:
+        if targets is self.locations:
+            return self._in_terms(self._own_representation)
+        return self._in_terms(self._representation(targets, training))
+
+    @cached_property
+    def _own_representation(self) -> Annotated[Tensor, "n p p"]:
+        return self._representation(self.locations, self.locations.index)
+
+    @cached_property
+    def _unexplained_node_variance(self) -> Annotated[Tensor, "p"]:
+        """Errors of the locations look like node effects to the likelihood, and must not be counted twice."""
+        if self.locations.covariance is None or not self.prior.node_variance.any():
+            return self.prior.node_variance
+        explained = self._own_representation.diagonal(0, 1, 2)[~self.locations.unlocated].mean(0)
+        return (self.prior.node_variance - explained).clamp(min=0)
+
+    def _representation(self, targets: Locations, training: Annotated[Tensor, "n"]) -> Annotated[Tensor, "m p p"]:
         nodes, position = targets.index.unique(return_inverse=True)
         changes = self.representation_root(targets, training, nodes)
         return (changes @ changes.mT)[position]
@@ -109,7 +127,7 @@ class FieldEstimator:
     def representation_root(
         self, targets: Locations, training: Annotated[Tensor, "n"], nodes: Annotated[Tensor, "m"]
     ) -> Annotated[Tensor, "m p B"]:
-        """``J F`` at some nodes of ``targets``, where ``Sigma = F F'``."""
+        """``J F`` at some nodes of ``targets``, in standardised terms, where ``Sigma = F F'``."""
         check_oriented(self.metric)
         assert targets.covariance is not None
         errors = ordinary(_root_or_draws(targets.covariance.internal))
@@ -117,7 +135,7 @@ class FieldEstimator:
         training = ordinary(training)
         charts = self.space.charts
         moves = Moves(charts, self.metric, ordinary(targets.points), errors, training if follows_rows else None)
-        return self.basis @ estimate_changes(self.posterior, moves, training[self.rows.source], nodes)
+        return estimate_changes(self.posterior, moves, training[self.rows.source], nodes)
 
     def noise_variance(self, x: Annotated[Tensor, "m p"], method: str, errors: str) -> Annotated[Tensor, "m"]:
         variance = self.prior.sigma2.expand(len(x))

@@ -17,9 +17,16 @@ def node_effects_are_noise(posterior: Posterior, errors: str) -> bool:
 
 
 def model_errors(
-    posterior: Posterior, sites: Annotated[Tensor, "m 2 F"], errors: str, residuals: Residuals | None
+    posterior: Posterior,
+    sites: Annotated[Tensor, "m 2 F"],
+    errors: str,
+    residuals: Residuals | None,
+    node_variance: Annotated[Tensor, "p"],
 ) -> tuple[Annotated[Tensor, "m p p"], Annotated[Tensor, "m p p"], Annotated[Tensor, "m p"]]:
-    """Both covariances, and the degrees of freedom of the first. Only ``errors="iid"`` needs no ``residuals``."""
+    """Both covariances, and the degrees of freedom of the first. Only ``errors="iid"`` needs no ``residuals``.
+
+    ``node_variance`` is the part of the prior's that may count as smoothing error.
+    """
     rows, prior = posterior.rows, posterior.prior
     m, p = len(sites), rows.x.shape[1]
     as_noise = node_effects_are_noise(posterior, errors)
@@ -34,8 +41,8 @@ def model_errors(
         operator, covariance = posterior.of_coefficients(number, sites[targets])
         response[targets] = assumed(operator)
         smoothing[targets] = covariance - response[targets]
-        if not as_noise and prior.node_variance.any():
-            smoothing[targets] += _from_node_effects(posterior, operator, sites[targets])
+        if not as_noise and node_variance.any():
+            smoothing[targets] += _from_node_effects(posterior, operator, sites[targets], node_variance)
         if observed is not None:
             shares = _shares_by_node(posterior, operator)
             total = response[targets].diagonal(0, 1, 2) / prior.sigma2
@@ -45,10 +52,10 @@ def model_errors(
 
 
 def _from_node_effects(
-    posterior: Posterior, operator: Operator, sites: Annotated[Tensor, "m 2 F"]
+    posterior: Posterior, operator: Operator, sites: Annotated[Tensor, "m 2 F"], variances: Annotated[Tensor, "p"]
 ) -> Annotated[Tensor, "m p p"]:
     """A target's own effect is part of its coefficient. At a training node, the estimate has caught some of it."""
-    rows, variances = posterior.rows, posterior.prior.node_variance
+    rows = posterior.rows
     nearest, coincides = posterior.layout.nearest_rows(sites)
     on_its_node = (rows.nodes[operator.rows] == rows.nodes[nearest, None]) & coincides[:, None]
     caught = (posterior.at_own_rows(operator) * on_its_node[:, None]) @ (rows.x[operator.rows] * variances)
