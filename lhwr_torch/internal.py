@@ -10,6 +10,7 @@ from .graphs._objects import LINEAGE
 from .graphs._sources import edge_list
 from .graphs._spellings import MISSING_MARKS, check_exact, exact_index, merge_spellings
 from .inputs._design import Rows, read_rows
+from .io._trees import read_tree_file
 from .representation._columns import pick_columns
 from .representation._covariance import location_covariance
 from .representation._embedding import node_positions
@@ -65,6 +66,7 @@ __all__ = [
     "radius_quantiles",
     "reachable_k",
     "read_rows",
+    "read_tree_file",
     "sample_pairs",
     "some",
     "stretch",

@@ -2,6 +2,7 @@
 
 from ._embedders import LorentzEmbedder, PoincareEmbedder
 from .graphs._lineage import hierarchy_graph
+from .graphs._tree_files import read_tree
 from .supervised._embedder import SupervisedEmbedder
 
-__all__ = ["LorentzEmbedder", "PoincareEmbedder", "SupervisedEmbedder", "hierarchy_graph"]
+__all__ = ["LorentzEmbedder", "PoincareEmbedder", "SupervisedEmbedder", "hierarchy_graph", "read_tree"]

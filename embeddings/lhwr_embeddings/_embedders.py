@@ -66,7 +66,7 @@ class GraphEmbedder:
         """
         given = read_graph(source)
         # The whole graph decides the objective, so that all folds of a cross-fit agree on it.
-        objective, whole = choose_objective(self.objective, given.in_natural_order())
+        objective, whole = choose_objective(self.objective, given.in_natural_order(), self.dim == "auto")
         uncertainty = objective.uncertainty(self.uncertainty)
         if self.restarts and not objective.allows_restarts:
             raise ValueError("Restarts compare likelihoods. Pass restarts=0, or objective='likelihood'.")

@@ -35,10 +35,12 @@ def describe(
     def ids_where(mask: np.ndarray) -> list[Hashable]:
         return nodes[nodes.isin(graph.nodes[mask].tolist())].tolist()
 
-    degree = np.diff((graph.arcs + graph.arcs.T).tocsr().indptr)
+    # The paths of a tree with lengths still run through the nodes that were left out.
+    linked = graph.whole or graph
+    degree = np.diff((linked.arcs + linked.arcs.T).tocsr().indptr)[linked.nodes.get_indexer(graph.nodes)]
     isolated = ids_where(degree == 0)
     at_radius_limit = ids_where(at_limit(layout.q))
-    components = int(csgraph.connected_components(graph.arcs, directed=False)[0])
+    components = int(csgraph.connected_components(linked.arcs, directed=False)[0])
     notes = [*graph.notes, *layout.notes]
     if components > 1:
         notes.append(

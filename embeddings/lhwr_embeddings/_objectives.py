@@ -6,8 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from .graphs._graph import Graph
-from .graphs._hierarchy import upward_arcs
+from .distance._embedding import embed_tree
+from .distance._placing import place_in_tree
+from .graphs._graph import Graph, binary
+from .graphs._hierarchy import is_forest, upward_arcs
 from .likelihood._embedding import embed_network
 from .likelihood._placing import place_in_network
 from .ranking._embedding import embed_ranked
@@ -60,17 +62,44 @@ OBJECTIVES = {
             allows_restarts=True,
         ),
         Objective("ranking", embed_ranked, place_ranked, uncertainties=("bootstrap",), reads_hierarchy=True),
+        Objective("distance", embed_tree, place_in_tree, lengths=("branch_scale",), reads_hierarchy=True),
     )
 }
 
 
-def choose_objective(name: str, graph: Graph) -> tuple[Objective, Graph]:
-    """The objective, and the graph as it reads it. ``"auto"`` ranks hierarchies, and fits the likelihood to others."""
+def choose_objective(name: str, graph: Graph, free_dim: bool = False) -> tuple[Objective, Graph]:
+    """The objective, and the graph as it reads it.
+
+    ``"auto"`` keeps the path lengths of a dated tree, and with a ``free_dim`` those of any unweighted forest.
+    It ranks other hierarchies, and fits the likelihood to all else.
+    """
     upward = None
     if name == "auto" or OBJECTIVES[name].reads_hierarchy:
         upward = upward_arcs(graph)
     if name == "auto":
         name = "likelihood" if upward is None else "ranking"
+        if graph.dated or (free_dim and not graph.weighted and is_forest(graph)):
+            name = "distance"
+    graph = _measured(graph) if name == "distance" else _unmeasured(graph, name)
     if upward is None:
         return OBJECTIVES[name], replace(graph, hierarchy=False)
     return OBJECTIVES[name], replace(graph, arcs=upward.arcs, hierarchy=True, notes=(*graph.notes, *upward.notes))
+
+
+def _measured(graph: Graph) -> Graph:
+    if not is_forest(graph):
+        raise ValueError(
+            "The distance objective keeps the path lengths of a tree, but this graph has a cycle. "
+            "Pass only the edges between children and parents, or objective='likelihood' or 'ranking'."
+        )
+    if graph.dated:
+        return graph
+    note = "The edges' weights are taken as branch lengths." if graph.weighted else "Each branch counts as length 1."
+    return replace(graph, lengths=graph.arcs if graph.weighted else binary(graph.arcs), notes=(*graph.notes, note))
+
+
+def _unmeasured(graph: Graph, name: str) -> Graph:
+    if not graph.dated:
+        return graph
+    note = f"The {name} objective does not use the tree's branch lengths. The distance objective keeps them."
+    return replace(graph, lengths=None, dated=False, notes=(*graph.notes, note))

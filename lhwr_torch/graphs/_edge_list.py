@@ -24,6 +24,7 @@ class EdgeList:
     hierarchy: bool = False  # whether it declares itself a hierarchy, whatever its shape
     lineages: Mapping[Hashable, str] = field(default_factory=dict)  # of the nodes of ``hierarchy_graph``
     notes: tuple[str, ...] = ()
+    lengths: Annotated[ndarray, "E"] | None = None  # of the branches of a dated tree
 
     def noting(self, *notes: str) -> "EdgeList":
         """The same edges, with these notes ahead of their own."""

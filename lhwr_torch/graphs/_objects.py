@@ -11,11 +11,13 @@ from torch import Tensor
 from ..support._messages import some
 from ._arrays import as_array, from_edge_index, from_tensor
 from ._columns import find_weight
-from ._edge_list import EdgeList, Origin
+from ._edge_list import EdgeList, Origin, as_numbers
 from ._spellings import is_blank, with_nodes
 
 # The node attribute in which hierarchy_graph records what a node is, whatever its id.
 LINEAGE = "lineage"
+# read_tree sets the graph attributes DATED and TREE_NOTES, and in a dated tree the edge attribute LENGTH.
+DATED, TREE_NOTES, LENGTH = "dated", "tree_notes", "length"
 
 
 def from_networkx(graph: Any, origin: Origin) -> EdgeList:
@@ -23,7 +25,7 @@ def from_networkx(graph: Any, origin: Origin) -> EdgeList:
     number = {node: i for i, node in enumerate(spellings)}
     edges = list(graph.edges(data=True))
     whole = [edge for edge in edges if edge[0] in number and edge[1] in number]
-    notes = list(graph.graph.get("lineage_notes", ()))
+    notes = [*graph.graph.get("lineage_notes", ()), *graph.graph.get(TREE_NOTES, ())]
     if len(spellings) < len(graph):
         notes.append(f"A node whose id is missing or empty was left out, with its {len(edges) - len(whole)} edge(s).")
     attributes = sorted({name for *_, values in whole for name in values} - {"id"}, key=str)
@@ -33,15 +35,31 @@ def from_networkx(graph: Any, origin: Origin) -> EdgeList:
         name = attributes.pop(position)
         default = graph.graph.get("edge_default", {}).get(name, 1.0)
         weights = pd.Series([values.get(name, default) for *_, values in whole]).to_numpy()
+    lengths = None
+    if graph.graph.get(DATED) is True:
+        lengths = _branch_lengths(whole)
+        attributes = [name for name in attributes if name != LENGTH]
     ends = np.array([(number[a], number[b]) for a, b, _ in whole], int).reshape(-1, 2)
     declared = graph.graph.get("hierarchy") is True
     notes += origin.unused("attribute", attributes)
-    result = with_nodes(EdgeList(pd.Index([]), ends, weights, graph.is_directed(), notes=tuple(notes)), spellings)
+    unnamed = EdgeList(pd.Index([]), ends, weights, graph.is_directed(), notes=tuple(notes), lengths=lengths)
+    result = with_nodes(unnamed, spellings)
     if not declared:
         return result
     lineages = {node: lineage for node, lineage in graph.nodes(data=LINEAGE) if isinstance(lineage, str)}
     complete = len(lineages) == len(result.nodes) and "rows" in graph.graph
     return replace(result, upward=graph.is_directed(), hierarchy=True, lineages=lineages if complete else {})
+
+
+def _branch_lengths(edges: list[tuple[Any, Any, dict[str, Any]]]) -> np.ndarray:
+    lengths = as_numbers([values.get(LENGTH) for *_, values in edges])
+    bad = np.flatnonzero(~((lengths >= 0) & np.isfinite(lengths)))
+    if len(bad):
+        raise ValueError(
+            f"Each edge of a dated tree needs a finite {LENGTH!r} that is not negative, but the one between "
+            f"{some(edges[bad[0]][:2])} has none. Set it for the {len(bad)} such edge(s)."
+        )
+    return lengths
 
 
 def from_igraph(graph: Any) -> EdgeList:

@@ -9,7 +9,7 @@ from ..formula._frame import FrameColumns, raw_table
 from ..formula._usable import usable_rows
 from ..representation._columns import with_labels
 from ..representation._embedding import Embedding
-from ..support._ids import among
+from ..support._ids import find_nodes_of_rows
 from ..support._messages import warn, warn_once_each
 from ._design import Rows, aligned, is_labelled
 from ._locations import Locations
@@ -61,7 +61,8 @@ def location_status(z: Any, index: pd.Index) -> tuple[Annotated[np.ndarray, "n"]
     everywhere = np.ones(len(index), bool)
     if isinstance(z, Embedding):
         # Row numbers that are no nodes are not left out: they are refused, with the likely cause.
-        return ~index.to_flat_index().isna(), everywhere if could_be_row_numbers(index) else among(index, z.nodes)
+        known = everywhere if could_be_row_numbers(index) else find_nodes_of_rows(z.nodes, index) >= 0
+        return ~index.to_flat_index().isna(), known
     points = _point_table(z, index)
     return everywhere if points is None else points.notna().all(axis=1).to_numpy(), everywhere
 

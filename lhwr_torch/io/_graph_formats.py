@@ -91,6 +91,8 @@ def refuse_other_graphs(data: bytes, path: Path) -> None:
 
 
 def _refusal(found: _Format, path: Path) -> ValueError:
+    if found in _TREES:
+        return ValueError(f"{path} is {found.name}, not an edge list. Pass it with --tree, or open it with read_tree.")
     in_python = (
         f" Or open it in Python with {found.reader}, and pass the result to an embedder." if found.reader else ""
     )

@@ -14,7 +14,7 @@ from ..inputs._row_numbers import could_be_row_numbers
 from ..inputs._settings import checked_input
 from ..representation._columns import id_column
 from ..representation._embedding import Embedding
-from ..support._ids import among
+from ..support._ids import find_nodes_of_rows
 from ..support._messages import warn_once_each
 from ._fit import Fit
 from ._fitting import fit_checked
@@ -41,7 +41,7 @@ def fit_formula(formula: str, table: Any, z: Any, *, id: Any = None, n_jobs: int
     notes = []
     if id is None and isinstance(z, Embedding) and could_be_row_numbers(table.index):
         column = id_column(table.columns)
-        if column is not None and among(table[column], z.nodes).any():
+        if column is not None and (find_nodes_of_rows(z.nodes, table[column]) >= 0).any():
             id, table = column, raw_table(table, column)
             notes.append(f"Rows meet nodes by the column {column!r}. Pass id= or call set_index to use another.")
 

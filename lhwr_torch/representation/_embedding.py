@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..archive._container import write_archive
 from ..geometry._checks import as_floating, check_points
-from ..support._ids import find_ids, node_index
+from ..support._ids import find_ids, find_nodes_of_rows, node_index
 from ..support._messages import some
 from ._columns import with_labels
 from ._covariance import LocationCovariance, factored, location_covariance
@@ -89,7 +89,7 @@ class Embedder(Protocol):
 def node_positions(nodes: pd.Index, ids: Iterable[Hashable], what: str) -> Annotated[np.ndarray, "m"]:
     """Where each id stands among the nodes."""
     wanted = node_index(ids)
-    positions = find_ids(nodes, wanted)
+    positions = find_nodes_of_rows(nodes, wanted)
     if (positions < 0).any():
         missing = wanted[positions < 0].unique()
         raise ValueError(

@@ -82,6 +82,34 @@ def find_ids(nodes: pd.Index, ids: Iterable[Hashable]) -> Annotated[np.ndarray, 
     return positions
 
 
+def spaced_key(value: Hashable) -> Hashable:
+    """An id's key with spaces for its underscores."""
+    key = id_key(value)
+    return key.replace("_", " ") if isinstance(key, str) else key
+
+
+def find_nodes_of_rows(nodes: pd.Index, ids: Iterable[Hashable]) -> Annotated[np.ndarray, "m"]:
+    """As ``find_ids``, but an id that is no node may have spaces for a node's underscores, or the reverse.
+
+    Tables and trees often differ in this way. It must be the only such node, and no other id may name it.
+
+    >>> find_nodes_of_rows(pd.Index(["a_b", "c d_e", "c_d e"]), ["a b", "c d e", "c_d e"]).tolist()
+    [0, -1, 2]
+    """
+    wanted = node_index(ids)
+    positions = find_ids(nodes, wanted)
+    missing = np.flatnonzero(positions < 0)
+    if len(missing) and len(nodes):
+        keys = node_index(map(spaced_key, nodes))
+        free = np.setdiff1d(np.flatnonzero(~keys.duplicated(keep=False)), positions)
+        spellings = id_keys(wanted[missing])
+        distinct = spellings.unique()
+        spaced = node_index(map(spaced_key, distinct))
+        found = np.where(spaced.duplicated(keep=False), -1, keys[free].get_indexer(spaced))
+        positions[missing] = np.append(free, -1)[found[distinct.get_indexer(spellings)]]
+    return positions
+
+
 def natural_order(ids: Iterable[Hashable]) -> Annotated[np.ndarray, "n"]:
     """The positions that sort the ids, with runs of digits by their value, whatever the spelling.
 

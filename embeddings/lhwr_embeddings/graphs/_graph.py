@@ -24,16 +24,23 @@ class Graph:
     notes: tuple[str, ...]
     upward: bool = False  # whether the source says that its arcs run from child to parent
     lineages: Mapping[Hashable, str] = field(default_factory=dict)  # of the nodes of ``hierarchy_graph``
+    lengths: Annotated[sparse.csr_array | None, "N N"] = None  # of the arcs, which may be zero
+    dated: bool = False  # whether the source gave the lengths
+    whole: "Graph | None" = None  # of a graph with lengths: as it was before nodes were left out
 
     def without(self, exclude: Collection[Hashable]) -> "Graph":
         keep = np.ones(len(self.nodes), bool)
         keep[node_positions(self.nodes, exclude, "exclude")] = False
-        return replace(self, nodes=self.nodes[keep], arcs=self.arcs[keep][:, keep])
+        return replace(self._subgraph(keep), whole=None if self.lengths is None else self)
 
     def in_natural_order(self) -> "Graph":
         """Training is random, so only a fixed order of the nodes gives all forms of a graph one embedding."""
-        order = natural_order(self.nodes)
-        return replace(self, nodes=self.nodes[order], arcs=self.arcs[order][:, order].sorted_indices())
+        return self._subgraph(natural_order(self.nodes))
+
+    def _subgraph(self, chosen: np.ndarray) -> "Graph":
+        arcs = self.arcs[chosen][:, chosen].sorted_indices()
+        lengths = None if self.lengths is None else self.lengths[chosen][:, chosen]
+        return replace(self, nodes=self.nodes[chosen], arcs=arcs, lengths=lengths)
 
     @property
     def has_strengths(self) -> bool:
@@ -98,4 +105,8 @@ def read_graph(source: Any) -> Graph:
     notes = (*edges.notes, *(f"{count} {what}." for what, count in counts.items() if count))
     if not edges.directed:
         arcs = (arcs + arcs.T).tocsr()
-    return Graph(edges.nodes, arcs, weighted, edges.hierarchy, notes, edges.upward, edges.lineages)
+    graph = Graph(edges.nodes, arcs, weighted, edges.hierarchy, notes, edges.upward, edges.lineages)
+    if edges.lengths is None:
+        return graph
+    lengths = sparse.csr_array((edges.lengths[~loops & ~zero], tuple(ends.T)), shape=arcs.shape)
+    return replace(graph, lengths=lengths, dated=True)

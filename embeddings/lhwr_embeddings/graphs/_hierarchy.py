@@ -31,18 +31,20 @@ def upward_arcs(graph: Graph) -> Upward | None:
     """
     arcs, n = binary(graph.arcs), len(graph.nodes)
     acyclic = csgraph.connected_components(arcs, connection="strong")[0] == n
-    links = binary(arcs + arcs.T)
-    components = csgraph.connected_components(links, directed=False)[0]
     if acyclic and graph.hierarchy:
         return Upward(arcs, [])
-    if links.nnz == 2 * (n - components):
+    if is_forest(graph):
         one_parent_each = any(np.diff(way.indptr).max(initial=0) <= 1 for way in (arcs, arcs.T.tocsr()))
         if acyclic and (graph.upward or one_parent_each):
             return _oriented(arcs, graph.upward)
-        return Upward(_toward_centers(links), [])
+        return Upward(_toward_centers(binary(arcs + arcs.T)), [])
     if acyclic and not graph.weighted and not graph.has_strengths and _is_closed(arcs):
         return _oriented(arcs, graph.upward)
     return None
+
+
+def is_forest(graph: Graph) -> bool:
+    return graph.n_links == len(graph.nodes) - csgraph.connected_components(graph.arcs, directed=False)[0]
 
 
 def _is_closed(arcs: sparse.csr_array) -> bool:

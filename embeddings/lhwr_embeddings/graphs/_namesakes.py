@@ -28,7 +28,8 @@ def ancestry(graph: Graph) -> Ancestry:
     record: Ancestry = {}
     if graph.lineages:
         record["lineages"] = {node: graph.lineages[node] for node in graph.nodes}
-    if graph.hierarchy:
+    # Where lengths are kept, a new node may split a branch, and so become a known node's parent.
+    if graph.hierarchy and graph.lengths is None:
         ancestors = closure(graph.arcs)
         depth = np.diff(ancestors.indptr)
         children = np.flatnonzero(depth)

@@ -38,6 +38,9 @@ class Findings(TypedDict, total=False):
     log_likelihood: float
     runs: list[Run]
     hierarchy: bool  # whether the graph was ranked as one
+    path_correlation: float  # of a tree's path lengths and the distances
+    path_error: float  # the rms relative error of the path lengths
+    has_lengths: bool  # False where each branch counted as 1
 
 
 class Layout(NamedTuple):
