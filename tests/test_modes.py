@@ -14,7 +14,6 @@ from lhwr_embeddings import LorentzEmbedder, PoincareEmbedder, SupervisedEmbedde
 from lhwr_torch import LocationCovariance, geometry, theory
 from lhwr_torch.fields._space import FieldSpace
 from lhwr_torch.smoothing._layer import bind
-from lhwr_torch.smoothing._regression import Regression
 from tests import examples
 
 EXACT = {"rtol": 0, "atol": 0}
@@ -49,11 +48,14 @@ def differentiable_results(x, y, spatial, blocks):
     z, moved = geometry.lift(spatial), geometry.lift(1.02 * spatial)
     layer = lh.LHWR(k=20, degree=1)
     tangent = lh.LHWR(radius=3.0, metric="tangent")
+    field = lh.CoefficientField(2)
     draws = LocationCovariance.from_draws(blocks.permute(2, 0, 1))
     independent = LocationCovariance.from_blocks(blocks)
     return {
         "layer": layer(x, y, z),
         "tangent": tangent(x, y, z, moved),
+        "field": field(x, y, z, moved),
+        "likelihood": field.log_likelihood(x, y, z),
         "score": lh.weighted_score(layer, x, y, z, moved),
         "jacobian": lh.coefficient_jacobian(layer, x, y, z, moved),
         "target": lh.target_covariance(layer, x, y, z, moved, blocks),
@@ -151,9 +153,23 @@ def test_embedders_and_fits_ignore_the_mode(mode):
         assert_frame_equal(table, plain, check_exact=True)
 
 
+@pytest.mark.parametrize("mode", MODES)
+def test_the_field_estimator_ignores_the_mode(mode):
+    def fitted():
+        X, y, z = examples.table(40)
+        covariance = LocationCovariance.from_blocks(examples.random_blocks(40))
+        return lh.fit(X, y, lh.Embedding(z, X.index, covariance=covariance), estimator="field")
+
+    with MODES[mode]():
+        fit, unused = fitted(), fitted()
+        inside = fit.intervals(errors="robust")
+    for table in (inside, unused.intervals(errors="robust")):
+        assert_frame_equal(table, fitted().intervals(errors="robust"), check_exact=True)
+
+
 def test_the_field_models_samples_ignore_the_default_dtype():
     X, y, z = examples.table(1000)
-    space = FieldSpace.of(Regression(*bind(lh.LHWR(k=20), X, y, z)[:4], torch.arange(1000)))
+    space = FieldSpace.of(bind(lh.LHWR(k=20), X, y, z)[0].metric, z)
     with default_dtype(torch.bfloat16):
         inside = space.samples(8, 250)
     assert torch.equal(inside, space.samples(8, 250))
