@@ -17,6 +17,10 @@ from ._text import decode, read_bytes
 _SIZE_LIMIT = 64 << 20
 _NEXUS = re.compile(r"\s*#nexus\b", re.IGNORECASE)
 _NEWICK = re.compile(r"(?:\s|\[[^\]]*+\])*+\(")
+# A quoted label, a comment, or all that stands between two marks of Newick on one line.
+_TOKEN = re.compile(r"""'(?:[^']|'')*+'|\[[^\]]*+\]|"[^"\n]*+"|[^(),:;\[\]\s][^(),:;\[\]\n]*+""")
+_TWO_LENGTHS = re.compile(r"'(?:[^']|'')*+'|\[[^\]]*+\]|(:[-+\d.eE ]*+:[-+\d.eE ]*+)(?=[,):])")
+_LISTS_TAXA = re.compile(r"\b(translate|taxlabels)\b", re.IGNORECASE)
 _SUPPORT = re.compile(r"[-+\d.,/|eE%* ]*\d[-+\d.,/|eE%* ]*")
 
 
@@ -65,14 +69,20 @@ def _parsed(text: str, path: Path, index: int) -> tuple[Any, int]:
             "Save the tree in one of these formats. An edge list goes to --edges."
         )
     options = {"preserve_underscores": True, "case_sensitive_taxon_labels": True, "extract_comment_metadata": False}
-    if not is_nexus:
-        text = text if ";" in text else f"{text};"
+    doubled = next(filter(None, _TWO_LENGTHS.findall(text)), None)
+    if doubled:
+        raise ValueError(f"A branch of {path} has several numbers, {doubled!r}. Save the tree with only the lengths.")
+    if is_nexus:
+        text = re.sub(r"(?i)(^|;)(\s*)utree\b", r"\1\2tree", text)
+    else:
+        text = _TOKEN.sub(_quoted, text if ";" in text else f"{text};")
     try:
         trees = dendropy.TreeList.get(
             data=text + "\n",
             schema="nexus" if is_nexus else "newick",
             taxon_namespace=dendropy.TaxonNamespace(is_case_sensitive=True),
-            suppress_leaf_node_taxa=not is_nexus,
+            # Without a list of taxa, a tip that is named by a number must not be looked up by it.
+            suppress_leaf_node_taxa=not (is_nexus and _LISTS_TAXA.search(text)),
             **options,
         )
     except RecursionError:
@@ -90,6 +100,14 @@ def _parsed(text: str, path: Path, index: int) -> tuple[Any, int]:
     return trees[index], len(trees)
 
 
+def _quoted(token: re.Match[str]) -> str:
+    """Many programs leave names with spaces unquoted, or put them in double quotes. DendroPy takes neither."""
+    text = token[0].strip()
+    if text.startswith(("'", "[")) or re.fullmatch(r"[\w.+-]*", text):
+        return text
+    return "'" + text.strip('"').replace("'", "''") + "'"
+
+
 def _failure(error: Exception, path: Path) -> str:
     message = str(getattr(error, "message", error))
     if "Duplicate" in type(error).__name__:
@@ -99,7 +117,7 @@ def _failure(error: Exception, path: Path) -> str:
     cause = message.partition(". (Perhaps")[0][:200].rstrip(".")
     return (
         f"{path} cannot be read as a tree{where}: {cause}. Check that the file is complete, "
-        "that each tree ends with a semicolon, and that names with spaces stand in single quotes."
+        "that each tree ends with a semicolon, and that names with brackets or commas are quoted."
     )
 
 
