@@ -13,6 +13,7 @@ from .. import __version__
 from ..io._edges import read_edges
 from ..io._grid import Reading
 from ..io._results import write_csv
+from ..io._trees import read_tree_file
 from ..results._errors import check_interval_options
 from ..results._summary import wrapped
 from ..support._atomic import check_folder, staged
@@ -44,9 +45,9 @@ def _say(text: str, stream: Any = None) -> None:
     print(text.encode(encoding, "backslashreplace").decode(encoding), file=stream)
 
 
-def _reading(encoding: str | None, decimal: str | None, sheet: str | None = None) -> Reading:
+def _reading(encoding: str | None, decimal: str | None, sheet: str | None = None, tree_index: int = 0) -> Reading:
     check_choice("--decimal", decimal or ".", (".", ","))
-    return Reading(encoding, decimal, sheet)
+    return Reading(encoding, decimal, sheet, tree_index)
 
 
 def _write(table: pd.DataFrame, path: Path) -> None:
@@ -93,6 +94,7 @@ def fit(
     seed: o.Seed = 0,
     n_jobs: o.Jobs = None,
     edges: o.EdgeFile = None,
+    tree: o.TreeFile = None,
     embedding: o.EmbeddingFile = None,
     hierarchy: o.Hierarchy = None,
     features: o.Features = None,
@@ -107,6 +109,7 @@ def fit(
     embedder: o.Model = None,
     curvature: o.Curvature = -1.0,
     weight: o.Weight = None,
+    estimator: o.Estimator = "local",
     k: o.K = None,
     radius: o.Radius = None,
     criterion: o.Criterion = "aicc",
@@ -120,16 +123,23 @@ def fit(
     encoding: o.Encoding = None,
     decimal: o.Decimal = None,
     sheet: o.Sheet = None,
+    tree_index: o.TreeIndex = 0,
 ) -> None:
     """Fit local coefficients with intervals, from a table and a graph or other locations."""
     check_folder(out)
     check_interval_options(level, method, errors)
-    where = {"edges": edges, "embedding": embedding, "hierarchy": hierarchy, "features": features}
+    where = {"edges": edges, "tree": tree, "embedding": embedding, "hierarchy": hierarchy, "features": features}
     where |= {"lorentz": lorentz, "poincare": poincare, "coordinates": coordinates}
-    first_stage = {"dim": dim, "objective": objective, "uncertainty": uncertainty, "restarts": restarts, "draws": draws}
+    first_stage: dict[str, Any] = {
+        "dim": o.dimension(dim, tree is not None),
+        "objective": objective,
+        "uncertainty": uncertainty,
+    }
+    first_stage |= {"restarts": restarts, "draws": draws}
     recipe = Recipe.of(formula, id, curvature, seed, where, weight, embedder=embedder, **first_stage)
     options = o.fit_options(k, radius, criterion=criterion, kernel=kernel, metric=metric, degree=degree, ridge=ridge)
-    study = read_study(table, recipe, _reading(encoding, decimal, sheet))
+    options["estimator"] = estimator
+    study = read_study(table, recipe, _reading(encoding, decimal, sheet, tree_index))
     interval_options = {"level": level, "method": method, "errors": errors}
     analysis = analyse(study, options, interval_options, folds and o.fold_count(folds), n_jobs)
     names = write_analysis(analysis, out)
@@ -141,14 +151,17 @@ def predict(
     model: Annotated[Path, typer.Argument(help="The folder that lhwr fit wrote.")],
     table: o.TableFile,
     edges: Annotated[Path | None, typer.Option(help="The links of new nodes to known ones.")] = None,
+    tree: Annotated[Path | None, typer.Option(help="A tree that holds the new tips among known ones.")] = None,
     out: Annotated[Path | None, typer.Option(help="A CSV file to write, in place of printing.")] = None,
     level: Annotated[float | None, typer.Option(help="The confidence level; by default that of the fit.")] = None,
     encoding: o.Encoding = None,
     decimal: o.Decimal = None,
     sheet: o.Sheet = None,
+    tree_index: o.TreeIndex = 0,
 ) -> None:
     """Predict new rows and new nodes, with prediction intervals."""
-    ids, predictions, notes = predict_table(model, table, edges, _reading(encoding, decimal, sheet), level)
+    reading = _reading(encoding, decimal, sheet, tree_index)
+    ids, predictions, notes = predict_table(model, table, {"edges": edges, "tree": tree}, reading, level)
     if out is None:
         _say(str(write_csv(by_id(ids, predictions), None)).removesuffix("\n"))
     else:
@@ -163,6 +176,7 @@ def embed(
         Path, typer.Argument(help="An edge list, an adjacency matrix or list, GraphML, Matrix Market or nodes.dmp.")
     ],
     out: Annotated[Path, typer.Option(help="The file to write. One named *.csv holds only the coordinates.")],
+    tree: Annotated[bool, typer.Option("--tree", help="The file is a Newick or Nexus tree.")] = False,
     seed: o.Seed = 0,
     n_jobs: o.Jobs = None,
     dim: o.Dim = None,
@@ -175,12 +189,18 @@ def embed(
     weight: o.Weight = None,
     encoding: o.Encoding = None,
     decimal: o.Decimal = None,
+    tree_index: o.TreeIndex = 0,
 ) -> None:
     """Embed a graph, for lhwr fit --embedding or for lh.load."""
     check_folder(out.parent)
-    options = {"dim": dim, "objective": objective, "uncertainty": uncertainty, "restarts": restarts, "draws": draws}
+    options: dict[str, Any] = {"dim": o.dimension(dim, tree), "objective": objective, "uncertainty": uncertainty}
+    options |= {"restarts": restarts, "draws": draws}
     first_stage = graph_embedder(curvature, embedder, seed=seed, n_jobs=n_jobs, **options)
-    result = first_stage.fit(read_edges(edges, _reading(encoding, decimal), weight))
+    if tree and weight:
+        raise ValueError("--weight names a column of an edge list, which a tree does not have. Leave it out.")
+    reading = _reading(encoding, decimal)
+    source = read_tree_file(edges, tree_index, encoding) if tree else read_edges(edges, reading, weight)
+    result = first_stage.fit(source)
     if out.suffix.lower() == ".csv":
         _write(by_id(pd.Series(result.nodes, name="node"), pd.DataFrame(result.z.numpy()).add_prefix("z")), out)
     else:
@@ -202,6 +222,7 @@ def compare(
     seed: o.Seed = 0,
     n_jobs: o.Jobs = None,
     edges: o.EdgeFile = None,
+    tree: o.TreeFile = None,
     embedding: o.EmbeddingFile = None,
     hierarchy: o.Hierarchy = None,
     features: o.Features = None,
@@ -212,6 +233,7 @@ def compare(
     embedder: o.Model = None,
     curvature: o.Curvature = -1.0,
     weight: o.Weight = None,
+    estimator: o.Estimator = "local",
     k: o.K = None,
     radius: o.Radius = None,
     criterion: o.Criterion = "aicc",
@@ -221,15 +243,22 @@ def compare(
     encoding: o.Encoding = None,
     decimal: o.Decimal = None,
     sheet: o.Sheet = None,
+    tree_index: o.TreeIndex = 0,
 ) -> None:
     """Compare geometries and OLS by their errors on held-out rows."""
     if out is not None:
         check_folder(out)
-    where = {"edges": edges, "embedding": embedding, "hierarchy": hierarchy, "features": features}
+    where = {"edges": edges, "tree": tree, "embedding": embedding, "hierarchy": hierarchy, "features": features}
     where |= {"lorentz": lorentz, "poincare": poincare}
-    recipe = Recipe.of(formula, id, curvature, seed, where, weight, dim=dim, objective=objective, embedder=embedder)
+    first_stage: dict[str, Any] = {
+        "dim": o.dimension(dim, tree is not None),
+        "objective": objective,
+        "embedder": embedder,
+    }
+    recipe = Recipe.of(formula, id, curvature, seed, where, weight, **first_stage)
     options = o.fit_options(k, radius, criterion=criterion, kernel=kernel, degree=degree, ridge=ridge)
-    reading = _reading(encoding, decimal, sheet)
+    options["estimator"] = estimator
+    reading = _reading(encoding, decimal, sheet, tree_index)
     study = read_study(table, recipe, reading)
     geography = (
         read_study(table, Recipe.of(formula, id, curvature, seed, {"coordinates": gwr}), reading) if gwr else None

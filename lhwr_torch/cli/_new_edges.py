@@ -38,6 +38,7 @@ def with_new_edges(
     old_weights = saved["weight"].to_numpy() if "weight" in saved else None
     old = EdgeList(known, old_ends, old_weights, upward="child" in saved)
     uses_strengths = read_graph(old).has_strengths and not embedding.info.get("hierarchy")
+    uses_strengths = embedding.info.get("has_lengths", uses_strengths)
     new = read_edges(path, reading, weight, [*ids, *known], needs_weights=uses_strengths)
     if uses_strengths and (old.weights is None) != (new.weights is None):
         had, remedy = ("no weights", "Remove the") if old.weights is None else ("weights", "Add a")

@@ -7,26 +7,30 @@ from typing import Any, NamedTuple
 import networkx as nx
 import pandas as pd
 
+from ..graphs._edge_list import EdgeList
 from ..graphs._objects import LINEAGE
+from ..graphs._sources import edge_list
 from ..graphs._spellings import MISSING_MARKS
 from ..io._edges import read_edges
 from ..io._grid import Reading
 from ..io._matrix_files import NUMBERING_NOTES, first_number
 from ..io._tables import Table
+from ..io._trees import read_tree_file
 from ..model._loading import load
 from ..representation._embedding import Embedding
-from ..support._ids import find_ids, id_keys
+from ..support._ids import among, find_nodes_of_rows, id_keys
+from ..support._messages import some
 from ._new_edges import edge_table, with_new_edges
-from ._recipe import Recipe
+from ._recipe import FILES, Recipe
 
 
 class Training(NamedTuple):
-    """What a saved model knows of its own input, and where the edges of new nodes are."""
+    """What a saved model knows of its own input, and which file holds the new nodes."""
 
     data: pd.DataFrame
     structure: pd.DataFrame | None
     embedding: Embedding | None
-    new_edges: Path | None
+    new_graph: Path | None
 
 
 class Nodes(NamedTuple):
@@ -39,27 +43,46 @@ class Nodes(NamedTuple):
 def find_nodes(table: Table, recipe: Recipe, ids: pd.Series, reading: Reading, training: Training | None) -> Nodes:
     if recipe.kind == "hierarchy":
         return _of_lineages(table, recipe.location_columns, None if training is None else training.structure)
-    if recipe.kind not in ("edges", "embedding"):
+    if recipe.kind not in FILES:
         return Nodes(ids, pd.Series(True, ids.index), None, None)
     if training is not None and training.embedding is not None:
-        if training.new_edges is None or training.structure is None:
-            return _meeting(ids, training.embedding.nodes, training.embedding)
-        edges = with_new_edges(training.embedding, training.structure, training.new_edges, reading, recipe.weight, ids)
+        if recipe.kind == "tree" and training.new_graph is not None:
+            tree, known = _tree(table, training.new_graph, reading), training.embedding.nodes
+            return _meeting(table, ids, known.append(tree.nodes[~among(tree.nodes, known)]), tree)
+        if training.new_graph is None or training.structure is None:
+            return _meeting(table, ids, training.embedding.nodes, training.embedding)
+        edges = with_new_edges(training.embedding, training.structure, training.new_graph, reading, recipe.weight, ids)
         table.notes.extend(edges.notes)
-        return _meeting(ids, edges.nodes, edges)
+        return _meeting(table, ids, edges.nodes, edges)
     if recipe.kind == "embedding":
         embedding = _saved_embedding(recipe, ids)
         table.notes.extend(_shifted(ids, embedding.nodes))
-        return _meeting(ids, embedding.nodes, embedding)
+        return _meeting(table, ids, embedding.nodes, embedding)
+    if recipe.kind == "tree":
+        tree = _tree(table, Path(recipe.spec), reading)
+        return _meeting(table, ids, tree.nodes, tree)
     edges = read_edges(Path(recipe.spec), reading, recipe.weight, ids)
     table.notes.extend([*edges.notes, *_shifted(ids, edges.nodes)])
-    return _meeting(ids, edges.nodes, edges, edge_table(edges))
+    return _meeting(table, ids, edges.nodes, edges, edge_table(edges))
 
 
-def _meeting(ids: pd.Series, nodes: pd.Index, source: Any, structure: pd.DataFrame | None = None) -> Nodes:
+def _tree(table: Table, path: Path, reading: Reading) -> EdgeList:
+    tree = edge_list(read_tree_file(path, reading.tree_index, reading.encoding))
+    table.notes.extend(tree.notes)
+    return tree
+
+
+def _meeting(
+    table: Table, ids: pd.Series, nodes: pd.Index, source: Any, structure: pd.DataFrame | None = None
+) -> Nodes:
     """Each row gets its node in the graph's own spelling."""
-    positions = find_ids(nodes, ids)
+    positions = find_nodes_of_rows(nodes, ids)
     known = positions >= 0
+    respelled = ids[known & ~among(ids, nodes)].unique()
+    if len(respelled):
+        table.notes.append(
+            f"{len(respelled)} id(s) met nodes that differ only in spaces and underscores: {some(respelled, 3)}."
+        )
     of_rows = ids.astype(object)
     of_rows[known] = nodes[positions[known]].to_numpy(object)
     return Nodes(of_rows, pd.Series(known, ids.index), source, structure)

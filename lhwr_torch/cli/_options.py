@@ -20,6 +20,7 @@ Seed = Annotated[int, Option(help="The seed of all randomness.", min=0)]
 Jobs = Annotated[int | None, _option("Processes to share the work; -1 for all cores.")]
 
 EdgeFile = Annotated[Path | None, _option("A graph to embed: an edge list, a matrix or GraphML.", _WHERE)]
+TreeFile = Annotated[Path | None, _option("A Newick or Nexus tree to embed, with its branch lengths.", _WHERE)]
 EmbeddingFile = Annotated[Path | None, _option("A file that lhwr embed wrote.", _WHERE)]
 Hierarchy = Annotated[str | None, _option("Lineage columns from coarse to fine: c1,c2,...", _WHERE)]
 Features = Annotated[str | None, _option('Terms to standardise and lift, such as "log(a) + b".', _WHERE)]
@@ -27,8 +28,8 @@ Lorentz = Annotated[str | None, _option("Columns of Lorentz coordinates, time fi
 Poincare = Annotated[str | None, _option("Columns of Poincaré coordinates: c1,c2,...", _WHERE)]
 Coordinates = Annotated[str | None, _option("Columns for --metric euclidean or great_circle: c1,c2,...", _WHERE)]
 
-Dim = Annotated[int | None, _option("The dimension of the embedding; 2 by default.", _EMBEDDER)]
-Objective = Annotated[str | None, _option("auto, likelihood or ranking.", _EMBEDDER)]
+Dim = Annotated[str | None, _option("The dimension, or auto; by default 2, and auto with --tree.", _EMBEDDER)]
+Objective = Annotated[str | None, _option("auto, likelihood, ranking or distance.", _EMBEDDER)]
 Uncertainty = Annotated[str | None, _option("auto, laplace, bootstrap or none.", _EMBEDDER)]
 Restarts = Annotated[int | None, _option("Further runs of the likelihood, to look for other optima.", _EMBEDDER)]
 Draws = Annotated[int | None, _option("Bootstrap graphs, or draws of a large Laplace covariance.", _EMBEDDER)]
@@ -36,6 +37,7 @@ Model = Annotated[str | None, _option("Train in the lorentz or the poincare mode
 Curvature = Annotated[float, _option("The sectional curvature, negative.", _EMBEDDER)]
 Weight = Annotated[str | None, _option("The edge column that holds weights; 'weight' by default.", _EMBEDDER)]
 
+Estimator = Annotated[str, _option("local, for weighted fits around each node, or field.")]
 K = Annotated[str | None, _option("Neighbours: one number or a grid 20,30,40. By default all are tried.", _WEIGHTS)]
 Radius = Annotated[str | None, _option("A fixed radius: one number, a grid, or auto.", _WEIGHTS)]
 Criterion = Annotated[str, _option("aicc or cv.", _WEIGHTS)]
@@ -50,12 +52,21 @@ Errors = Annotated[str, _option("iid, robust, or cluster (by node).", _ERRORS)]
 
 Encoding = Annotated[str | None, _option("The encoding of files that are not UTF-8, such as cp1251.", _FILES)]
 Decimal = Annotated[str | None, _option("The decimal mark, where a file leaves it open.", _FILES)]
+TreeIndex = Annotated[int, Option(help="Which of a file's trees, counted from 0.", min=0, rich_help_panel=_FILES)]
 Sheet = Annotated[str | None, _option("The table's sheet in an xlsx workbook.", _FILES)]
 
 
 def fit_options(k: str | None, radius: str | None, **others: Any) -> dict[str, Any]:
     fixed = radius if radius == "auto" else _values("--radius", radius, float)
     return {"k": _values("--k", k, int), "radius": fixed, **others}
+
+
+def dimension(dim: str | None, of_tree: bool) -> int | str | None:
+    if dim is None:
+        return "auto" if of_tree else None
+    if dim != "auto" and not dim.isdecimal():
+        raise ValueError(f"--dim takes a whole number or auto, not {dim!r}.")
+    return dim if dim == "auto" else int(dim)
 
 
 def fold_count(folds: str) -> int | str:

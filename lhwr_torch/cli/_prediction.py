@@ -47,9 +47,12 @@ def _restored_recipe(saved: dict[str, Any]) -> Recipe:
 
 
 def predict_table(
-    model: Path, table: Path, edges: Path | None, reading: Reading, level: float | None
+    model: Path, table: Path, new_graphs: dict[str, Path | None], reading: Reading, level: float | None
 ) -> tuple[pd.Series, pd.DataFrame, list[str]]:
-    """The ids and predictions of all rows, which are empty where a row cannot be used, and the notes."""
+    """The ids and predictions of all rows, which are empty where a row cannot be used, and the notes.
+
+    ``new_graphs`` holds the files of new nodes, by the option that named them.
+    """
     result, saved = open_saved(model)
     if not isinstance(result, Result) or saved is None:
         raise ValueError(
@@ -57,10 +60,12 @@ def predict_table(
         )
     with refusing_damage(model):
         recipe, embedding = _restored_recipe(saved["recipe"]), result.locations.embedding
-        training, embedder = Training(saved["data"], saved["structure"], embedding, edges), recipe.embedder()
+        training = Training(saved["data"], saved["structure"], embedding, new_graphs.get(recipe.kind))
+        embedder = recipe.embedder()
         options = saved["intervals"] | ({} if level is None else {"level": level})
-    if edges is not None and recipe.kind != "edges":
-        raise ValueError(f"This model was fitted with --{recipe.kind}, so it cannot place nodes from --edges.")
+    for kind, path in new_graphs.items():
+        if path is not None and recipe.kind != kind:
+            raise ValueError(f"This model was fitted with --{recipe.kind}, so it cannot place nodes from --{kind}.")
     _check_same_terms(model, result, recipe, training.data)
     study = read_study(table, recipe, reading, training)
     with collected_warnings() as warnings:

@@ -9,9 +9,9 @@ from ..representation._embedding import Embedder
 from ..representation._feature_map import FeatureMap
 from ..support._messages import check_choice, some
 
-GRAPHS = ("edges", "hierarchy")
+GRAPHS = ("edges", "tree", "hierarchy")
 # Kinds of locations that come from a second file, whose nodes the rows meet by id.
-FILES = ("edges", "embedding")
+FILES = ("edges", "tree", "embedding")
 
 
 @dataclass(frozen=True)

@@ -60,6 +60,8 @@ def read_study(path: Path, recipe: Recipe, reading: Reading, training: Training 
     left_out = {"empty_cells": empty, "not_in_graph": absent}
     if absent and training is not None and recipe.kind == "edges":
         table.notes.append("Pass the new nodes' links with --edges.")
+    if absent and training is not None and recipe.kind == "tree":
+        table.notes.append("Pass --tree with a tree that holds the new tips among the known ones.")
     if not usable.any():
         raise ValueError(f"No row of {path} can be used. {' '.join(table.notes)} Check the columns and the ids.")
 

@@ -18,6 +18,7 @@ class Reading:
     encoding: str | None = None
     decimal: str | None = None
     sheet: str | None = None
+    tree_index: int = 0
 
 
 @dataclass
