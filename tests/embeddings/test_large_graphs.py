@@ -25,7 +25,9 @@ def both_likelihoods(graph, monkeypatch):
 
 @pytest.mark.parametrize(("radius", "r0", "T", "dim"), [(3.0, 1.0, 0.3, 2), (11.0, 10.0, 0.7, 2), (4.0, 3.0, 0.4, 3)])
 @pytest.mark.parametrize("spare", [300, 20])
-def test_sampled_pairs_are_unbiased(monkeypatch, radius, r0, T, dim, spare):
+@pytest.mark.parametrize("scan_up_to", [0, 400], ids=["tree", "scan"])
+def test_sampled_pairs_are_unbiased(monkeypatch, radius, r0, T, dim, spare, scan_up_to):
+    monkeypatch.setattr(_pairs, "SCAN_UP_TO", scan_up_to)
     monkeypatch.setattr(_pairs, "_SPARE", spare)
     z = lh.simulate.uniform_ball(400, radius, dim, seed=0)
     exact, sampled = both_likelihoods(lh.simulate.latent_graph(z, r0, T, seed=0), monkeypatch)

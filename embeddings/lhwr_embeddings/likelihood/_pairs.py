@@ -13,8 +13,11 @@ from scipy import sparse
 from lhwr_torch.internal import sample_pairs
 
 from ._pair_terms import Pairs
+from ._scan import scan_pairs
 
 ALL_PAIRS_UP_TO = 1000**2
+# Up to this many nodes a sample is found by scanning all pairs, and beyond it through a tree.
+SCAN_UP_TO = 16_000
 # A pair without a link is drawn this many times as often as it would be linked.
 _BOOST = 3.0
 # Far from an optimum that could be every pair, so a point draws at most this many beyond a multiple of its links.
@@ -28,6 +31,7 @@ class PairSource:
     def __init__(self, links: Annotated[sparse.csr_array, "m n"], own: bool = True) -> None:
         self.links, self.own = links, own
         self.sampled = links.shape[0] * links.shape[1] > ALL_PAIRS_UP_TO
+        self.scanned = links.shape[1] <= SCAN_UP_TO
         # Every so many points are enough to fit the link function, or to compare whole layouts.
         self.stride = max(1, links.shape[0] // _ROUGH_POINTS) if self.sampled else 1
 
@@ -39,11 +43,17 @@ class PairSource:
             return self._all
         links = self.links[::stride] if stride > 1 else self.links
         own_stride = stride if self.own else 0  # tells the sampler which node each point is, if any
+        if self.scanned:
+            return scan_pairs(points, nodes, (a, b), _BOOST, links, own_stride, rng, _SPARE)
         return Pairs(*sample_pairs(points, nodes, (a, b), _BOOST, links, own_stride, rng, _SPARE))
 
     def joint(self, points: ndarray, nodes: ndarray, a: float, b: float, rng: np.random.Generator) -> Pairs:
         """The same, but mirrored where that saves work."""
-        return self._half if self.own and not self.sampled else self.each(points, nodes, a, b, rng)
+        if self.own and not self.sampled:
+            return self._half
+        if self.own and self.scanned:
+            return scan_pairs(points, nodes, (a, b), _BOOST, self.links, 1, rng, _SPARE, mirrored=True)
+        return self.each(points, nodes, a, b, rng)
 
     @cached_property
     def _all(self) -> Pairs:
