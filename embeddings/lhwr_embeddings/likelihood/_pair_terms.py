@@ -44,23 +44,31 @@ class Score(NamedTuple):
 
 
 def score(
-    points: Annotated[ndarray, "m d+1"], nodes: Annotated[ndarray, "n d+1"], pairs: Pairs, a: float, b: float
+    points: Annotated[ndarray, "m d+1"],
+    nodes: Annotated[ndarray, "n d+1"],
+    pairs: Pairs,
+    a: float,
+    b: float,
+    least_variance: float = 0.0,
 ) -> Score:
     """Gradient and Fisher information of the log-likelihood, for each point and for ``(a, b)``.
 
     The log-odds ``a - b d_ij`` have the derivative ``v = b u_ij`` in point ``i``, where ``u_ij`` is the unit vector
     toward ``j``, and ``v = (1, -d_ij)`` in ``(a, b)``. As in any logistic regression, the gradient is
     ``sum w (Y - pi) v`` and the information ``sum w pi (1 - pi) v v'``. See "The link likelihood" in docs/methods.md.
+    In the points' information, a link's ``pi (1 - pi)`` counts as at least ``least_variance``.
     """
     m, d = len(points), points.shape[1] - 1
     gradient, information = np.zeros((m, d)), np.zeros((m, d, d))
-    arguments = (tuple(range(d)), points, nodes, *pairs, a, b, gradient, information)
+    arguments = (tuple(range(d)), points, nodes, *pairs, a, b, least_variance, gradient, information)
     # A mirrored pair also writes to its partner's row, so those cannot be shared among threads.
     grain = m if pairs.mirrored else _NODES_PER_RANGE
     link_sums = np.sum(over_ranges(lambda first, last: _score(first, last, *arguments), m, grain), 0)
     if not pairs.mirrored:
         link_sums = link_sums / 2  # each pair was met from both of its ends
     by_a, by_b, aa, ab, bb = link_sums
+    above, beside = np.triu_indices(d, 1)
+    information[:, above, beside] = information[:, beside, above]
     return Score(gradient, information, np.array([by_a, by_b]), np.array([[aa, ab], [ab, bb]]))
 
 
@@ -97,14 +105,15 @@ def _score(
     mirrored: bool,
     a: float,
     b: float,
+    least_variance: float,
     gradient: ndarray,
     information: ndarray,
 ) -> ndarray:
-    """Add to ``gradient`` and ``information`` for a range of points, and return the five sums for ``(a, b)``."""
+    """Add to ``gradient`` and the lower triangles of ``information``, and return the five sums for ``(a, b)``."""
     d, work = len(axes), np.empty((5, np.diff(start[first : last + 1]).max()))
     gap, distance, factor, residual, variance = work[0], work[1], work[2], work[3], work[4]
     by_a = by_b = aa = ab = bb = 0.0
-    unit = np.empty((d, work.shape[1]))
+    unit, back = np.empty((d, work.shape[1])), np.empty(d)
     for i in range(first, last):
         span = slice(start[i], start[i + 1])
         point, partners, weights, links = points[i], partner[span], weight[span], linked[span]
@@ -117,27 +126,29 @@ def _score(
             residual[e], variance[e] = weights[e] * (links[e] - p), weights[e] * p * (1 - p)
             by_a, by_b = by_a + residual[e], by_b - residual[e] * distance[e]
             aa, ab, bb = aa + variance[e], ab - variance[e] * distance[e], bb + variance[e] * distance[e] ** 2
+            variance[e] = max(variance[e], links[e] * least_variance)
         for e in range(len(partners)):
             j = np.uint32(partners[e])
             for c in range(d):
                 unit[c, e] = b * toward(point[c], nodes[j, c], point[d], nodes[j, d], gap[e], factor[e])
         for c in range(d):
             gradient[i, c] += _dot(residual, unit[c], None, len(partners))
-            for k in range(d):
+            for k in range(c + 1):
                 information[i, c, k] += _dot(variance, unit[c], unit[k], len(partners))
         # The same terms, seen from the partner's end.
         for e in range(len(partners) if mirrored else 0):
             j = np.uint32(partners[e])
             for c in range(d):
-                unit[c, e] = b * toward(nodes[j, c], point[c], nodes[j, d], point[d], gap[e], factor[e])
+                back[c] = b * toward(nodes[j, c], point[c], nodes[j, d], point[d], gap[e], factor[e])
             for c in range(d):
-                gradient[j, c] += residual[e] * unit[c, e]
-                for k in range(d):
-                    information[j, c, k] += variance[e] * unit[c, e] * unit[k, e]
+                gradient[j, c] += residual[e] * back[c]
+                weighted = variance[e] * back[c]
+                for k in range(c + 1):
+                    information[j, c, k] += weighted * back[k]
     return np.array([by_a, by_b, aa, ab, bb])
 
 
-@compiled(fastmath=True)
+@compiled(fastmath=True, forceinline=True)
 def _dot(left: ndarray, right: ndarray, third: ndarray | None, size: int) -> float:
     total = 0.0
     for e in range(size):

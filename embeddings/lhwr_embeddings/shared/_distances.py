@@ -3,6 +3,9 @@
 A point is a chart row ``(u, s)``: ``u`` in the unit ball, and ``s = 1 / (1 - |u|^2)``. Then
 ``sinh^2(d_ij / 2) = |u_j - u_i|^2 s_i s_j``. Kernels take ``axes``, a tuple as long as the dimension: its length
 is a compile-time constant, so the loops over coordinates unroll.
+
+A ``fastmath`` function that a kernel calls is inlined. Otherwise a freshly compiled kernel and one read from the cache
+call differently optimised copies of it, which round differently, and one seed gives two embeddings.
 """
 
 import math
@@ -18,7 +21,7 @@ _TIP = 1e-6
 Axes = tuple[int, ...]
 
 
-@compiled(error_model="numpy", fastmath=True)
+@compiled(error_model="numpy", fastmath=True, forceinline=True)
 def measure(axes: Axes, point: ndarray, nodes: ndarray, partners: ndarray, work: ndarray) -> None:
     """Fill the rows of ``work`` with ``|u_j - u_i|^2``, the distance, and ``2 / sinh(distance)``.
 
@@ -38,7 +41,7 @@ def measure(axes: Axes, point: ndarray, nodes: ndarray, partners: ndarray, work:
         distance[e] = math.log(distance[e])
 
 
-@compiled(fastmath=True)
+@compiled(fastmath=True, forceinline=True)
 def toward(here: float, there: float, scale_here: float, scale_there: float, gap: float, factor: float) -> float:
     """One coordinate of the unit vector toward a partner, in the frame, from the output of ``measure``."""
     return (there - here - gap * scale_here * here) * scale_there * factor
