@@ -14,9 +14,10 @@ from lhwr_torch.internal import from_normal, over_ranges, stretch_matrix, withou
 from ._conjugate_gradients import solve
 from ._information import information_root
 from ._model import Likelihood, State
+from ._pair_terms import score
 
 DENSE_UP_TO = 4000  # coordinates
-_DRAWS_PER_BATCH = 16
+_DRAWS_PER_BATCH = 64
 _STOPPED_EARLY = "The solver behind the covariance stopped early, so broad errors of the layout may be understated."
 
 
@@ -26,14 +27,15 @@ def laplace_covariance(likelihood: Likelihood, state: State, draws: int) -> tupl
     Exact for a small graph. For a large one, it is estimated from ``draws`` random vectors with that covariance.
     """
     n, d = state.q.shape
-    pairs = likelihood.terms(state).pairs
+    points, nodes, pairs = likelihood.terms(state)
     if not pairs.mirrored:
         pairs = pairs.lower_half()  # each pair once
     at_owner, at_partner = information_root(state, state.q, pairs)
     root = at_owner + at_partner
     del at_owner, at_partner  # on a large graph they would double the memory
     prior_precision = likelihood.spread**-2
-    scores = likelihood.score(state)
+    # From the same sample of pairs: the blocks of another one would condition the solver badly.
+    scores = score(points, nodes, pairs, state.a, state.b)
 
     # A factor F of the covariance in normal coordinates: F F' = H^-1.
     exact = n * d <= DENSE_UP_TO and not likelihood.source.sampled
@@ -78,12 +80,11 @@ def _drawn_factor(
     whitening_blocks = torch.linalg.inv(torch.linalg.cholesky(blocks)).mT.contiguous().numpy()
     whitening = sparse.bsr_array((whitening_blocks, np.arange(n), np.arange(n + 1)), shape=(size, size)).tocsr()
     stacked = sparse.vstack([root @ whitening, prior_precision**0.5 * whitening], format="csr").astype(np.float32)
-    whitened_precision = (stacked.T @ stacked).tocsr()
     streams = rng.spawn(draws)  # one for each draw, so that the number of threads changes nothing
 
     def solve_batch(first: int, last: int) -> tuple[Annotated[ndarray, "n*d batch"], bool]:
         right = [stacked.T @ stream.standard_normal(stacked.shape[0], np.float32) for stream in streams[first:last]]
-        return solve(whitened_precision, np.stack(right, 1))
+        return solve(stacked, np.stack(right, 1))
 
     batches = over_ranges(solve_batch, draws, _DRAWS_PER_BATCH)
     solutions = np.hstack([solution for solution, _ in batches])
