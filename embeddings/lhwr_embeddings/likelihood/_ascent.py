@@ -1,5 +1,6 @@
 """The moves that raise the posterior of the link model. See "The link likelihood" in docs/methods.md."""
 
+import math
 from typing import Annotated
 
 import numpy as np
@@ -11,7 +12,7 @@ from lhwr_torch.internal import progress, stretch
 
 from ..shared._manifolds import chart_of, geoopt
 from ._model import Likelihood, State, link_scoring_step
-from ._pair_terms import log_likelihoods, score
+from ._pair_terms import Score, log_likelihoods, score
 
 _RATE, _MOMENTUM = 0.35, 0.85
 _STEPS_PER_ROUND = 15
@@ -22,6 +23,9 @@ _LEAST_B = 0.1  # links must grow rarer with distance
 # A point's step is trusted for a few standard errors, and for a fraction of the curvature's length.
 _MOST_STANDARD_ERRORS, _LONGEST_STEP = 3, 0.5
 _LARGEST_SHARE_OF_B = 0.1
+_DAMPING = 0.25
+_FIRST_LINK_STEPS, _LATER_LINK_STEPS = 8, 3
+_HALVINGS = 8
 
 
 def improve(likelihood: Likelihood, state: State, rounds: int) -> State:
@@ -37,13 +41,32 @@ def improve(likelihood: Likelihood, state: State, rounds: int) -> State:
     return state
 
 
-def with_best_link(likelihood: Likelihood, state: State, steps: int = 8) -> State:
-    """Fit ``a`` and ``b`` with the points held: a logistic regression of the links on the distances."""
-    for _ in range(steps):
-        scores = likelihood.score(state, likelihood.source.stride)
-        step_a, step_b = link_scoring_step(state, scores)
-        state = State(state.q, float(state.a + step_a), max(float(state.b + step_b), _LEAST_B))
+def with_first_link(likelihood: Likelihood, q: Annotated[Tensor, "m d"]) -> State:
+    """Fit ``a`` and ``b`` to a new layout: a logistic regression of the links on the distances.
+
+    It begins at the model in which distance does not matter. From there a full step can overshoot without return,
+    above all in many dimensions, where most distances are alike. So a step is halved until it gains.
+    """
+    links = likelihood.source.links
+    density = links.nnz / links.shape[0] ** 2
+    state = State(q, a=math.log(density / (1 - density)), b=0.0)
+    for _ in range(_FIRST_LINK_STEPS):
+        terms = likelihood.terms(state, likelihood.source.stride)
+        step = link_scoring_step(state, score(*terms, state.a, state.b))
+        before = log_likelihoods(*terms, state.a, state.b).sum()
+        for halving in range(_HALVINGS):
+            moved = _with_link_step(state, step / 2**halving)
+            gain = log_likelihoods(*terms, moved.a, moved.b).sum() - before
+            if gain > -1:  # the prior may ask for a slight loss
+                break
+        state = moved
+        if gain < 1:
+            break
     return state
+
+
+def _with_link_step(state: State, step: Annotated[ndarray, "2"]) -> State:
+    return State(state.q, float(state.a + step[0]), max(float(state.b + step[1]), _LEAST_B))
 
 
 def ascend(likelihood: Likelihood, state: State, steps: int) -> State:
@@ -56,12 +79,15 @@ def ascend(likelihood: Likelihood, state: State, steps: int) -> State:
     optimizer = geoopt.optim.RiemannianSGD([position, link], lr=_RATE, momentum=_MOMENTUM)
     # geoopt would start the momentum at the gradient itself, which is in other coordinates.
     optimizer.state[position]["momentum_buffer"] = torch.zeros_like(state.q)
+    # With room to fit its links perfectly a point has almost no information, and would take steps that break them.
+    # So beyond two dimensions a link counts with the largest variance that it could have.
+    least_variance = 0.25 if state.q.shape[1] > 2 else 0.0
     for step in progress(range(steps), "Embedding", steps):
         if step % _STEPS_PER_SAMPLE == 0:
             pairs = likelihood.terms(state).pairs
         points, nodes = likelihood.charts(state)
-        scores = score(points, nodes, pairs, state.a, state.b)
-        move = _trusted_step(likelihood.gradient(state.q, scores), likelihood.precision_blocks(state.q, scores))
+        scores = score(points, nodes, pairs, state.a, state.b, least_variance)
+        move = _trusted_step(likelihood.gradient(state.q, scores), _step_metric(likelihood, state.q, scores))
         # The optimiser descends, and the manifold undoes this stretch, so the points go along ``move``.
         position.grad = -stretch(state.q, move)
         if likelihood.learns_link:
@@ -73,6 +99,27 @@ def ascend(likelihood: Likelihood, state: State, steps: int) -> State:
         a, b = link.tolist()
         state = State(likelihood.manifold.normal(position.detach()), a, b)
     return state
+
+
+def _step_metric(likelihood: Likelihood, q: Annotated[Tensor, "m d"], scores: Score) -> Annotated[Tensor, "m d d"]:
+    """Each point's block of the precision, damped sideways beyond two dimensions.
+
+    A point with few partners has no information across the directions toward them, yet its distances grow there too.
+    """
+    precision, d = likelihood.precision_blocks(q, scores), q.shape[1]
+    if d <= 2:
+        return precision
+    return precision + _DAMPING * sideways_mean(q, precision)[:, None, None] * _sideways_projector(q)
+
+
+def sideways_mean(q: Annotated[Tensor, "m d"], blocks: Annotated[Tensor, "m d d"]) -> Annotated[Tensor, "m"]:
+    """The mean of each block's diagonal over the ``d - 1`` directions that keep the radius."""
+    return (blocks * _sideways_projector(q)).sum((1, 2)) / (q.shape[1] - 1)
+
+
+def _sideways_projector(q: Annotated[Tensor, "m d"]) -> Annotated[Tensor, "m d d"]:
+    outward = torch.nn.functional.normalize(q)
+    return torch.eye(q.shape[1], dtype=q.dtype) - outward[:, :, None] * outward[:, None]
 
 
 def _trusted_step(gradient: Annotated[Tensor, "m d"], precision: Annotated[Tensor, "m d d"]) -> Tensor:
@@ -127,6 +174,10 @@ def _resize(likelihood: Likelihood, state: State) -> State:
         shift = (factor - 1) * radii.median()
         # Every radius changes by ``shift``, but by no more than a third, so that no point crosses the origin.
         moved = state.q * (1 + shift / torch.maximum(radii, 3 * shift.abs()))
-        return with_best_link(likelihood, State(moved, state.a + float(shift) * state.b, state.b), steps=3)
+        result = State(moved, state.a + float(shift) * state.b, state.b)
+        for _ in range(_LATER_LINK_STEPS):
+            scores = likelihood.score(result, likelihood.source.stride)
+            result = _with_link_step(result, link_scoring_step(result, scores))
+        return result
 
     return max(state, resized(_SHRINK), resized(_GROW), key=likelihood.rough_posterior)

@@ -12,13 +12,14 @@ from lhwr_torch.internal import draw_links, from_normal
 
 from ..graphs._graph import Graph, binary
 from ..shared._bootstrap import bootstrap_covariance
-from ..shared._layout import Findings, Layout, Request
+from ..shared._layout import DimensionScore, Findings, Layout, Request
 from ..shared._manifolds import Hyperboloid
 from ._ascent import ascend
+from ._dimension import choose_dimension
 from ._laplace import laplace_covariance
 from ._model import Likelihood, State
 from ._pairs import PairSource
-from ._restarts import best_of_starts
+from ._restarts import best_of_runs, best_of_starts
 
 _REFITTING_STEPS = 25
 _LAPLACE_DRAWS = 128
@@ -27,7 +28,13 @@ _LAPLACE_DRAWS = 128
 def embed_network(graph: Graph, request: Request) -> Layout:
     links, notes = graph.links()
     likelihood = Likelihood(PairSource(links), request.manifold, request.rng)
-    search = best_of_starts(likelihood, request.dim or 2, request.restarts)
+    findings = Findings()
+    if request.dim is None:
+        choice = choose_dimension(likelihood)
+        search = best_of_runs(likelihood, choice.begun, request.restarts)
+        findings["hidden_link_auc"] = [DimensionScore(dim=dim, auc=auc) for dim, auc in choice.auc.items()]
+    else:
+        search = best_of_starts(likelihood, request.dim, request.restarts)
     best = search.best
     covariance = None
     if request.uncertainty == "bootstrap":
@@ -37,7 +44,7 @@ def embed_network(graph: Graph, request: Request) -> Layout:
         notes += solver_notes
     if likelihood.source.sampled:
         notes.append("The graph is large, so its likelihood and information are estimated from sampled non-links.")
-    findings = Findings(log_likelihood=likelihood.value(best), runs=search.runs)
+    findings.update(Findings(log_likelihood=likelihood.value(best), runs=search.runs))
     return Layout(best.q, covariance, {"r0": best.r0, "T": best.T}, findings, notes + search.notes)
 
 

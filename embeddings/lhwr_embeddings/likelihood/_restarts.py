@@ -10,7 +10,8 @@ from torch import Tensor
 
 from ..shared._layout import Run
 from ..shared._starts import spectral_start, strain_start
-from ._ascent import ascend, improve, with_best_link
+from ._ascent import ascend, improve, with_first_link
+from ._growing import grow
 from ._model import Likelihood, State
 from ._pair_terms import distances
 
@@ -25,18 +26,43 @@ class Search(NamedTuple):
     notes: list[str]
 
 
-def best_of_starts(likelihood: Likelihood, dim: int, restarts: int) -> Search:
-    """Begin a run from each start, and finish those that are about as likely as the best.
+class Begun(NamedTuple):
+    """A run after its first rounds."""
 
-    Each kind of start runs once on the graph. Restarts take the kinds in turn, on a random part of the links.
+    start: str
+    state: State
+
+
+def best_of_starts(likelihood: Likelihood, dim: int, restarts: int) -> Search:
+    """Run from each kind of start, and beyond two dimensions also from the best layout in two."""
+    begun = first_runs(likelihood, dim)
+    if dim > 2:
+        flat = most_likely(likelihood, first_runs(likelihood, 2))
+        begun.append(Begun("grown", grow(likelihood, flat, dim)))
+    return best_of_runs(likelihood, begun, restarts)
+
+
+def first_runs(likelihood: Likelihood, dim: int) -> list[Begun]:
+    links, rng = likelihood.source.links, likelihood.rng
+    return [Begun(name, _begin(likelihood, start(links, dim, rng))) for name, start in _STARTS]
+
+
+def most_likely(likelihood: Likelihood, begun: list[Begun]) -> State:
+    return max((run.state for run in begun), key=likelihood.value)
+
+
+def best_of_runs(likelihood: Likelihood, begun: list[Begun], restarts: int) -> Search:
+    """Add the restarts, and finish the runs that are about as likely as the best.
+
+    Restarts take the kinds of start in turn, on a random part of the links.
     """
     links, rng = likelihood.source.links, likelihood.rng
-    names, states = [], []
-    for run in range(len(_STARTS) + restarts):
-        name, start = _STARTS[run % len(_STARTS)]
-        seen = links if run < len(_STARTS) else _thinned(links, rng)
+    names, states = [run.start for run in begun], [run.state for run in begun]
+    dim = states[0].q.shape[1]
+    for restart in range(restarts):
+        name, start = _STARTS[restart % len(_STARTS)]
         names.append(name)
-        states.append(_begin(likelihood, start(seen, dim, rng)))
+        states.append(_begin(likelihood, start(_thinned(links, rng), dim, rng)))
 
     # The log-likelihood of draws from the posterior varies by about this much.
     tolerance = max(3.0, math.sqrt(states[0].q.numel()))
@@ -57,11 +83,7 @@ def best_of_starts(likelihood: Likelihood, dim: int, restarts: int) -> Search:
 
 def _begin(likelihood: Likelihood, layouts: Iterable[Annotated[Tensor, "N d"]]) -> State:
     """The first rounds of a run, from the most likely of a start's layouts."""
-    links = likelihood.source.links
-    density = links.nnz / links.shape[0] ** 2
-    # Each fit of (a, b) begins at the model in which distance does not matter.
-    log_odds = math.log(density / (1 - density))
-    candidates = (with_best_link(likelihood, State(q, a=log_odds, b=0.0)) for q in layouts)
+    candidates = (with_first_link(likelihood, q) for q in layouts)
     # On a large graph a poor start shows at once, and is costly to follow.
     rounds = 1 if likelihood.source.stride > 1 else _FIRST_ROUNDS
     return improve(likelihood, max(candidates, key=likelihood.rough_value), rounds)

@@ -32,11 +32,17 @@ class Run(TypedDict):
     separation: float  # from the best run, in units of the distance to a typical draw from its covariance
 
 
+class DimensionScore(TypedDict):
+    dim: int
+    auc: float
+
+
 class Findings(TypedDict, total=False):
     """The keys of ``info`` that only some objectives have, other than lengths."""
 
     log_likelihood: float
     runs: list[Run]
+    hidden_link_auc: list[DimensionScore]  # of the pilot fits behind dim="auto"
     hierarchy: bool  # whether the graph was ranked as one
     path_correlation: float  # of a tree's path lengths and the distances
     path_error: float  # the rms relative error of the path lengths
