@@ -19,9 +19,9 @@ from ._half_space import log_cosh_distance
 
 _ROUNDS, _RATE = 150, 0.3
 _PAIRS_PER_NODE, _LEAST_PAIRS = 4, 2000  # in each round
-# Errors count relative to the path, but no path counts as shorter than this.
-_SHORT = 0.05
-_POWER = 1.0
+# A squared error is divided by (path + _SHORT) ** _POWER: regression leans on the near pairs.
+_SHORT = 1e-4
+_POWER = 1.5
 
 
 class Walk:
