@@ -138,10 +138,11 @@ class GraphEmbedder:
 class LorentzEmbedder(GraphEmbedder):
     """Embed a graph in hyperbolic space, with geoopt's optimisers working on the hyperboloid.
 
-    ``objective`` is ``"likelihood"``, for the model ``P(i ~ j) = sigmoid((r0 - d_ij) / T)``, or ``"ranking"``,
-    the loss of Nickel and Kiela. ``"auto"`` ranks forests, transitively closed DAGs and the output of
-    ``hierarchy_graph``, and fits the likelihood to all else. ``uncertainty`` is ``"laplace"``,
-    ``"bootstrap"`` or None; ``"auto"`` is Laplace for the likelihood and none for ranking. ``draws`` counts the
+    ``objective`` is ``"likelihood"``, for the model ``P(i ~ j) = sigmoid((r0 - d_ij) / T)``, ``"ranking"``,
+    the loss of Nickel and Kiela, or ``"distance"``, which keeps a tree's path lengths. ``"auto"`` takes the last for
+    dated trees, and under ``dim="auto"`` for unweighted forests. Otherwise it ranks forests, transitively closed
+    DAGs and the output of ``hierarchy_graph``, and fits the likelihood to all else. ``uncertainty`` is ``"laplace"``,
+    ``"bootstrap"`` or None; ``"auto"`` is Laplace for the likelihood and none otherwise. ``draws`` counts the
     bootstrap's graphs (64), which ``n_jobs`` processes share, or the draws of a large Laplace covariance (128).
     The likelihood runs from two starts; ``restarts`` adds more, and ``info["runs"]`` compares them.
 

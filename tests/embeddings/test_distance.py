@@ -68,7 +68,8 @@ def test_hidden_nodes_are_placed_at_their_path_lengths(tree, tmp_path):
 def test_a_hidden_tip_does_not_shape_the_embedding(tree):
     other = tree.copy()
     other.edges[next(iter(other.edges("t_0")))]["length"] = 50.0
-    assert torch.equal(*(EMBEDDER.fit(source, exclude=["t_0"]).z for source in (tree, other)))
+    with torch.inference_mode():
+        assert torch.equal(*(EMBEDDER.fit(source, exclude=["t_0"]).z for source in (tree, other)))
 
 
 def test_a_larger_tree_may_split_branches_and_have_an_older_root(tmp_path):

@@ -16,7 +16,7 @@ from ._steps import fit_positions
 # The level of the deepest node. Its radius is larger by log 2, and stays within the limit of 20.
 _DEEPEST = 18.0
 _DIMENSIONS = (4, 8, 16, 32)
-_GOOD_CORRELATION, _GOOD_NEAR_ERROR, _POOR_CORRELATION = 0.995, 0.02, 0.99
+_GOOD_CORRELATION, _GOOD_NEAR_ERROR, _POOR_NEAR_ERROR = 0.995, 0.02, 0.1
 _CHECKED_PAIRS = 50_000
 
 
@@ -50,8 +50,11 @@ def embed_tree(graph: Graph, request: Request) -> Layout:
     position = np.append(position, -1)[forest.source]
     shown = np.flatnonzero(position >= 0)
     q = normal_coordinates(u, torch.from_numpy(level))[shown[position[shown].argsort()]]
-    note = f"The embedding's distances correlate with the tree's path lengths at {fidelity.correlation:.4f}."
-    if fidelity.correlation < _POOR_CORRELATION and request.dim is not None:
+    note = (
+        f"The embedding's distances correlate with the tree's path lengths at {fidelity.correlation:.4f}, "
+        f"and keep the paths within clades to about {fidelity.near_error:.1%}."
+    )
+    if fidelity.near_error > _POOR_NEAR_ERROR and request.dim is not None:
         note += " More dimensions keep them better: pass dim='auto'."
     findings = Findings(
         path_correlation=fidelity.correlation,

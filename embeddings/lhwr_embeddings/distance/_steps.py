@@ -76,7 +76,7 @@ def fit_positions(
     See "The distance objective" in docs/methods.md.
     """
     walk, free, width = Walk(forest, level, fixed, u), np.flatnonzero(~fixed), u.shape[1]
-    with differentiating():
+    with differentiating(), torch.enable_grad():
         levels = torch.tensor(level)
         steps = torch.from_numpy(rng.standard_normal(u.shape) / width**0.5)
         optimizer = torch.optim.Adam([steps])

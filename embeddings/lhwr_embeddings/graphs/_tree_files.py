@@ -14,6 +14,6 @@ def read_tree(path: str | PathLike[str], index: int = 0) -> nx.DiGraph:
     Edges have the attribute ``length``, if the file gives branch lengths. Tips are named as in the file. An inner
     node has its label for an id if that is unique and no support value, and else one like ``"mrca(Felis, Lynx)"``.
     ``graph.graph["tree_notes"]`` says what was assumed or left out, as does the summary of a fit.
-    See "Dated trees" in docs/trees.md.
+    docs/trees.md has the rules.
     """
     return read_tree_file(Path(path), index)
