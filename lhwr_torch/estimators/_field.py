@@ -33,6 +33,7 @@ from ._estimator import SamplingError
 
 # A root of the locations' covariance with more cells than this gives way to random draws.
 _MOST_ROOT_CELLS, _DRAWS = 50_000_000, 256
+_NEARLY_ALL = 0.9
 
 
 class FieldEstimator:
@@ -152,6 +153,11 @@ class FieldEstimator:
             notes.append(
                 "Some rows share a node. What they have in common beyond the fields counts as the node's own "
                 "coefficient. If it is a shared error, pass errors='cluster' for the intervals."
+            )
+        if self.calibration.stats.tr_s > _NEARLY_ALL * len(self.y):
+            notes.append(
+                "Even close neighbours differ, and these locations cannot tell that from noise. The intercept takes "
+                "nearly all of it, so judge the fit by its left-out error, not by R2, sigma2 or AICc."
             )
         if not is_exact(len(self.rows.y)):
             notes.append(
