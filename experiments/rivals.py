@@ -32,7 +32,7 @@ def cohesion_kernel(graph: nx.Graph, nodes: list) -> Kernel:
     laplacian = nx.laplacian_matrix(graph, weight=None).toarray()
     position = {node: i for i, node in enumerate(graph)}
     chosen = [position[node] for node in nodes]
-    return np.linalg.inv(laplacian + 0.05 * np.eye(len(graph)))[np.ix_(chosen, chosen)]
+    return np.linalg.inv(laplacian + 1e-3 * np.eye(len(graph)))[np.ix_(chosen, chosen)]
 
 
 def pgls(x: ndarray, y: ndarray, held_out: ndarray, kernel: Kernel) -> ndarray:

@@ -29,6 +29,7 @@ from ..smoothing._regression import Estimates
 from ..smoothing._statistics import Calibration, fit_statistics
 from ..support._modes import differentiating, ordinary, without_autocast
 from ..uncertainty._jacobians import check_oriented
+from ..uncertainty._saturation import hidden_in_noise
 from ._estimator import SamplingError
 
 # A root of the locations' covariance with more cells than this gives way to random draws.
@@ -103,21 +104,30 @@ class FieldEstimator:
         return SamplingError(self._in_terms(response)[position], self._in_terms(smoothing)[position], df[position])
 
     def representation_error(self, targets: Locations, training: Annotated[Tensor, "n"]) -> Annotated[Tensor, "m p p"]:
-        if targets is self.locations:
-            return self._in_terms(self._own_representation)
-        return self._in_terms(self._representation(targets, training))
+        linear = self._own_representation if targets is self.locations else self._representation(targets, training)
+        scale = self.credible_share.sqrt()
+        return self._in_terms(scale[:, None] * linear * scale)
 
     @cached_property
     def _own_representation(self) -> Annotated[Tensor, "n p p"]:
         return self._representation(self.locations, self.locations.index)
 
     @cached_property
+    def _mean_representation(self) -> Annotated[Tensor, "p"]:
+        return self._own_representation.diagonal(0, 1, 2)[~self.locations.unlocated].mean(0)
+
+    @cached_property
+    def credible_share(self) -> Annotated[Tensor, "p"]:
+        """Of each standardised term's ``J Sigma J'``, the share that the responses do not refute."""
+        most = self.prior.node_variance + hidden_in_noise(self.x @ self.basis, self.is_intercept, self.prior.sigma2)
+        return (most / self._mean_representation).nan_to_num(1).clamp(max=1)
+
+    @cached_property
     def _unexplained_node_variance(self) -> Annotated[Tensor, "p"]:
         """Errors of the locations look like node effects to the likelihood, and must not be counted twice."""
         if self.locations.covariance is None or not self.prior.node_variance.any():
             return self.prior.node_variance
-        explained = self._own_representation.diagonal(0, 1, 2)[~self.locations.unlocated].mean(0)
-        return (self.prior.node_variance - explained).clamp(min=0)
+        return (self.prior.node_variance - self._mean_representation).clamp(min=0)
 
     def _representation(self, targets: Locations, training: Annotated[Tensor, "n"]) -> Annotated[Tensor, "m p p"]:
         nodes, position = targets.index.unique(return_inverse=True)
@@ -171,7 +181,7 @@ class FieldEstimator:
 
     def _distinct_sites(
         self, at: Annotated[Tensor, "m D"]
-    ) -> tuple[Annotated[Tensor, "u 2 F"], Annotated[Tensor, "m"]]:
+    ) -> tuple[Annotated[Tensor, "u c F"], Annotated[Tensor, "m"]]:
         """And each target's position among them."""
         sites = self.space.charts.sites(at)
         if not len(at):

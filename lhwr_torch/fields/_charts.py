@@ -1,4 +1,4 @@
-"""The two charts in which the fields' correlations are measured. See "The field model" in docs/methods.md."""
+"""The charts in which the fields' correlations are measured. See "The field model" in docs/methods.md."""
 
 from dataclasses import dataclass
 from typing import Annotated
@@ -10,20 +10,21 @@ from ..geometry._metrics import Euclidean, Lorentz, Metric, Precomputed, Tangent
 from ._near import near_separation
 from ._scaling import ClassicalScaling
 
-GEODESIC, FLAT = 0, 1  # the order of the two charts, and of all that belongs to them
+GEODESIC, FLAT, RADIAL = 0, 1, 2  # the order of the charts, and of all that belongs to them
 
 
 @dataclass(frozen=True, eq=False)
 class Charts:
-    """A *site* is a location as two chart rows, the geodesic one and the flat one."""
+    """A *site* is a location as a row in each of ``c`` charts: the geodesic one, the flat one, and maybe the radius."""
 
     flat: Metric | ClassicalScaling
     curved: Lorentz | None = None
     per_unit: float = 1.0  # without curvature, the first chart is the flat one in another unit of length
+    radial: bool = False
 
     @classmethod
-    def hyperbolic(cls, metric: Metric, z: Annotated[Tensor, "n D"]) -> "Charts":
-        return cls(Tangent(metric.curvature).centered_on(z), Lorentz(metric.curvature))
+    def hyperbolic(cls, metric: Metric, z: Annotated[Tensor, "n D"], radial: bool = False) -> "Charts":
+        return cls(Tangent(metric.curvature).centered_on(z), Lorentz(metric.curvature), radial=radial)
 
     @classmethod
     def without_curvature(cls, metric: Metric, z: Annotated[Tensor, "n D"], per_unit: float | None = None) -> "Charts":
@@ -33,7 +34,11 @@ class Charts:
             per_unit = near_separation(flat.rows(z)) ** -0.5
         return cls(flat, None, per_unit)
 
-    def sites(self, z: Annotated[Tensor, "m D"]) -> Annotated[Tensor, "m 2 F"]:
+    def sites(self, z: Annotated[Tensor, "m D"]) -> Annotated[Tensor, "m c F"]:
         flat = self.flat.rows(z)
         geodesic = Euclidean().rows(self.per_unit * flat[:, :-1]) if self.curved is None else self.curved.rows(z)
-        return torch.stack([geodesic, flat], 1)
+        if not self.radial or self.curved is None:
+            return torch.stack([geodesic, flat], 1)
+        # The distance from the centroid in curvature lengths, rounded off at zero, where it has no derivative.
+        radius = torch.sqrt(1 - self.curved.curvature * flat[:, :-1].square().sum(1, keepdim=True))
+        return torch.stack([geodesic, flat, torch.cat([radius, 0 * flat[:, 1:-1], flat[:, -1:]], 1)], 1)

@@ -14,7 +14,7 @@ from torch import Tensor
 from ..geometry import _ball
 from ..geometry._metrics import Euclidean, Metric
 from ..geometry._neighbors import NeighborSearch
-from ._charts import FLAT, GEODESIC, Charts
+from ._charts import FLAT, GEODESIC, RADIAL, Charts
 from ._near import near_separation
 
 _SPREADS = 4  # samples come in this many widths, from close neighbours to the whole space
@@ -24,7 +24,7 @@ _PAIRS_PER_CHUNK = 1 << 16  # they stay in the processor's cache
 @dataclass(frozen=True, eq=False)
 class FieldSpace:
     charts: Charts
-    rows: Annotated[Tensor, "n 2 F"]  # the sites of the training rows
+    rows: Annotated[Tensor, "n c F"]  # the sites of the training rows
 
     @classmethod
     def of(cls, metric: Metric, z: Annotated[Tensor, "n D"]) -> "FieldSpace":
@@ -32,9 +32,9 @@ class FieldSpace:
         return cls(charts, charts.sites(z))
 
     def near_gaps(self) -> Annotated[Tensor, "2"]:
-        """The typical gaps between a row and its fifth distinct neighbour."""
-        separations = self.rows.new_tensor([near_separation(chart) for chart in self.rows.unbind(1)])
-        return gaps_from_separations(separations[GEODESIC], separations[FLAT])
+        """The typical gaps between a row and its fifth distinct neighbour, in the first two charts."""
+        near = [self.rows.new_tensor(near_separation(self.rows[:, chart])) for chart in (GEODESIC, FLAT)]
+        return torch.stack([gap_of(chart, separation) for chart, separation in enumerate(near)])
 
     def samples(self, count: int, size: int) -> Annotated[Tensor, "count size"]:
         """Sets of rows, from close neighbours to rows spread over the whole space.
@@ -68,21 +68,29 @@ class FieldSpace:
         return marks[nearest[:, 0]]
 
 
-def gaps(a: Annotated[Tensor, "... m 2 F"], b: Annotated[Tensor, "... n 2 F"]) -> Annotated[Tensor, "2 ... m n"]:
-    """``g_c`` for all pairs: ``log cosh`` of the geodesic distance, and the squared flat distance."""
-    geodesic = _ball.separation(a[..., :, None, GEODESIC, :], b[..., None, :, GEODESIC, :])
-    flat = _ball.separation(a[..., :, None, FLAT, :], b[..., None, :, FLAT, :])
-    return gaps_from_separations(geodesic, flat)
+def gaps(a: Annotated[Tensor, "... m c F"], b: Annotated[Tensor, "... n c F"]) -> Annotated[Tensor, "c ... m n"]:
+    """``g_c`` for all pairs: ``log cosh`` of the geodesic distance, and the square of each other distance."""
+    return torch.stack([gap_of(chart, separations(a, b, chart)) for chart in range(a.shape[-2])])
 
 
-def many_gaps(a: Annotated[Tensor, "m 2 F"], b: Annotated[Tensor, "n 2 F"]) -> Annotated[Tensor, "2 m n"]:
-    """The same, and faster for large sets."""
-    return torch.cat([gaps(part, b) for part in a.split(max(1, _PAIRS_PER_CHUNK // max(len(b), 1)))], 1)
+def many_gaps(a: Annotated[Tensor, "m c F"], b: Annotated[Tensor, "n c F"]) -> Annotated[Tensor, "c m n"]:
+    """The same, faster for large sets, and without derivatives."""
+    result = a.new_empty(a.shape[1], len(a), len(b))
+    b = b.permute(1, 2, 0).contiguous().permute(2, 0, 1)  # each coordinate lies together in memory
+    size = max(1, _PAIRS_PER_CHUNK // max(len(b), 1))
+    for start in range(0, len(a), size):
+        result[:, start : start + size] = gaps(a[start : start + size], b)
+    return result
 
 
-def gaps_from_separations(geodesic: Tensor, flat: Tensor) -> Annotated[Tensor, "2 ..."]:
+def separations(a: Annotated[Tensor, "... m c F"], b: Annotated[Tensor, "... n c F"], chart: int) -> Tensor:
+    here, there = a[..., :, None, chart, :], b[..., None, :, chart, :]
+    return (here[..., 0] - there[..., 0]).square() if chart == RADIAL else _ball.separation(here, there)
+
+
+def gap_of(chart: int, separation: Tensor) -> Tensor:
     # The geodesic separation is sinh^2(d / 2), and cosh d = 1 + 2 sinh^2(d / 2).
-    return torch.stack([torch.log1p(2 * geodesic), flat])
+    return torch.log1p(2 * separation) if chart == GEODESIC else separation
 
 
 def _by_distance(flat: Annotated[Tensor, "n F"], point: Annotated[Tensor, "F"]) -> Annotated[Tensor, "n"]:

@@ -5,6 +5,7 @@ from typing import Annotated
 import torch
 from torch import Tensor
 
+from ..fields._charts import FLAT, RADIAL
 from ..fields._space import FieldSpace, many_gaps
 from ..smoothing._least_squares import global_least_squares
 from ._condensed import Condensed
@@ -18,6 +19,7 @@ _PILOT_FROM, _PILOT_SAMPLES, _PILOT_SIZE = 700, 8, 250
 LARGE_SAMPLES, LARGE_SIZE = 8, 1200
 # The fastest field's correlation falls by exp(-this) between near neighbours. A faster one would pass for noise.
 _FASTEST_AMONG_NEAR = 3.0
+_FASTEST_RADIAL, _LEAST_RADIAL_GAP = 5.0, 1e-6  # a radial field is a smooth trend
 _GAP_ROWS = 300
 
 
@@ -28,16 +30,21 @@ def choose_prior(rows: Condensed, space: FieldSpace, is_intercept: Annotated[Ten
     unit = float((residuals.square().sum() + rows.spare.square().sum()) / len(rows.spare))
     spread = space.rows[space.spread_rows(_GAP_ROWS)]
     mean_gaps = many_gaps(spread, spread).mean((1, 2))
-    if unit <= 1e-26 * float(rows.y.square().mean()) or not (mean_gaps > 0).all():
+    if unit <= 1e-26 * float(rows.y.square().mean()) or mean_gaps[FLAT] == 0:
         # Nothing is left to explain, or all rows lie at one place.
-        none = rows.x.new_zeros(2, p)
+        none = rows.x.new_zeros(len(mean_gaps), p)
         return Prior(none, none + 1, none[0], rows.y.new_tensor(max(unit, 1e-100)))
-    fastest = (_FASTEST_AMONG_NEAR * mean_gaps / space.near_gaps()).clamp(min=1)
+    fastest = (_FASTEST_AMONG_NEAR * mean_gaps[:RADIAL] / space.near_gaps()).clamp(min=1)
+    if space.charts.radial:
+        # On a ring the radii differ by rounding alone.
+        fastest = torch.cat([fastest, _FASTEST_RADIAL * (mean_gaps[RADIAL:] > _LEAST_RADIAL_GAP).to(fastest)])
+        mean_gaps[RADIAL].clamp_(min=_LEAST_RADIAL_GAP)
     # With one row a node, the intercept's node effect would be the noise again.
     may_have_node_effect = ~is_intercept | rows.shares_nodes
 
     def search(samples: Annotated[Tensor, "samples s"]) -> Search:
-        gaps = torch.stack([many_gaps(space.rows[sample], space.rows[sample]) for sample in samples], 1)
+        each = [many_gaps(space.rows[sample], space.rows[sample]) for sample in samples]
+        gaps = each[0][:, None] if len(each) == 1 else torch.stack(each, 1)
         nodes = rows.nodes[samples]
         share = samples.numel() / r
         likelihood = RestrictedLikelihood(

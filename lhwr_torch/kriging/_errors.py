@@ -18,7 +18,7 @@ def node_effects_are_noise(posterior: Posterior, errors: str) -> bool:
 
 def model_errors(
     posterior: Posterior,
-    sites: Annotated[Tensor, "m 2 F"],
+    sites: Annotated[Tensor, "m c F"],
     errors: str,
     residuals: Residuals | None,
     node_variance: Annotated[Tensor, "p"],
@@ -52,7 +52,7 @@ def model_errors(
 
 
 def _from_node_effects(
-    posterior: Posterior, operator: Operator, sites: Annotated[Tensor, "m 2 F"], variances: Annotated[Tensor, "p"]
+    posterior: Posterior, operator: Operator, sites: Annotated[Tensor, "m c F"], variances: Annotated[Tensor, "p"]
 ) -> Annotated[Tensor, "m p p"]:
     """A target's own effect is part of its coefficient. At a training node, the estimate has caught some of it."""
     rows = posterior.rows

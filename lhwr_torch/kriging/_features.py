@@ -31,7 +31,7 @@ class Group(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class Features:
     prior: Prior
-    landmarks: Annotated[Tensor, "M 2 F"]
+    landmarks: Annotated[Tensor, "M c F"]
     groups: list[Group]
     terms: Annotated[Tensor, "R"]  # the term that each feature belongs to
 
@@ -59,7 +59,7 @@ class Features:
         """False for the constants."""
         return torch.arange(len(self.terms)) >= self.prior.variance.shape[1]
 
-    def values(self, sites: Annotated[Tensor, "m 2 F"]) -> Annotated[Tensor, "m R"]:
+    def values(self, sites: Annotated[Tensor, "m c F"]) -> Annotated[Tensor, "m R"]:
         """What a unit weight on each feature adds to the coefficient of its term."""
         values = sites.new_ones(len(sites), len(self.terms))
         if self.groups:

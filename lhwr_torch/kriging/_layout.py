@@ -5,7 +5,7 @@ from typing import Annotated, NamedTuple
 import torch
 from torch import Tensor
 
-from ..fields._charts import FLAT
+from ..fields._charts import FLAT, GEODESIC
 from ..geometry._metrics import Euclidean
 from ..geometry._neighbors import NeighborSearch
 
@@ -28,8 +28,8 @@ class Block(NamedTuple):
 class Layout:
     """A small table is a single block."""
 
-    def __init__(self, sites: Annotated[Tensor, "r 2 F"], nodes: Annotated[Tensor, "r"]) -> None:
-        searches = [NeighborSearch(Euclidean(), chart.contiguous()) for chart in sites.unbind(1)]
+    def __init__(self, sites: Annotated[Tensor, "r c F"], nodes: Annotated[Tensor, "r"]) -> None:
+        searches = [NeighborSearch(Euclidean(), sites[:, chart].contiguous()) for chart in (GEODESIC, FLAT)]
         self._flat = searches[FLAT]
         if is_exact(len(sites)):
             self.block_of_row = torch.zeros_like(nodes)
@@ -54,13 +54,13 @@ class Layout:
         start = int(is_earlier.sum())
         return Block(torch.cat([others[is_earlier], own, others[~is_earlier]]), slice(start, start + len(own)))
 
-    def nearest_rows(self, sites: Annotated[Tensor, "m 2 F"]) -> tuple[Annotated[Tensor, "m"], Annotated[Tensor, "m"]]:
+    def nearest_rows(self, sites: Annotated[Tensor, "m c F"]) -> tuple[Annotated[Tensor, "m"], Annotated[Tensor, "m"]]:
         """Each target's nearest row, whose block serves it, and whether the two coincide."""
         flat = sites[:, FLAT].contiguous()
         separation, row = self._flat.nearest(flat, 1)
         return row[:, 0], (separation <= self._flat.resolution(flat))[:, 0]
 
-    def targets_by_block(self, sites: Annotated[Tensor, "m 2 F"]) -> list[tuple[int, Annotated[Tensor, "served"]]]:
+    def targets_by_block(self, sites: Annotated[Tensor, "m c F"]) -> list[tuple[int, Annotated[Tensor, "served"]]]:
         if not len(sites):
             return []
         if len(self.blocks) == 1:

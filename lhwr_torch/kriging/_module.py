@@ -28,7 +28,7 @@ class _Model(NamedTuple):
     charts: Charts
     basis: Annotated[Tensor, "p p"]
     x: Annotated[Tensor, "n p"]  # standardised
-    sites: Annotated[Tensor, "n 2 F"]
+    sites: Annotated[Tensor, "n c F"]
     prior: Prior
     constants: Annotated[Tensor, "p"]
     weights: Annotated[Tensor, "n"]  # alpha
@@ -39,8 +39,9 @@ class CoefficientField(nn.Module):
     """The posterior mean of coefficients that are random fields. See "The field estimator" in docs/methods.md.
 
     The columns of ``x`` are standardised inside. Each has a free constant, a field with the correlation
-    ``cosh(d)^-decay``, one that is Gaussian in the tangent space, and an independent effect of each node. With
-    ``terms=1`` all columns share one set of parameters. ``fit`` sets them as ``lh.fit(estimator="field")`` does, or
+    ``cosh(d)^-decay``, one that is Gaussian in the tangent space, one that is so in the distance from the centroid,
+    and an independent effect of each node. With ``terms=1``
+    all columns share one set of parameters. ``fit`` sets them as ``lh.fit(estimator="field")`` does, or
     train them on ``log_likelihood``. Time grows with the cube of the rows, of which it takes at most 10,000.
 
     >>> import lhwr_torch as lh
@@ -60,9 +61,10 @@ class CoefficientField(nn.Module):
         def logarithms(value: float, *shape: int) -> nn.Parameter:
             return nn.Parameter(torch.full(shape, math.log(value), dtype=torch.float64))
 
-        # The two rows belong to the geodesic and to the flat fields.
-        self.log_variance = logarithms(0.3, 2, terms)
-        self.log_decay = logarithms(0.5, 2, terms)
+        # The rows belong to the geodesic, the flat and the radial fields.
+        charts = 3 if metric == "lorentz" else 2
+        self.log_variance = logarithms(0.3, charts, terms)
+        self.log_decay = logarithms(0.5, charts, terms)
         self.log_node_variance = logarithms(0.01, terms)
         self.log_sigma2 = logarithms(0.3)
         self.register_buffer("per_unit", torch.ones((), dtype=torch.float64))
@@ -153,8 +155,8 @@ class CoefficientField(nn.Module):
         basis = standardising_basis(x, constant_column(x))
         x, sites = x @ basis, charts.sites(z)
         prior = Prior(
-            variance=self.log_variance.to(x).exp().expand(2, p),
-            decay=self.log_decay.to(x).exp().expand(2, p),
+            variance=self.log_variance.to(x).exp().expand(-1, p),
+            decay=self.log_decay.to(x).exp().expand(-1, p),
             node_variance=self.log_node_variance.to(x).exp().expand(p),
             sigma2=self.log_sigma2.to(x).exp(),
         )

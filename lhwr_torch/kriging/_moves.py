@@ -12,8 +12,8 @@ from ..uncertainty._reverse_mode import column_gradients
 
 
 class Moving(NamedTuple):
-    sites: Annotated[Tensor, "m 2 F"]
-    moves: Annotated[Tensor, "m 2 F B"] | None  # None: they stay
+    sites: Annotated[Tensor, "m c F"]
+    moves: Annotated[Tensor, "m c F B"]
 
 
 class Moves:
@@ -31,7 +31,7 @@ class Moves:
         self._errors, self.sites = errors, charts.sites(z)
         still = torch.zeros_like(errors[..., 0])
         self._by_node = column_gradients(lambda steps: charts.sites(metric.nudge(z, steps)).flatten(1), still)
-        self._drift: tuple[Annotated[Tensor, "N 2*F D"], Annotated[Tensor, "D B"]] | None = None
+        self._drift: tuple[Annotated[Tensor, "N c*F D"], Annotated[Tensor, "D B"]] | None = None
         flat = charts.flat
         if centered_on is not None and isinstance(flat, Tangent) and flat.reference is not None:
 
@@ -40,15 +40,18 @@ class Moves:
                 assert reference is not None
                 return reference
 
-            def sites_about(references: Annotated[Tensor, "N D"]) -> Annotated[Tensor, "N 2*F"]:
+            def sites_about(references: Annotated[Tensor, "N D"]) -> Annotated[Tensor, "N c*F"]:
                 return replace(charts, flat=replace(flat, reference=references)).sites(z).flatten(1)
 
             of_centroid = torch.einsum("nad,ndb->ab", column_gradients(centroid, still), errors)
             self._drift = column_gradients(sites_about, flat.reference.repeat(len(z), 1)), of_centroid
+
+    def still(self, sites: Annotated[Tensor, "m c F"]) -> Moving:
+        return Moving(sites, sites.new_zeros(*sites.shape, self._errors.shape[2]))
 
     def of(self, nodes: Annotated[Tensor, "m"]) -> Moving:
         moves = self._by_node[nodes] @ self._errors[nodes]
         if self._drift is not None:
             by_reference, of_reference = self._drift
             moves += by_reference[nodes] @ of_reference
-        return Moving(self.sites[nodes], moves.unflatten(1, (2, -1)))
+        return Moving(self.sites[nodes], moves.unflatten(1, self.sites.shape[1:]))

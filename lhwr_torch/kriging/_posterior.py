@@ -4,8 +4,8 @@ The features' weights are estimated from all rows. What the features leave of a 
 one block. In a small table the only features are the constants and one block holds all rows, which is exact.
 """
 
-from collections.abc import Iterator
-from functools import cached_property
+from collections.abc import Callable, Iterator
+from functools import cached_property, lru_cache
 from typing import Annotated, NamedTuple
 
 import torch
@@ -18,7 +18,7 @@ from ._features import Features
 from ._layout import Block, Layout
 from ._prior import Prior
 
-_CELLS_PER_CHUNK = 1 << 22
+_CELLS_PER_CHUNK, _PAIRS_IN_CACHE = 1 << 21, 1 << 16
 
 
 class Operator(NamedTuple):
@@ -79,27 +79,29 @@ class Posterior:
     ) -> Annotated[Tensor, "m K"]:
         """The covariance of ``x' beta(z)`` between two sets of rows, beyond the features'."""
         x, p = self.rows.x, self.rows.x.shape[1]
-        parts = [
-            self.prior.of_signal(many_gaps(self.sites[part], self.sites[right]), x[part], x[right])
-            for part in left.split(max(1, _CELLS_PER_CHUNK // (16 * len(right))))
-        ]
-        return torch.cat(parts).addmm_(self.design[left, p:], self.design[right, p:].mT, alpha=-1)
+        there, x_there = self.sites[right], x[right]
+        result = x.new_empty(len(left), len(right))
+        for part in _cached_ranges(len(left), len(right)):
+            result[part] = self.prior.of_signal(many_gaps(self.sites[left[part]], there), x[left[part]], x_there)
+        return result.addmm_(self.design[left, p:], self.design[right, p:].mT, alpha=-1)
 
     @cached_property
     def row_weights(self) -> list[Annotated[Tensor, "K"]]:
         """``alpha``, for the rows of each block."""
         remaining = self.rows.y - self.design @ self.weights
         return [
-            torch.cholesky_solve(remaining[block.rows, None], self.root(number))[:, 0]
+            self._solve(number, remaining[block.rows, None])[:, 0]
             for number, block in enumerate(progress(self.layout.blocks, "Fields", len(self.layout.blocks)))
         ]
 
-    def feature_weights_in(self, number: int) -> Annotated[Tensor, "R"]:
-        """The weights, less what the block's rows bring to the features through the whole covariance."""
+    def beyond_block(
+        self, number: int, weights: Annotated[Tensor, "R B"], row_weights: Annotated[Tensor, "K B"]
+    ) -> Annotated[Tensor, "R B"]:
+        """The features' weights, less what the block's rows bring to them through the whole covariance."""
         rows = self.layout.blocks[number].rows
-        return self.weights - (self.row_weights[number] @ self.design[rows]) * self.features.is_random
+        return weights - (self.design[rows].mT @ row_weights) * self.features.is_random[:, None]
 
-    def chunks(self, sites: Annotated[Tensor, "m 2 F"], task: str) -> Iterator[Chunk]:
+    def chunks(self, sites: Annotated[Tensor, "m c F"], task: str) -> Iterator[Chunk]:
         """The targets in sets that one block serves, each small enough for memory."""
         p = self.rows.x.shape[1]
         found = [
@@ -109,23 +111,56 @@ class Posterior:
         ]
         return progress(found, task, len(sites), lambda chunk: len(chunk.targets))
 
-    def mean(self, sites: Annotated[Tensor, "m 2 F"]) -> Annotated[Tensor, "m p"]:
-        mean = sites.new_empty(len(sites), self.rows.x.shape[1])
-        for number, targets in self.chunks(sites, "Estimates"):
+    def mean(self, sites: Annotated[Tensor, "m c F"]) -> Annotated[Tensor, "m p"]:
+        return self._estimates(sites, self.weights[:, None], lambda number: self.row_weights[number][:, None])[..., 0]
+
+    def apply(
+        self, responses: Annotated[Tensor, "r B"], sites: Annotated[Tensor, "m c F"]
+    ) -> Annotated[Tensor, "m p B"]:
+        """``A`` times other responses."""
+        weights = self.to_weights.mT @ responses
+
+        @lru_cache(1)
+        def row_weights(number: int) -> Annotated[Tensor, "K B"]:
             rows = self.layout.blocks[number].rows
-            with_signal = self.prior.with_signal(many_gaps(sites[targets], self.sites[rows]), self.rows.x[rows])
+            return self._solve(number, responses[rows] - self.design[rows] @ weights)
+
+        return self._estimates(sites, weights, row_weights)
+
+    def _estimates(
+        self, sites: Annotated[Tensor, "m c F"], weights: Annotated[Tensor, "R B"], row_weights: Callable[[int], Tensor]
+    ) -> Annotated[Tensor, "m p B"]:
+        estimates = sites.new_empty(len(sites), self.rows.x.shape[1], weights.shape[1])
+        for number, targets in self.chunks(sites, "Estimates"):
+            rows, of_rows = self.layout.blocks[number].rows, row_weights(number)
             features = self.features.by_term(self.features.values(sites[targets]))
-            mean[targets] = with_signal @ self.row_weights[number] + features @ self.feature_weights_in(number)
-        return mean
+            of_features = self.beyond_block(number, weights, of_rows)
+            estimates[targets] = self._with_signal(sites[targets], rows) @ of_rows + features @ of_features
+        return estimates
+
+    def _with_signal(
+        self, sites: Annotated[Tensor, "m c F"], rows: Annotated[Tensor, "K"]
+    ) -> Annotated[Tensor, "m p K"]:
+        there, x = self.sites[rows], self.rows.x[rows]
+        result = x.new_empty(len(sites), x.shape[1], len(rows))
+        for part in _cached_ranges(len(sites), len(rows)):
+            result[part] = self.prior.with_signal(many_gaps(sites[part], there), x)
+        return result
+
+    def _solve(self, number: int, values: Annotated[Tensor, "K B"]) -> Annotated[Tensor, "K B"]:
+        root = self.root(number)
+        whitened = torch.linalg.solve_triangular(root, values, upper=False)
+        return torch.linalg.solve_triangular(root.mT, whitened, upper=True)
 
     def of_coefficients(
-        self, number: int, sites: Annotated[Tensor, "m 2 F"]
+        self, number: int, sites: Annotated[Tensor, "m c F"]
     ) -> tuple[Operator, Annotated[Tensor, "m p p"]]:
         """The operator, ``[m, p, ...]``, and the posterior covariance."""
         rows, p = self.layout.blocks[number].rows, self.rows.x.shape[1]
         features = self.features.by_term(self.features.values(sites))
-        with_rows = self.prior.with_signal(many_gaps(sites, self.sites[rows]), self.rows.x[rows])
-        with_rows -= features[..., p:] @ self.design[rows, p:].mT
+        with_rows = self._with_signal(sites, rows)
+        for group in self.features.groups:
+            with_rows[:, group.term] -= features[:, group.term, group.columns] @ self.design[rows, group.columns].mT
         operator = self._operator(number, with_rows, features)
         remaining = torch.diag_embed(self.prior.variance.sum(0) - features[..., p:].square().sum(2))
         from_weights = operator.broad @ self.weight_covariance @ operator.broad.mT
@@ -139,9 +174,15 @@ class Posterior:
 
     def _operator(self, number: int, with_rows: Tensor, features: Tensor) -> Operator:
         rows = self.layout.blocks[number].rows
-        near = torch.cholesky_solve(with_rows.flatten(0, -2).mT, self.root(number)).mT.reshape(with_rows.shape)
+        near = self._solve(number, with_rows.flatten(0, -2).mT).mT.reshape(with_rows.shape)
         return Operator(rows, near, features - near @ self.design[rows], with_rows)
 
     def at_own_rows(self, operator: Operator) -> Annotated[Tensor, "... K"]:
         """The columns of ``A`` that belong to the operator's block."""
         return operator.near + operator.broad @ self.to_weights[operator.rows].mT
+
+
+def _cached_ranges(count: int, width: int) -> list[slice]:
+    """Of a matrix's rows, each so short that its part stays in the processor's cache."""
+    size = max(1, _PAIRS_IN_CACHE // width)
+    return [slice(start, start + size) for start in range(0, count, size)]

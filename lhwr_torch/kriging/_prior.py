@@ -5,7 +5,7 @@ from typing import Annotated, NamedTuple
 import torch
 from torch import Tensor
 
-from ..fields._charts import FLAT, GEODESIC, Charts
+from ..fields._charts import Charts
 from ..geometry._metrics import Lorentz, Metric
 
 # exp() of less gives subnormal numbers in the products that follow, which are very slow.
@@ -14,7 +14,7 @@ _LEAST_EXPONENT = -60.0
 
 def charts_for(metric: Metric, z: Annotated[Tensor, "n D"], per_unit: float | None = None) -> Charts:
     if isinstance(metric, Lorentz):
-        return Charts.hyperbolic(metric, z)
+        return Charts.hyperbolic(metric, z, radial=True)
     return Charts.without_curvature(metric, z, per_unit)
 
 
@@ -23,22 +23,21 @@ def correlation(gap: Tensor, decay: Annotated[Tensor, ""]) -> Tensor:
 
 
 class Prior(NamedTuple):
-    """Each standardised term has a free constant, a geodesic field, a flat field, and an effect of each node."""
+    """Each standardised term has a free constant, a field in each chart, and an effect of each node."""
 
-    variance: Annotated[Tensor, "2 p"]
-    decay: Annotated[Tensor, "2 p"]
+    variance: Annotated[Tensor, "c p"]
+    decay: Annotated[Tensor, "c p"]
     node_variance: Annotated[Tensor, "p"]
     sigma2: Annotated[Tensor, ""]
 
     def fields(self) -> list[tuple[int, int]]:
         """The chart and the term of each field that is present."""
-        terms = range(self.variance.shape[1])
-        return [(chart, term) for chart in (GEODESIC, FLAT) for term in terms if self.variance[chart, term] > 0]
+        return [(chart, term) for chart, term in self.variance.nonzero().tolist()]
 
-    def kernel(self, gaps: Annotated[Tensor, "2 m n"], chart: int, term: int) -> Annotated[Tensor, "m n"]:
+    def kernel(self, gaps: Annotated[Tensor, "c m n"], chart: int, term: int) -> Annotated[Tensor, "m n"]:
         return self.variance[chart, term] * correlation(gaps[chart], self.decay[chart, term])
 
-    def with_signal(self, gaps: Annotated[Tensor, "2 m n"], x: Annotated[Tensor, "n p"]) -> Annotated[Tensor, "m p n"]:
+    def with_signal(self, gaps: Annotated[Tensor, "c m n"], x: Annotated[Tensor, "n p"]) -> Annotated[Tensor, "m p n"]:
         """``k``: the covariance of the fields at some targets with each row's ``x' beta(z)``."""
         total = x.new_zeros(gaps.shape[1], x.shape[1], len(x))
         for chart, term in self.fields():
@@ -46,7 +45,7 @@ class Prior(NamedTuple):
         return total
 
     def of_signal(
-        self, gaps: Annotated[Tensor, "2 m n"], left: Annotated[Tensor, "m p"], right: Annotated[Tensor, "n p"]
+        self, gaps: Annotated[Tensor, "c m n"], left: Annotated[Tensor, "m p"], right: Annotated[Tensor, "n p"]
     ) -> Annotated[Tensor, "m n"]:
         """``K``: the covariance of ``x' beta(z)`` between two sets of rows."""
         total = torch.zeros_like(gaps[0])

@@ -7,16 +7,17 @@ from typing import Annotated
 import torch
 from torch import Tensor
 
+from ..fields._charts import GEODESIC
 from ..support._progress import progress
 from ._likelihood import Derivatives, Point, RestrictedLikelihood, Scales, variance_per_size
-from ._prior import correlation
 
 # Each standard deviation has an exponential prior of this rate, so that chance alone finds no variation.
-_SCEPTICISM = 3.0
+# It is lower for the node effects, since a field must earn its place where uneven noise would explain as much.
+_SCEPTICISM, _NODE_SCEPTICISM = 3.0, 1.0
 SLOWEST_DECAY = 0.002  # a slower field differs from this one by a constant, and by little else
 _LEAST_NOISE, _NEGLIGIBLE = 1e-6, 1e-9
 _MOST_STEPS, _MOST_REVIVALS = 40, 3
-_ENOUGH = 0.05  # a gain in log-likelihood that is not worth another step
+_ENOUGH, _ENOUGH_PER_ROW = 0.03, 2e-4
 _WORTH_REVIVING = 0.3
 _TRIED_DECAYS = 5
 # In one step, a decay changes by at most this factor, and a clearly present variance shrinks by at most this one.
@@ -25,28 +26,36 @@ _DECAY_STEP, _SHRINKING_STEP = 3.0, 8.0
 
 def penalty(scales: Scales) -> float:
     """The last term keeps the noise from zero where a rough field would explain the responses equally well."""
-    return float(_SCEPTICISM * (scales.size.sqrt().sum() + scales.node_variance.sqrt().sum()) - scales.sigma2.log() / 2)
+    of_sizes = _SCEPTICISM * scales.size.sqrt().sum() + _NODE_SCEPTICISM * scales.node_variance.sqrt().sum()
+    return float(of_sizes - scales.sigma2.log() / 2)
 
 
 @dataclass(frozen=True, eq=False)
 class Search:
     likelihood: RestrictedLikelihood
-    fastest_decay: Annotated[Tensor, "2"]
+    fastest_decay: Annotated[Tensor, "c"]  # zero for a chart in which the rows do not differ
     may_have_node_effect: Annotated[Tensor, "p"]
 
     def start(self) -> Scales:
-        """Every part is present. The geodesic fields have a middling scale, and the flat ones are broad."""
-        p = len(self.may_have_node_effect)
+        """Every part is present. The geodesic fields have a middling scale, and the others are broad."""
+        charts, p = len(self.fastest_decay), len(self.may_have_node_effect)
         ones = self.fastest_decay.new_ones(p)
-        log_decay = torch.stack([self.fastest_decay[0].log() / 2 - 1, self.fastest_decay[1].log() / 4])
-        node_variance = ones / (30 * p) * self.may_have_node_effect
-        return Scales(ones.repeat(2, 1) / (3 * p), log_decay[:, None] * ones, node_variance, ones[0] / 3)
+        log_decay = self.fastest_decay.clamp(min=1).log() / 4
+        log_decay[GEODESIC] = 2 * log_decay[GEODESIC] - 1
+        size = (self.fastest_decay > 0)[:, None] * ones / (2 * charts * p)
+        return Scales(size, log_decay[:, None] * ones, ones / (10 * p) * self.may_have_node_effect, ones[0] / 2)
+
+    @property
+    def enough(self) -> float:
+        """A gain in log-likelihood that is not worth another step. Steps on many rows are dear, and gain less."""
+        return max(_ENOUGH, _ENOUGH_PER_ROW * self.likelihood.y.numel())
 
     def maximum(self, start: Scales) -> Scales:
-        point, revivals = self.likelihood.at(start), 0
+        point, revivals, is_slow = self.likelihood.at(start), 0, False
         for _ in progress(range(_MOST_STEPS), "Choosing the scales", _MOST_STEPS):
             derivatives = Derivatives(self.likelihood, point)
-            better = self._newton_step(derivatives)
+            better = None if is_slow else self._newton_step(derivatives)
+            is_slow = better is not None and _objective(point) - _objective(better) < self.enough
             if better is None and revivals < _MOST_REVIVALS:
                 better = self._revived(derivatives)
                 revivals += 1
@@ -62,7 +71,7 @@ class Search:
         gradient, information = derivatives.in_all_scales()
         gradient += _penalty_gradient(scales)
         information[-1, -1] += 1 / (2 * scales.sigma2**2)
-        lower, upper = self._step_bounds(scales, Scales.split(information.diagonal()))
+        lower, upper = self._step_bounds(scales, scales.split(information.diagonal()))
         free = lower < upper
         # In units of each parameter's own standard error, a small ridge tames directions that the data leave open.
         unit = information.diagonal()[free].clamp(min=1e-12).rsqrt()
@@ -72,7 +81,7 @@ class Search:
         bounds = (lower[free] / unit).numpy(), (upper[free] / unit).numpy()
         step = torch.zeros_like(gradient)
         step[free] = unit * torch.from_numpy(lsq_linear(root.mT.numpy(), aim.numpy(), bounds, "bvls").x)
-        if -gradient @ step - step @ information @ step / 2 < _ENOUGH:
+        if -gradient @ step - step @ information @ step / 2 < self.enough:
             return None
         return self._first_better(derivatives.point, scales, step)
 
@@ -94,7 +103,7 @@ class Search:
         )
         upper = Scales(
             highest(scales.size),
-            torch.minimum(scales.log_decay + reach, self.fastest_decay.log()[:, None]),
+            torch.minimum(scales.log_decay + reach, self.fastest_decay.clamp(min=1).log()[:, None]),
             highest(scales.node_variance),
             highest(scales.sigma2),
         )
@@ -104,21 +113,21 @@ class Search:
         """Bring back the absent parts that a score test favours, each field at the best of several decays."""
         scales = derivatives.point.scales
         size, log_decay = torch.zeros_like(scales.size), scales.log_decay.clone()
-        gains = torch.full_like(size, _WORTH_REVIVING)
-        for chart, gaps in enumerate(self.likelihood.gaps):
+        gains = torch.full_like(size, max(_WORTH_REVIVING, self.enough))
+        for chart, fastest in enumerate(self.fastest_decay):
             absent = (scales.size[chart] == 0).nonzero()[:, 0].tolist()
-            if not absent:
+            if not absent or fastest == 0:
                 continue
             for candidate in self._tried_log_decays(chart):
                 decay = candidate.exp()
-                gradient, information = derivatives.along(derivatives.of_terms(correlation(gaps, decay), absent))
+                gradient, information = derivatives.along(derivatives.of_fields(chart, decay, absent))
                 per_size = variance_per_size(decay)
-                found, gain = _best_alone(gradient * per_size, information.diagonal() * per_size**2)
+                found, gain = _best_alone(gradient * per_size, information.diagonal() * per_size**2, _SCEPTICISM)
                 for term, its_size, its_gain in zip(absent, found, gain, strict=True):
                     if its_gain > gains[chart, term]:
                         size[chart, term], log_decay[chart, term], gains[chart, term] = its_size, candidate, its_gain
         gradient, information = derivatives.along(derivatives.of_node_effects())
-        node_variance, gain = _best_alone(gradient, information.diagonal())
+        node_variance, gain = _best_alone(gradient, information.diagonal(), _NODE_SCEPTICISM)
         node_variance *= (gain > _WORTH_REVIVING) & (scales.node_variance == 0) & self.may_have_node_effect
         step = Scales(size, torch.zeros_like(size), node_variance, torch.zeros_like(scales.sigma2)).joined()
         if not step.any():
@@ -129,28 +138,39 @@ class Search:
         fastest = float(self.fastest_decay[chart].log())
         return torch.linspace(min(-1.0, fastest), fastest, _TRIED_DECAYS, dtype=self.fastest_decay.dtype)
 
-    def _first_better(self, point: Point, origin: Scales, step: Annotated[Tensor, "5*p+1"]) -> Point | None:
+    def _first_better(self, point: Point, origin: Scales, step: Annotated[Tensor, "k"]) -> Point | None:
         for share in (1.0, 0.4, 0.1):
-            moved = Scales.split(origin.joined() + share * step)
+            moved = origin.moved(share * step)
             size, node_variance = (part * (part > _NEGLIGIBLE) for part in (moved.size, moved.node_variance))
             try:
                 trial = self.likelihood.at(moved._replace(size=size, node_variance=node_variance))
             except torch.linalg.LinAlgError:  # so little noise that rounding shows
                 continue
-            if trial.loss + penalty(trial.scales) < point.loss + penalty(point.scales):
+            if _objective(trial) < _objective(point):
                 return trial
         return None
 
 
-def _penalty_gradient(scales: Scales) -> Annotated[Tensor, "5*p+1"]:
-    def of_root(variance: Tensor) -> Tensor:
-        return torch.where(variance > 0, _SCEPTICISM / 2 * variance.rsqrt(), 0)
+def _objective(point: Point) -> float:
+    return point.loss + penalty(point.scales)
+
+
+def _penalty_gradient(scales: Scales) -> Annotated[Tensor, "k"]:
+    def of_root(variance: Tensor, rate: float) -> Tensor:
+        return torch.where(variance > 0, rate / 2 * variance.rsqrt(), 0)
 
     no_slope = torch.zeros_like(scales.log_decay)
-    return Scales(of_root(scales.size), no_slope, of_root(scales.node_variance), -1 / (2 * scales.sigma2)).joined()
+    return Scales(
+        of_root(scales.size, _SCEPTICISM),
+        no_slope,
+        of_root(scales.node_variance, _NODE_SCEPTICISM),
+        -1 / (2 * scales.sigma2),
+    ).joined()
 
 
-def _best_alone(gradient: Annotated[Tensor, "k"], information: Annotated[Tensor, "k"]) -> tuple[Tensor, Tensor]:
+def _best_alone(
+    gradient: Annotated[Tensor, "k"], information: Annotated[Tensor, "k"], rate: float
+) -> tuple[Tensor, Tensor]:
     """From zero, each variance's own Newton step, and what it gains after the penalty."""
     variance = (-gradient / information.clamp(min=1e-12)).clamp(min=0, max=1)
-    return variance, -gradient * variance - information * variance.square() / 2 - _SCEPTICISM * variance.sqrt()
+    return variance, -gradient * variance - information * variance.square() / 2 - rate * variance.sqrt()

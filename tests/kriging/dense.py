@@ -20,9 +20,10 @@ def dense_field(prior, x, y, z, nodes, at=None):
     basis[0, 1:] = -x[:, 1:].mean(0) / x[:, 1:].std(0)
     flat = reference.log_map(reference.centroid(z), points)
     cosh, squares = np.cosh(reference.distances(points, points)), cdist(flat, flat) ** 2
-    fields, effects = 0, 0
+    radius, fields, effects = np.sqrt(1 + (flat**2).sum(1)), 0, 0
     for k in range(p):
         kernel = variance[0, k] * cosh ** -decay[0, k] + variance[1, k] * np.exp(-decay[1, k] * squares)
+        kernel += variance[2, k] * np.exp(-decay[2, k] * (radius[:, None] - radius) ** 2)
         fields = fields + np.kron(kernel, np.outer(basis[:, k], basis[:, k]))
         effects = effects + np.kron(node_variance[k] * (labels[:, None] == labels), np.outer(basis[:, k], basis[:, k]))
     signal = (np.eye(n, len(points))[:, :, None] * x[:, None]).reshape(n, -1)

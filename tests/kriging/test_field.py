@@ -15,13 +15,17 @@ from lhwr_torch.kriging._prior import Prior
 from tests import examples, reference
 from tests.kriging.dense import dense_field
 
-PARTS = ([[0.5, 0.2], [0.3, 0.1]], [[0.4, 1.5], [0.2, 0.7]], [0.05, 0.03], 0.1)
+PARTS = ([[0.5, 0.2], [0.3, 0.1], [0.2, 0.1]], [[0.4, 1.5], [0.2, 0.7], [0.3, 0.6]], [0.05, 0.03], 0.1)
 PRIOR = Prior(*(torch.tensor(part, dtype=torch.float64) for part in PARTS))
+
+
+def in_charts(prior, count):
+    return prior._replace(variance=prior.variance[:count], decay=prior.decay[:count])
 
 
 @pytest.fixture
 def known_prior(monkeypatch):
-    monkeypatch.setattr(_field, "choose_prior", lambda *_: PRIOR)
+    monkeypatch.setattr(_field, "choose_prior", lambda rows, space, _: in_charts(PRIOR, space.rows.shape[1]))
 
 
 def repeated(count=25):
@@ -41,7 +45,7 @@ def field_fit(x, y, z, nodes, covariance=None, **options):
 
 def module_with(prior, **options):
     field = lh.CoefficientField(2, **options)
-    for parameter, value in zip(field.parameters(), prior, strict=True):
+    for parameter, value in zip(field.parameters(), in_charts(prior, len(field.log_decay)), strict=True):
         parameter.data = value.log()
     return field
 
@@ -117,12 +121,21 @@ def test_the_module_passes_gradcheck_in_parameters_and_inputs():
 @pytest.mark.parametrize("metric", ["lorentz", "tangent"])
 def test_the_representation_term_equals_finite_differences_of_the_module(known_prior, metric):
     x, y, z, nodes = repeated(10)
-    covariance = lh.LocationCovariance.from_draws(0.1 * np.random.default_rng(1).standard_normal((30, 10, 2)))
+    covariance = lh.LocationCovariance.from_draws(0.02 * np.random.default_rng(1).standard_normal((30, 10, 2)))
     fit, field = field_fit(x, y, z, nodes, covariance, metric=metric), module_with(PRIOR, metric=metric)
     field.per_unit.fill_(fit.internal.estimator.space.charts.per_unit)
     jacobian = examples.finite_differences(lambda z: field(x, y, z[nodes], nodes=nodes).detach(), z)
     expected = ((jacobian @ covariance.dense()) * jacobian).sum(2).flatten()
     np.testing.assert_allclose(fit.intervals()["se_representation"] ** 2, expected, rtol=1e-5)
+
+
+def test_wild_errors_of_the_locations_are_cut_to_what_the_responses_allow():
+    X, y, z = examples.table(150)
+    wild = lh.LocationCovariance.from_blocks(1e6 * np.tile(np.eye(2), (150, 1, 1)))
+    fit = lh.fit(X - X.mean(), y, lh.Embedding(z, X.index, covariance=wild), estimator="field")
+    variances = (fit.intervals()["se_representation"] ** 2).groupby("term").mean()
+    assert variances["Intercept"] == pytest.approx(fit.stats.sigma2)
+    assert 0 < variances["a"] < fit.stats.sigma2 / 2
 
 
 @pytest.mark.parametrize("shared", [False, True])
@@ -137,13 +150,14 @@ def test_a_general_optimiser_cannot_improve_on_the_chosen_scales(shared):
     points = z[nodes].numpy() if torch.is_tensor(z) else z[nodes]
     flat = reference.log_map(reference.centroid(points), points)
     mean_gaps = [np.log(np.cosh(reference.distances(points, points))).mean(), (cdist(flat, flat) ** 2).mean()]
+    mean_gaps.append(2 * np.sqrt(1 + (flat**2).sum(1)).var())
     optimizer = torch.optim.LBFGS(field.parameters(), max_iter=30, line_search_fn="strong_wolfe")
 
     def loss():
         optimizer.zero_grad()
         sizes = -field.log_variance.exp() * torch.expm1(-field.log_decay.exp() * torch.tensor(mean_gaps)[:, None])
-        deviations = (sizes / unit).sqrt().sum() + (field.log_node_variance.exp() / unit).sqrt().sum()
-        value = 3 * deviations - field.log_sigma2 / 2 - field.log_likelihood(*inputs, nodes=nodes)
+        penalty = 3 * (sizes / unit).sqrt().sum() + (field.log_node_variance.exp() / unit).sqrt().sum()
+        value = penalty - field.log_sigma2 / 2 - field.log_likelihood(*inputs, nodes=nodes)
         value.backward()
         return value
 
