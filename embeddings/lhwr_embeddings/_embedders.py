@@ -144,7 +144,8 @@ class LorentzEmbedder(GraphEmbedder):
     DAGs and the output of ``hierarchy_graph``, and fits the likelihood to all else. ``uncertainty`` is ``"laplace"``,
     ``"bootstrap"`` or None; ``"auto"`` is Laplace for the likelihood and none otherwise. ``draws`` counts the
     bootstrap's graphs (64), which ``n_jobs`` processes share, or the draws of a large Laplace covariance (128).
-    The likelihood runs from two starts; ``restarts`` adds more, and ``info["runs"]`` compares them.
+    The likelihood runs from a few starts; ``restarts`` adds more, and ``info["runs"]`` compares them.
+    ``dim="auto"`` chooses the dimension from the graph alone, and ``info["dim"]`` gives it.
 
     >>> import networkx as nx
     >>> LorentzEmbedder(seed=0).fit(nx.karate_club_graph())

@@ -41,6 +41,13 @@ def test_a_graph_with_too_little_to_hide_gets_two(graph):
     assert (info["dim"], info["hidden_link_auc"]) == (2, [])
 
 
+def test_a_note_says_when_the_links_leave_most_nodes_loose():
+    sparse_graph, dense_graph = nx.barabasi_albert_graph(60, 2, seed=0), nx.gnp_random_graph(60, 0.4, seed=0)
+    for graph, expected in ((sparse_graph, True), (dense_graph, False)):
+        notes = LorentzEmbedder(dim=8 if expected else 4, seed=0).fit(graph).info["notes"]
+        assert any("too few links" in note for note in notes) == expected
+
+
 def test_hiding_links_cuts_no_node_loose():
     graph = nx.gnm_random_graph(300, 400, seed=0)
     links = nx.to_scipy_sparse_array(graph, dtype=float)

@@ -18,6 +18,7 @@ from ._pair_terms import score
 
 DENSE_UP_TO = 4000  # coordinates
 _DRAWS_PER_BATCH = 64
+_TOLERATED_LOOSE_SHARE = 0.25
 _STOPPED_EARLY = "The solver behind the covariance stopped early, so broad errors of the layout may be understated."
 
 
@@ -49,7 +50,23 @@ def laplace_covariance(likelihood: Likelihood, state: State, draws: int) -> tupl
     in_frame = stretch_matrix(state.q) @ factor.unflatten(0, (n, d))
     projected = without_rigid_motion(from_normal(state.q), in_frame, weights=torch.from_numpy(scores.information))
     covariance = LocationCovariance(projected, draws=None if exact else draws)
-    return covariance, [] if converged else [_STOPPED_EARLY]
+    notes = [] if converged else [_STOPPED_EARLY]
+    return covariance, notes + _notes_on_loose_nodes(factor.unflatten(0, (n, d)), likelihood.spread)
+
+
+def _notes_on_loose_nodes(factor: Annotated[Tensor, "n d B"], spread: float) -> list[str]:
+    """A node is loose if its total variance exceeds that of the prior in one direction.
+
+    A move across the directions toward its partners changes no distance to first order, so the information misses it.
+    """
+    n, d, _ = factor.shape
+    loose = int((torch.linalg.vector_norm(factor, dim=(1, 2)) > spread).sum())
+    if d <= 2 or loose <= _TOLERATED_LOOSE_SHARE * n:
+        return []
+    return [
+        f"{loose} of {n} nodes have too few links to fix them in {d} dimensions, so intervals that count the error of "
+        "the locations can be far too wide. For narrower ones, embed with dim=2."
+    ]
 
 
 def _exact_factor(root: Annotated[sparse.csr_array, "pairs M"], prior_precision: float) -> Annotated[Tensor, "M M"]:
