@@ -17,7 +17,7 @@ _SCEPTICISM, _NODE_SCEPTICISM = 3.0, 1.0
 SLOWEST_DECAY = 0.002  # a slower field differs from this one by a constant, and by little else
 _LEAST_NOISE, _NEGLIGIBLE = 1e-6, 1e-9
 _MOST_STEPS, _MOST_REVIVALS = 40, 3
-_ENOUGH, _ENOUGH_PER_ROW = 0.03, 2e-4
+_ENOUGH, _ENOUGH_PER_ROW = 0.03, 5e-4
 _WORTH_REVIVING = 0.3
 _TRIED_DECAYS = 5
 # In one step, a decay changes by at most this factor, and a clearly present variance shrinks by at most this one.
@@ -48,7 +48,7 @@ class Search:
     @property
     def enough(self) -> float:
         """A gain in log-likelihood that is not worth another step. Steps on many rows are dear, and gain less."""
-        return max(_ENOUGH, _ENOUGH_PER_ROW * self.likelihood.y.numel())
+        return max(_ENOUGH, _ENOUGH_PER_ROW * self.likelihood.y.shape[1])
 
     def maximum(self, start: Scales) -> Scales:
         point, revivals, is_slow = self.likelihood.at(start), 0, False
