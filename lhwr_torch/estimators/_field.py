@@ -41,14 +41,21 @@ class FieldEstimator:
     bandwidth = float("nan")
 
     @without_autocast()
-    def __init__(self, rows: Rows, locations: Locations, settings: Settings, prior: Prior | None = None) -> None:
-        """Without a ``prior``, it is chosen from the rows."""
+    def __init__(
+        self,
+        rows: Rows,
+        locations: Locations,
+        settings: Settings,
+        prior: Prior | None = None,
+        per_unit: float | None = None,
+    ) -> None:
+        """The ``prior`` and the first chart's unit are by default chosen from the rows."""
         bound = settings.regression(rows, locations)
         self.locations, self.settings, self.metric = locations, settings, bound.smoother.metric
         self.x, self.y = bound.x, bound.y
         self.basis = standardising_basis(bound.x, bound.constant)
         self.rows = Condensed.of(bound.x @ self.basis, bound.y, locations.index)
-        charts = charts_for(self.metric, bound.z)
+        charts = charts_for(self.metric, bound.z, per_unit)
         self.space = FieldSpace(charts, charts.sites(bound.z[self.rows.source]))
         self.is_intercept = bound.constant != 0
         self.prior = choose_prior(self.rows, self.space, self.is_intercept) if prior is None else prior
@@ -57,13 +64,15 @@ class FieldEstimator:
     @classmethod
     def restored(cls, rows: Rows, locations: Locations, settings: Settings, saved: dict[str, Any]) -> "FieldEstimator":
         parts = (saved[key] for key in ("variance", "decay", "node_variance", "sigma2"))
-        return cls(rows, locations, settings, Prior(*(torch.tensor(part, dtype=torch.float64) for part in parts)))
+        prior = Prior(*(torch.tensor(part, dtype=torch.float64) for part in parts))
+        return cls(rows, locations, settings, prior, saved["per_unit"])
 
     def choices(self) -> dict[str, Any]:
         return {
             "variance": self.prior.variance.tolist(),
             "decay": self.prior.decay.tolist(),
             "node_variance": self.prior.node_variance.tolist(),
+            "per_unit": self.space.charts.per_unit,
             "sigma2": float(self.prior.sigma2),
         }
 

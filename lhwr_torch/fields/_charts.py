@@ -6,6 +6,7 @@ from typing import Annotated
 import torch
 from torch import Tensor
 
+from ..geometry import _ball
 from ..geometry._metrics import Euclidean, Lorentz, Metric, Precomputed, Tangent
 from ._near import near_separation
 from ._scaling import ClassicalScaling
@@ -19,7 +20,8 @@ class Charts:
 
     flat: Metric | ClassicalScaling
     curved: Lorentz | None = None
-    per_unit: float = 1.0  # without curvature, the first chart is the flat one in another unit of length
+    # The first chart multiplies the coordinates by this: the flat ones, or the spatial ones about the centroid.
+    per_unit: float = 1.0
     radial: bool = False
 
     @classmethod
@@ -36,8 +38,15 @@ class Charts:
 
     def sites(self, z: Annotated[Tensor, "m D"]) -> Annotated[Tensor, "m c F"]:
         flat = self.flat.rows(z)
-        geodesic = Euclidean().rows(self.per_unit * flat[:, :-1]) if self.curved is None else self.curved.rows(z)
-        if not self.radial or self.curved is None:
+        if self.curved is None:
+            return torch.stack([Euclidean().rows(self.per_unit * flat[:, :-1]), flat], 1)
+        geodesic = self.curved.rows(z)
+        if self.per_unit != 1:
+            assert isinstance(self.flat, Tangent)
+            assert self.flat.reference is not None
+            to_centroid = self.curved.rows(-self.flat.reference)
+            geodesic = _ball.chart(self.per_unit * _ball.translate(to_centroid, geodesic))
+        if not self.radial:
             return torch.stack([geodesic, flat], 1)
         # The distance from the centroid in curvature lengths, rounded off at zero, where it has no derivative.
         radius = torch.sqrt(1 - self.curved.curvature * flat[:, :-1].square().sum(1, keepdim=True))

@@ -121,12 +121,25 @@ def test_the_module_passes_gradcheck_in_parameters_and_inputs():
 @pytest.mark.parametrize("metric", ["lorentz", "tangent"])
 def test_the_representation_term_equals_finite_differences_of_the_module(known_prior, metric):
     x, y, z, nodes = repeated(10)
+    z = lh.geometry.lift(6 * z[:, 1:])  # so far apart that the first chart draws them in
     covariance = lh.LocationCovariance.from_draws(0.02 * np.random.default_rng(1).standard_normal((30, 10, 2)))
     fit, field = field_fit(x, y, z, nodes, covariance, metric=metric), module_with(PRIOR, metric=metric)
     field.per_unit.fill_(fit.internal.estimator.space.charts.per_unit)
     jacobian = examples.finite_differences(lambda z: field(x, y, z[nodes], nodes=nodes).detach(), z)
     expected = ((jacobian @ covariance.dense()) * jacobian).sum(2).flatten()
     np.testing.assert_allclose(fit.intervals()["se_representation"] ** 2, expected, rtol=1e-5)
+
+
+def test_noise_is_still_found_where_every_node_is_far_from_all_others():
+    rng = np.random.default_rng(0)
+    cluster = rng.integers(30, size=400)
+    direction = rng.standard_normal((30, 8))[cluster] + 0.3 * rng.standard_normal((400, 8))
+    z = lh.geometry.lift(np.sinh(10) * direction / np.linalg.norm(direction, axis=1, keepdims=True))
+    x, intercept = rng.standard_normal(400), rng.standard_normal(30)[cluster]
+    fit = lh.fit(x, intercept + x + 0.5 * rng.standard_normal(400), z, estimator="field")
+    assert fit.stats.sigma2 > 0.12
+    table = fit.intervals().xs("Intercept", level="term")
+    assert ((table["lower"] < intercept) & (intercept < table["upper"])).mean() > 0.9
 
 
 def test_wild_errors_of_the_locations_are_cut_to_what_the_responses_allow():
