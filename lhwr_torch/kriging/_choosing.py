@@ -10,12 +10,12 @@ from ..fields._space import FieldSpace, many_gaps
 from ..smoothing._least_squares import global_least_squares
 from ._condensed import Condensed
 from ._layout import is_exact
-from ._likelihood import RestrictedLikelihood, Scales
+from ._likelihood import RestrictedLikelihood
 from ._prior import Prior
-from ._search import Search
+from ._search import Search, without_doubtful_node_effects
 
 # Small samples find the way cheaply, so that few steps need all rows, or for a large table the large samples.
-_PILOT_FROM, _PILOT_SAMPLES, _PILOT_SIZE = 700, 8, 250
+_PILOT_FROM, _PILOT_SAMPLES, _PILOT_SIZE = 400, 8, 250
 LARGE_SAMPLES, LARGE_SIZE = 8, 1200
 # The fastest field's correlation falls by exp(-this) between near neighbours. A faster one would pass for noise.
 _FASTEST_AMONG_NEAR = 3.0
@@ -57,12 +57,11 @@ def choose_prior(rows: Condensed, space: FieldSpace, is_intercept: Annotated[Ten
         )
         return Search(likelihood, fastest, may_have_node_effect)
 
-    stages = [space.samples(_PILOT_SAMPLES, _PILOT_SIZE)] if r > _PILOT_FROM else []
-    stages.append(torch.arange(r)[None] if is_exact(r) else space.samples(LARGE_SAMPLES, min(LARGE_SIZE, r)))
-    scales: Scales | None = None
-    for samples in stages:
-        stage = search(samples)
-        scales = stage.maximum(stage.start() if scales is None else scales)
-    assert scales is not None
+    samples = torch.arange(r)[None] if is_exact(r) else space.samples(LARGE_SAMPLES, min(LARGE_SIZE, r))
+    final = search(samples)
+    start = final.start()
+    if r > _PILOT_FROM:
+        start = search(space.samples(_PILOT_SAMPLES, min(_PILOT_SIZE, r // 5))).maximum(start).point.scales
+    scales = without_doubtful_node_effects(final.maximum(start), repeats=samples.numel() / r)
     decay = scales.decay / mean_gaps[:, None]
     return Prior(unit * scales.variance, decay, unit * scales.node_variance, unit * scales.sigma2)

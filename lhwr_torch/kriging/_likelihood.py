@@ -146,8 +146,7 @@ class Derivatives:
             shrinking = 1 / torch.expm1(decay)
             parts = (-variance * decay * (a + shrinking * b) for a, b in zip(with_gaps, plain, strict=True))
             by_decay[chart * p + term] = Direction(*parts)
-        by_noise = Direction(self.projection.diagonal(0, 1, 2).sum(), weights)
-        gradient, information = self.along([*by_size, *by_decay, *self.of_node_effects(), by_noise])
+        gradient, information = self.along([*by_size, *by_decay, *self.of_node_effects(), self.of_noise()])
         gradient[-1] += (likelihood.spare_rows - likelihood.spare_squares / scales.sigma2) / (2 * scales.sigma2)
         information[-1, -1] += likelihood.spare_squares / (2 * scales.sigma2**3)
         return gradient, information
@@ -171,6 +170,9 @@ class Derivatives:
             images[:, rows] = matrix @ weighted
             traces[:, rows] = (self.projection[:, rows] * matrix) @ x
         return [Direction(*parts) for parts in zip((x * traces).sum((0, 1)), (x * images).unbind(2), strict=True)]
+
+    def of_noise(self) -> Direction:
+        return Direction(self.projection.diagonal(0, 1, 2).sum(), self.point.weights)
 
     def of_node_effects(self) -> list[Direction]:
         x, same_node = self.likelihood.x, self.likelihood.same_node

@@ -50,7 +50,8 @@ class Search:
         """A gain in log-likelihood that is not worth another step. Steps on many rows are dear, and gain less."""
         return max(_ENOUGH, _ENOUGH_PER_ROW * self.likelihood.y.shape[1])
 
-    def maximum(self, start: Scales) -> Scales:
+    def maximum(self, start: Scales) -> Derivatives:
+        """At the best point found."""
         point, revivals, is_slow = self.likelihood.at(start), 0, False
         for _ in progress(range(_MOST_STEPS), "Choosing the scales", _MOST_STEPS):
             derivatives = Derivatives(self.likelihood, point)
@@ -60,9 +61,9 @@ class Search:
                 better = self._revived(derivatives)
                 revivals += 1
             if better is None:
-                break
+                return derivatives
             point = better
-        return point.scales
+        return Derivatives(self.likelihood, point)
 
     def _newton_step(self, derivatives: Derivatives) -> Point | None:
         from scipy.optimize import lsq_linear
@@ -149,6 +150,21 @@ class Search:
             if _objective(trial) < _objective(point):
                 return trial
         return None
+
+
+def without_doubtful_node_effects(derivatives: Derivatives, repeats: float) -> Scales:
+    """Those within two standard errors of zero join the noise, or chance alone would widen half of all intervals.
+
+    ``repeats`` is how often the samples hold each row.
+    """
+    scales, likelihood = derivatives.point.scales, derivatives.likelihood
+    _, information = derivatives.along([*derivatives.of_node_effects(), derivatives.of_noise()])
+    with_noise = information[-1, :-1]
+    of_noise = information[-1, -1] + likelihood.spare_squares / (2 * scales.sigma2**3)
+    beyond_noise = information.diagonal()[:-1] - with_noise.square() / of_noise
+    doubtful = scales.node_variance * (scales.node_variance.square() * beyond_noise < 4 * max(1, repeats))
+    sigma2 = scales.sigma2 + (doubtful * with_noise).sum() / of_noise
+    return scales._replace(node_variance=scales.node_variance - doubtful, sigma2=sigma2)
 
 
 def _objective(point: Point) -> float:
