@@ -14,11 +14,10 @@ from ..geometry._metrics import Lorentz
 from ..inputs._design import Rows
 from ..inputs._locations import Locations
 from ..inputs._settings import Settings
-from ..kriging._choosing import LARGE_SAMPLES, LARGE_SIZE, choose_prior
+from ..kriging._choosing import choose_prior
 from ..kriging._condensed import Condensed
 from ..kriging._errors import model_errors, node_effects_are_noise
 from ..kriging._extent import Extent, extent
-from ..kriging._layout import is_exact
 from ..kriging._motion import estimate_changes
 from ..kriging._moves import Moves
 from ..kriging._posterior import Posterior
@@ -31,10 +30,10 @@ from ..support._modes import differentiating, ordinary, without_autocast
 from ..uncertainty._jacobians import check_oriented
 from ..uncertainty._saturation import hidden_in_noise
 from ._estimator import SamplingError
+from ._field_notes import field_notes
 
 # A root of the locations' covariance with more cells than this gives way to random draws.
 _MOST_ROOT_CELLS, _DRAWS = 50_000_000, 256
-_NEARLY_ALL = 0.9
 
 
 class FieldEstimator:
@@ -167,26 +166,10 @@ class FieldEstimator:
         return {"Estimator": f"field, {self.settings.option('metric')} metric, scales by restricted likelihood"}
 
     def notes(self) -> list[str]:
-        notes = []
-        if self.locations.shares_nodes:
-            notes.append(
-                "Some rows share a node. What they have in common beyond the fields counts as the node's own "
-                "coefficient. If it is a shared error, pass errors='cluster' for the intervals."
-            )
-        if self.calibration.stats.tr_s > _NEARLY_ALL * len(self.y):
-            notes.append(
-                "Even close neighbours differ, and these locations cannot tell that from noise. The intercept takes "
-                "nearly all of it, so judge the fit by its left-out error, not by R2, sigma2 or AICc."
-            )
-        if not is_exact(len(self.rows.y)):
-            notes.append(
-                f"The table is large, so the scales come from {LARGE_SAMPLES} samples of {LARGE_SIZE} rows, and each "
-                "estimate uses distant rows only through the broad shape of the fields."
-            )
         covariance = self.locations.covariance
-        if covariance is not None and _needs_draws(covariance.internal):
-            notes.append(f"The representation term rests on {_DRAWS} draws from the locations' covariance.")
-        return notes
+        draws = _DRAWS if covariance is not None and _needs_draws(covariance.internal) else None
+        hat_share = self.calibration.stats.tr_s / len(self.y)
+        return field_notes(len(self.rows.y), hat_share, self.locations.shares_nodes, draws)
 
     def _distinct_sites(
         self, at: Annotated[Tensor, "m D"]

@@ -1,0 +1,49 @@
+"""Notes on a result. Whoever writes one that could change the answer says how grave it is, and what to do."""
+
+from collections.abc import Iterable
+from enum import IntEnum
+from typing import NamedTuple
+
+MOST_CAVEATS = 4
+
+
+class Risk(IntEnum):
+    """What a caveat puts in doubt, the gravest first."""
+
+    INPUT = 1  # the data may not be what the user meant
+    ESTIMATES = 2  # the estimates, or the comparison with OLS, may mislead
+    COVERAGE = 3  # the intervals may be too narrow
+    SOME_ROWS = 4  # some rows are missing or unreliable
+    PRECISION = 5  # the answer may be vaguer than it need be
+
+
+class Caveat(str):
+    """A note that could change the answer. A plain string is a remark on how the result was made.
+
+    It is text, so it passes through warnings and lists of notes. A saved file keeps only the text.
+    """
+
+    risk: Risk
+    problem: str
+    remedy: str
+
+    def __new__(cls, risk: Risk, problem: str, remedy: str) -> "Caveat":
+        caveat = super().__new__(cls, f"{problem} {remedy}")
+        caveat.risk, caveat.problem, caveat.remedy = risk, problem, remedy
+        return caveat
+
+    def __getnewargs__(self) -> tuple[Risk, str, str]:  # type: ignore[override]
+        return self.risk, self.problem, self.remedy
+
+
+class Ranked(NamedTuple):
+    caveats: list[Caveat]  # the gravest few
+    others: list[str]  # the remaining caveats, then the remarks
+
+
+def ranked(notes: Iterable[str]) -> Ranked:
+    """Each note once. Among equal risks, the earlier comes first."""
+    notes = list(notes)
+    caveats = sorted(dict.fromkeys(note for note in notes if isinstance(note, Caveat)), key=lambda note: note.risk)
+    first = caveats[:MOST_CAVEATS]
+    return Ranked(first, [note for note in dict.fromkeys([*caveats, *notes]) if note not in first])
