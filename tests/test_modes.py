@@ -12,8 +12,9 @@ from torch.testing import assert_close
 import lhwr_torch as lh
 from lhwr_embeddings import LorentzEmbedder, PoincareEmbedder, SupervisedEmbedder
 from lhwr_torch import LocationCovariance, geometry, theory
+from lhwr_torch.fields._charts import Charts
 from lhwr_torch.fields._space import FieldSpace
-from lhwr_torch.smoothing._layer import bind
+from lhwr_torch.geometry._metrics import Lorentz
 from tests import examples
 
 EXACT = {"rtol": 0, "atol": 0}
@@ -168,11 +169,12 @@ def test_the_field_estimator_ignores_the_mode(mode):
 
 
 def test_the_field_models_samples_ignore_the_default_dtype():
-    X, y, z = examples.table(1000)
-    space = FieldSpace.of(bind(lh.LHWR(k=20), X, y, z)[0].metric, z)
-    with default_dtype(torch.bfloat16):
-        inside = space.samples(8, 250)
-    assert torch.equal(inside, space.samples(8, 250))
+    z = examples.table(1000)[2]
+    charts = Charts.hyperbolic(Lorentz(), z)
+    space = FieldSpace(charts, charts.sites(z))
+    with MODES["default_bfloat16"]():
+        inside = space.samples(8, 300)
+    assert_close(inside, space.samples(8, 300), **EXACT)
 
 
 def test_a_field_that_hides_its_derivative_behind_a_parameter_is_refused():

@@ -6,6 +6,7 @@ from torch import Tensor
 
 from ..geometry._metrics import Metric
 from ..inputs._locations import Locations
+from ..kriging._fitted import FittedPrior
 from ..smoothing._regression import Estimates
 from ..smoothing._statistics import Calibration
 
@@ -16,6 +17,15 @@ class SamplingError(NamedTuple):
     response: Annotated[Tensor, "m p p"]
     smoothing: Annotated[Tensor, "m p p"]  # zero under method="conditional"
     df: Annotated[Tensor, "m p"]  # of the response part; infinite where its size is as good as known
+
+
+class SumError(NamedTuple):
+    """The variances of weighted sums of the estimates at the training rows."""
+
+    response: Annotated[Tensor, "G p"]
+    smoothing: Annotated[Tensor, "G p"]
+    representation: Annotated[Tensor, "G p"]
+    df: Annotated[Tensor, "G p"]  # of the response part
 
 
 class Estimator(Protocol):
@@ -40,12 +50,23 @@ class Estimator(Protocol):
     def bandwidth(self) -> float:
         """The chosen ``k`` or radius; NaN for an estimator without one."""
 
+    @property
+    def fields(self) -> FittedPrior:
+        """The model of the coefficients as random fields that stands behind the errors."""
+
     def estimates(self, at: Annotated[Tensor, "m D"]) -> Estimates: ...
 
     def sampling_error(self, at: Annotated[Tensor, "m D"], method: str, errors: str) -> SamplingError: ...
 
-    def representation_error(self, targets: Locations, training: Annotated[Tensor, "n"]) -> Annotated[Tensor, "m p p"]:
-        """``J Sigma J'``. ``training`` gives each training row's node among the points of ``targets``."""
+    def representation_error(
+        self, targets: Locations, training: Annotated[Tensor, "n"], response: Annotated[Tensor, "m p p"]
+    ) -> Annotated[Tensor, "m p p"]:
+        """``J Sigma J'``, within what the data allow, for estimates with this ``response`` part.
+
+        ``training`` gives each training row's node among the points of ``targets``.
+        """
+
+    def sum_error(self, weights: Annotated[Tensor, "G n"], method: str, errors: str) -> SumError: ...
 
     def noise_variance(self, x: Annotated[Tensor, "m p"], method: str, errors: str) -> Annotated[Tensor, "m"]:
         """That of a new row's own noise."""

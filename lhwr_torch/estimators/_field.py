@@ -8,16 +8,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..fields._space import FieldSpace
-from ..fields._terms import standardising_basis
 from ..geometry._metrics import Lorentz
 from ..inputs._design import Rows
 from ..inputs._locations import Locations
 from ..inputs._settings import Settings
-from ..kriging._choosing import choose_prior
-from ..kriging._condensed import Condensed
-from ..kriging._errors import model_errors, node_effects_are_noise
+from ..kriging._choosing import field_effort
+from ..kriging._condensed import times
+from ..kriging._errors import Noise, model_errors, shares_by_node
 from ..kriging._extent import Extent, extent
+from ..kriging._fitted import FittedPrior
 from ..kriging._motion import estimate_changes
 from ..kriging._moves import Moves
 from ..kriging._posterior import Posterior
@@ -27,9 +26,9 @@ from ..representation._factored import FactoredCovariance
 from ..smoothing._regression import Estimates
 from ..smoothing._statistics import Calibration, fit_statistics
 from ..support._modes import differentiating, ordinary, without_autocast
+from ..uncertainty._averages import bias_variance
 from ..uncertainty._jacobians import check_oriented
-from ..uncertainty._saturation import hidden_in_noise
-from ._estimator import SamplingError
+from ._estimator import SamplingError, SumError
 from ._field_notes import field_notes
 
 # A root of the locations' covariance with more cells than this gives way to random draws.
@@ -52,12 +51,9 @@ class FieldEstimator:
         bound = settings.regression(rows, locations)
         self.locations, self.settings, self.metric = locations, settings, bound.smoother.metric
         self.x, self.y = bound.x, bound.y
-        self.basis = standardising_basis(bound.x, bound.constant)
-        self.rows = Condensed.of(bound.x @ self.basis, bound.y, locations.index)
-        charts = charts_for(self.metric, bound.z, per_unit)
-        self.space = FieldSpace(charts, charts.sites(bound.z[self.rows.source]))
-        self.is_intercept = bound.constant != 0
-        self.prior = choose_prior(self.rows, self.space, self.is_intercept) if prior is None else prior
+        self.fields = FittedPrior.of(bound, charts_for(self.metric, bound.z, per_unit), field_effort(), prior)
+        self.basis, self.rows, self.space = self.fields.basis, self.fields.rows, self.fields.space
+        self.prior = self.fields.prior
         self.posterior = Posterior(self.rows, self.space, self.prior)
 
     @classmethod
@@ -104,49 +100,77 @@ class FieldEstimator:
 
     def sampling_error(self, at: Annotated[Tensor, "m D"], method: str, errors: str) -> SamplingError:
         sites, position = self._distinct_sites(at)
-        residuals = None if errors == "iid" else self.residuals
-        node_variance = self.prior.node_variance if method == "conditional" else self._unexplained_node_variance
-        response, smoothing, df = model_errors(self.posterior, sites, errors, residuals, node_variance)
+        node_variance = self._smoothing_node_variance(method, errors)
+        response, smoothing, df = model_errors(self.posterior, sites, self._noise(errors), node_variance, self.basis)
         if method == "conditional":
             smoothing = torch.zeros_like(smoothing)
-        return SamplingError(self._in_terms(response)[position], self._in_terms(smoothing)[position], df[position])
+        return SamplingError(response[position], smoothing[position], df[position])
 
-    def representation_error(self, targets: Locations, training: Annotated[Tensor, "n"]) -> Annotated[Tensor, "m p p"]:
-        linear = self._own_representation if targets is self.locations else self._representation(targets, training)
-        scale = self.credible_share.sqrt()
-        return self._in_terms(scale[:, None] * linear * scale)
+    def sum_error(self, weights: Annotated[Tensor, "G n"], method: str, errors: str) -> SumError:
+        """See "Group averages" in docs/methods.md."""
+        operators = self.basis @ self.posterior.summed_operators(self.fields.all_rows.rows, weights)
+        noise = self._noise(errors)
+        shares = shares_by_node(operators, noise.assumed, self.rows.nodes)
+        response, df = shares.sum(2), torch.full_like(operators[..., 0], torch.inf)
+        if noise.observed is not None:
+            df = response.square() / shares.square().sum(2)
+            response = shares_by_node(operators, noise.observed, self.rows.nodes).sum(2)
+        smoothing, representation = torch.zeros_like(response), torch.zeros_like(response)
+        if method == "total":
+            prior = self.prior._replace(node_variance=self._smoothing_node_variance(method, errors))
+            on_table = times(self.rows.turn.T, operators.flatten(0, 1).mT.contiguous()).mT.unflatten(0, response.shape)
+            smoothing = bias_variance(replace(self.fields, prior=prior).model(errors), self.x, on_table, weights)
+            if not self.fields.node_effects_are_noise(errors):
+                # The rest of the node effects still reaches the estimates through the responses.
+                x = self.rows.by_node(self.rows.x)
+                rest = self.rows.block_diagonal((x * (self.prior.node_variance - prior.node_variance)) @ x.mT)
+                smoothing += shares_by_node(operators, rest, self.rows.nodes).sum(2)
+        if method == "total" and self.locations.covariance is not None:
+            changes, position = self._own_changes
+            by_node = weights.new_zeros(len(weights), len(changes)).index_add_(1, position, weights)
+            summed = torch.einsum("gn,npb->gpb", by_node, changes) * self._credible_share.sqrt()[:, None]
+            representation = (self.basis @ summed).square().sum(2)
+        return SumError(response, smoothing, representation, df)
+
+    def _noise(self, errors: str) -> Noise:
+        return Noise(self.fields, errors, None if errors == "iid" else self.residuals)
+
+    def _smoothing_node_variance(self, method: str, errors: str) -> Annotated[Tensor, "p"]:
+        """Errors of the locations look like node effects to the likelihood, and must not be counted twice."""
+        variance = self.prior.node_variance
+        if method == "conditional" or self.fields.node_effects_are_noise(errors):
+            return torch.zeros_like(variance)
+        if self.locations.covariance is None or not variance.any():
+            return variance
+        return (variance - self._mean_representation).clamp(min=0)
+
+    def representation_error(
+        self, targets: Locations, training: Annotated[Tensor, "n"], response: Annotated[Tensor, "m p p"]
+    ) -> Annotated[Tensor, "m p p"]:
+        changes, position = self._own_changes if targets is self.locations else self._changes(targets, training)
+        to_terms = self.basis * self._credible_share.sqrt()
+        return (to_terms @ (changes @ changes.mT) @ to_terms.mT)[position]
 
     @cached_property
-    def _own_representation(self) -> Annotated[Tensor, "n p p"]:
-        return self._representation(self.locations, self.locations.index)
+    def _own_changes(self) -> tuple[Annotated[Tensor, "N p B"], Annotated[Tensor, "n"]]:
+        return self._changes(self.locations, self.locations.index)
 
     @cached_property
     def _mean_representation(self) -> Annotated[Tensor, "p"]:
-        return self._own_representation.diagonal(0, 1, 2)[~self.locations.unlocated].mean(0)
+        changes, position = self._own_changes
+        return changes.square().sum(2)[position][~self.locations.unlocated].mean(0)
 
     @cached_property
-    def credible_share(self) -> Annotated[Tensor, "p"]:
+    def _credible_share(self) -> Annotated[Tensor, "p"]:
         """Of each standardised term's ``J Sigma J'``, the share that the responses do not refute."""
-        most = self.prior.node_variance + hidden_in_noise(self.x @ self.basis, self.is_intercept, self.prior.sigma2)
-        return (most / self._mean_representation).nan_to_num(1).clamp(max=1)
-
-    @cached_property
-    def _unexplained_node_variance(self) -> Annotated[Tensor, "p"]:
-        """Errors of the locations look like node effects to the likelihood, and must not be counted twice."""
-        if self.locations.covariance is None or not self.prior.node_variance.any():
-            return self.prior.node_variance
-        return (self.prior.node_variance - self._mean_representation).clamp(min=0)
-
-    def _representation(self, targets: Locations, training: Annotated[Tensor, "n"]) -> Annotated[Tensor, "m p p"]:
-        nodes, position = targets.index.unique(return_inverse=True)
-        changes = self.representation_root(targets, training, nodes)
-        return (changes @ changes.mT)[position]
+        return (self.fields.most_scatter() / self._mean_representation).nan_to_num(1).clamp(max=1)
 
     @differentiating()
-    def representation_root(
-        self, targets: Locations, training: Annotated[Tensor, "n"], nodes: Annotated[Tensor, "m"]
-    ) -> Annotated[Tensor, "m p B"]:
-        """``J F`` at some nodes of ``targets``, in standardised terms, where ``Sigma = F F'``."""
+    def _changes(
+        self, targets: Locations, training: Annotated[Tensor, "n"]
+    ) -> tuple[Annotated[Tensor, "nodes p B"], Annotated[Tensor, "m"]]:
+        """``J F`` in standardised terms at the targets' nodes, where ``Sigma = F F'``, and each target's node."""
+        nodes, position = targets.index.unique(return_inverse=True)
         check_oriented(self.metric)
         assert targets.covariance is not None
         errors = ordinary(_root_or_draws(targets.covariance.internal))
@@ -154,11 +178,11 @@ class FieldEstimator:
         training = ordinary(training)
         charts = self.space.charts
         moves = Moves(charts, self.metric, ordinary(targets.points), errors, training if follows_rows else None)
-        return estimate_changes(self.posterior, moves, training[self.rows.source], nodes)
+        return estimate_changes(self.posterior, moves, training[self.rows.source], nodes), position
 
     def noise_variance(self, x: Annotated[Tensor, "m p"], method: str, errors: str) -> Annotated[Tensor, "m"]:
         variance = self.prior.sigma2.expand(len(x))
-        if method == "conditional" or node_effects_are_noise(self.posterior, errors):
+        if method == "conditional" or self.fields.node_effects_are_noise(errors):
             return variance + (x @ self.basis).square() @ self.prior.node_variance
         return variance
 
@@ -179,9 +203,6 @@ class FieldEstimator:
         if not len(at):
             return sites, torch.arange(0)
         return sites.unique(dim=0, return_inverse=True)
-
-    def _in_terms(self, covariance: Annotated[Tensor, "m p p"]) -> Annotated[Tensor, "m p p"]:
-        return self.basis @ covariance @ self.basis.mT
 
 
 def _needs_draws(covariance: FactoredCovariance) -> bool:

@@ -1,6 +1,5 @@
 """What the summary says about a field."""
 
-from ..kriging._choosing import LARGE_SAMPLES, LARGE_SIZE
 from ..kriging._layout import is_exact
 from ..support._notes import Caveat, Risk
 
@@ -26,7 +25,7 @@ def field_notes(rows: int, hat_share: float, shares_nodes: bool, draws: int | No
         )
     if not is_exact(rows):
         notes.append(
-            f"The table is large, so the scales come from {LARGE_SAMPLES} samples of {LARGE_SIZE} rows, and each "
+            "The table is large, so the scales come from samples of the rows, and each "
             "estimate uses distant rows only through the broad shape of the fields."
         )
     if draws is not None:

@@ -9,12 +9,14 @@ import torch
 from torch import Tensor
 
 from ..diagnostics._local_design import local_design
-from ..fields._fitting import fit_field_model
+from ..fields._charts import Charts
 from ..geometry._metrics import Metric
 from ..geometry._neighbors import NeighborSearch
 from ..inputs._design import Rows
 from ..inputs._locations import Locations
 from ..inputs._settings import Settings
+from ..kriging._choosing import LOCAL_EFFORT
+from ..kriging._fitted import FittedPrior
 from ..smoothing._bandwidth import Candidate, Selection, workable_k
 from ..smoothing._layer import warn_irregular
 from ..smoothing._regression import Estimates, Regression
@@ -22,11 +24,12 @@ from ..smoothing._rounding import warn_of_rounding
 from ..smoothing._smoother import LocalFits
 from ..smoothing._statistics import calibrate
 from ..support._parallel import parallel_map
-from ..uncertainty._jacobians import propagate
+from ..uncertainty._averages import bias_variance
+from ..uncertainty._jacobians import propagate, propagate_sums
 from ..uncertainty._linearity import distance_error_ratio
-from ..uncertainty._response import noise_estimates, sandwich
+from ..uncertainty._response import noise_estimates, sandwich, summed_sandwich
 from ..uncertainty._smoothing import Bias
-from ._estimator import SamplingError
+from ._estimator import SamplingError, SumError
 from ._local_notes import local_notes, local_settings_in_words
 
 # How many of the other candidate bandwidths a simulated null response chooses among.
@@ -85,9 +88,15 @@ class LocalEstimator:
     def estimates(self, at: Annotated[Tensor, "m D"]) -> Estimates:
         return self.regression.estimates(at)
 
+    @cached_property
+    def fields(self) -> FittedPrior:
+        metric, z = self.metric, self.regression.z
+        charts = Charts.hyperbolic(metric, z) if metric.hyperbolic else Charts.without_curvature(metric, z)
+        return FittedPrior.of(self.regression, charts, LOCAL_EFFORT)
+
     def bias(self, errors: str) -> Bias:
         if errors not in self._biases:
-            self._biases[errors] = Bias(self.regression, *fit_field_model(self.regression, errors))
+            self._biases[errors] = Bias(self.regression, self.fields.model(errors), self.fields.evidence())
         return self._biases[errors]
 
     def noise_variance(self, x: Annotated[Tensor, "m p"], method: str, errors: str) -> Annotated[Tensor, "m"]:
@@ -120,7 +129,48 @@ class LocalEstimator:
 
         return SamplingError(*regression.per_target(describe, at))
 
-    def representation_error(self, targets: Locations, training: Annotated[Tensor, "n"]) -> Annotated[Tensor, "m p p"]:
+    def sum_error(self, weights: Annotated[Tensor, "G n"], method: str, errors: str) -> SumError:
+        """See "Group averages" in docs/methods.md."""
+        regression, locations = self.regression, self.locations
+        operators = regression.summed_operators(weights)
+        bias = self.bias(errors) if method == "total" else None
+        smoothing, representation = torch.zeros_like(operators[..., 0]), torch.zeros_like(operators[..., 0])
+        if errors == "iid":
+            sigma2 = self.calibration.stats.sigma2 if bias is None else bias.model.sigma2
+            response, df = sigma2 * operators.square().sum(2), torch.full_like(smoothing, torch.inf)
+        else:
+            model = self.bias(errors).model
+            noise = noise_estimates(regression, self.calibration.residuals, model, bias)
+            response, df = summed_sandwich(regression, operators, noise, model)
+        if bias is not None:
+            smoothing = bias.share * bias_variance(bias.model, regression.x, operators, weights)
+        if bias is not None and locations.covariance is not None:
+            table = regression.smoother, regression.x, regression.y, locations.points
+            linear = propagate_sums(*table, locations.covariance, locations.index, weights, self._recentered)
+            by_node = weights.new_zeros(len(weights), len(locations.points)).index_add_(1, locations.index, weights)
+            representation = linear.minimum(response + by_node.square().sum(1, keepdim=True) * self._most_scatter)
+        return SumError(response, smoothing, representation, df)
+
+    @property
+    def _recentered(self) -> bool:
+        return self.settings.option("reference") is None
+
+    @cached_property
+    def _most_scatter(self) -> Annotated[Tensor, "p"]:
+        return self.fields.basis.square() @ self.fields.most_scatter()
+
+    def representation_error(
+        self, targets: Locations, training: Annotated[Tensor, "n"], response: Annotated[Tensor, "m p p"]
+    ) -> Annotated[Tensor, "m p p"]:
+        """Wrong locations reweight the noise, and scatter the coefficients no more than the responses allow."""
+        linear = self._linear_representation(targets, training)
+        most = response.diagonal(0, 1, 2) + self._most_scatter
+        scale = (most / linear.diagonal(0, 1, 2)).nan_to_num(1).clamp(max=1).sqrt()
+        return scale[:, :, None] * linear * scale[:, None]
+
+    def _linear_representation(
+        self, targets: Locations, training: Annotated[Tensor, "n"]
+    ) -> Annotated[Tensor, "m p p"]:
         regression = self.regression
         # The rows of a node have one answer.
         nodes, position = targets.index.unique(return_inverse=True)
@@ -130,9 +180,8 @@ class LocalEstimator:
             order = NeighborSearch(self.metric, regression.rows).order(regression.targets(targets.points[nodes]))
             nodes = nodes[order]
             position = order.argsort()[position]
-        recentered = self.settings.option("reference") is None
         shared = regression.smoother, regression.x, regression.y, targets.points, targets.covariance, training
-        jobs = [(*shared, part, recentered) for part in nodes.tensor_split(count)]
+        jobs = [(*shared, part, self._recentered) for part in nodes.tensor_split(count)]
         if count == 1:
             return torch.cat(list(starmap(propagate, jobs)))[position]
         return torch.cat(parallel_map(propagate, jobs, regression.n_jobs, "Representation error"))[position]

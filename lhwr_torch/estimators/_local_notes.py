@@ -4,8 +4,8 @@ from typing import Annotated
 
 from torch import Tensor
 
-from ..fields._fitting import EXACT_UP_TO
 from ..inputs._settings import Settings
+from ..kriging._choosing import LOCAL_EFFORT
 from ..smoothing._bandwidth import Selection
 from ..smoothing._regression import Regression
 from ..uncertainty._smoothing import WIDEST
@@ -45,7 +45,7 @@ def local_notes(regression: Regression, settings: Settings, singular: int, rho: 
             "radius (rho; see linearity()). There se_representation, a linear expansion, is only a rough guide. "
             + _advice_on_rho(regression)
         )
-    if n > EXACT_UP_TO:
+    if n > LOCAL_EFFORT.exact_up_to:
         notes.append("The model behind the smoothing term is estimated from samples of the rows.")
     if n > WIDEST and (not regression.smoother.kernel.compact or _widths(regression).max() >= WIDEST):
         notes.append("The neighbourhoods are wide, so landmarks stand for their rows in the smoothing term.")

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..geometry import _ball
 from ..geometry._metrics import Euclidean, Lorentz, Metric, Precomputed, Tangent
-from ._near import near_separation
+from ._near import near_separation, without_stalks
 from ._scaling import ClassicalScaling
 
 GEODESIC, FLAT, RADIAL = 0, 1, 2  # the order of the charts, and of all that belongs to them
@@ -16,17 +16,19 @@ GEODESIC, FLAT, RADIAL = 0, 1, 2  # the order of the charts, and of all that bel
 
 @dataclass(frozen=True, eq=False)
 class Charts:
-    """A *site* is a location as a row in each of ``c`` charts: the geodesic one, the flat one, and maybe the radius."""
+    """A *site* is a location as a row in each of ``c`` charts: geodesic, flat, and with curvature radial."""
 
     flat: Metric | ClassicalScaling
     curved: Lorentz | None = None
     # The first chart multiplies the coordinates by this: the flat ones, or the spatial ones about the centroid.
     per_unit: float = 1.0
-    radial: bool = False
 
     @classmethod
-    def hyperbolic(cls, metric: Metric, z: Annotated[Tensor, "n D"], radial: bool = False) -> "Charts":
-        return cls(Tangent(metric.curvature).centered_on(z), Lorentz(metric.curvature), radial=radial)
+    def hyperbolic(cls, metric: Metric, z: Annotated[Tensor, "n D"], per_unit: float | None = None) -> "Charts":
+        curved = Lorentz(metric.curvature)
+        if per_unit is None:
+            per_unit = without_stalks(curved, z)
+        return cls(Tangent(metric.curvature).centered_on(z), curved, per_unit)
 
     @classmethod
     def without_curvature(cls, metric: Metric, z: Annotated[Tensor, "n D"], per_unit: float | None = None) -> "Charts":
@@ -46,8 +48,6 @@ class Charts:
             assert self.flat.reference is not None
             to_centroid = self.curved.rows(-self.flat.reference)
             geodesic = _ball.chart(self.per_unit * _ball.translate(to_centroid, geodesic))
-        if not self.radial:
-            return torch.stack([geodesic, flat], 1)
         # The distance from the centroid in curvature lengths, rounded off at zero, where it has no derivative.
         radius = torch.sqrt(1 - self.curved.curvature * flat[:, :-1].square().sum(1, keepdim=True))
         return torch.stack([geodesic, flat, torch.cat([radius, 0 * flat[:, 1:-1], flat[:, -1:]], 1)], 1)

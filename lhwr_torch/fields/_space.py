@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ..geometry import _ball
-from ..geometry._metrics import Euclidean, Metric
+from ..geometry._metrics import Euclidean
 from ..geometry._neighbors import NeighborSearch
 from ._charts import FLAT, GEODESIC, RADIAL, Charts
 from ._near import near_separation
@@ -25,11 +25,6 @@ _PAIRS_PER_CHUNK = 1 << 16  # they stay in the processor's cache
 class FieldSpace:
     charts: Charts
     rows: Annotated[Tensor, "n c F"]  # the sites of the training rows
-
-    @classmethod
-    def of(cls, metric: Metric, z: Annotated[Tensor, "n D"]) -> "FieldSpace":
-        charts = Charts.hyperbolic(metric, z) if metric.hyperbolic else Charts.without_curvature(metric, z)
-        return cls(charts, charts.sites(z))
 
     def near_gaps(self) -> Annotated[Tensor, "2"]:
         """The typical gaps between a row and its fifth distinct neighbour, in the first two charts."""

@@ -1,6 +1,6 @@
 """Choose the prior from the rows. See "Choosing the scales" in docs/methods.md."""
 
-from typing import Annotated
+from typing import Annotated, NamedTuple
 
 import torch
 from torch import Tensor
@@ -8,22 +8,46 @@ from torch import Tensor
 from ..fields._charts import FLAT, RADIAL
 from ..fields._space import FieldSpace, many_gaps
 from ..smoothing._least_squares import global_least_squares
+from . import _layout
 from ._condensed import Condensed
-from ._layout import is_exact
 from ._likelihood import RestrictedLikelihood
 from ._prior import Prior
 from ._search import Search, without_doubtful_node_effects
 
 # Small samples find the way cheaply, so that few steps need all rows, or for a large table the large samples.
 _PILOT_FROM, _PILOT_SAMPLES, _PILOT_SIZE = 400, 8, 250
-LARGE_SAMPLES, LARGE_SIZE = 8, 1200
+_SAMPLES, FIELD_SAMPLE = 8, 1200
+_FEWEST_REPEATS = 10
 # The fastest field's correlation falls by exp(-this) between near neighbours. A faster one would pass for noise.
 _FASTEST_AMONG_NEAR = 3.0
 _FASTEST_RADIAL, _LEAST_RADIAL_GAP = 5.0, 1e-6  # a radial field is a smooth trend
 _GAP_ROWS = 300
 
 
-def choose_prior(rows: Condensed, space: FieldSpace, is_intercept: Annotated[Tensor, "p"]) -> Prior:
+class Effort(NamedTuple):
+    """The likelihood is exact up to some number of rows, and beyond it a sum over eight samples."""
+
+    exact_up_to: int
+    sample_size: int
+
+    @property
+    def most_rows(self) -> int:
+        return _SAMPLES * self.sample_size
+
+    def samples(self, space: FieldSpace) -> Annotated[Tensor, "samples s"]:
+        n = len(space.rows)
+        return torch.arange(n)[None] if n <= self.exact_up_to else space.samples(_SAMPLES, min(self.sample_size, n))
+
+
+# For a local fit the fields give only the size of the errors, which takes less effort than an estimate does.
+LOCAL_EFFORT = Effort(exact_up_to=700, sample_size=500)
+
+
+def field_effort() -> Effort:
+    return Effort(_layout.EXACT_UP_TO, FIELD_SAMPLE)
+
+
+def choose_prior(rows: Condensed, space: FieldSpace, is_intercept: Annotated[Tensor, "p"], effort: Effort) -> Prior:
     """``rows`` hold standardised terms, and ``space`` their sites."""
     r, p = rows.x.shape
     residuals = rows.y - rows.x @ global_least_squares(rows.x).solve(rows.y[None])[0]
@@ -35,12 +59,12 @@ def choose_prior(rows: Condensed, space: FieldSpace, is_intercept: Annotated[Ten
         none = rows.x.new_zeros(len(mean_gaps), p)
         return Prior(none, none + 1, none[0], rows.y.new_tensor(max(unit, 1e-100)))
     fastest = (_FASTEST_AMONG_NEAR * mean_gaps[:RADIAL] / space.near_gaps()).clamp(min=1)
-    if space.charts.radial:
+    if space.charts.curved is not None:
         # On a ring the radii differ by rounding alone.
         fastest = torch.cat([fastest, _FASTEST_RADIAL * (mean_gaps[RADIAL:] > _LEAST_RADIAL_GAP).to(fastest)])
         mean_gaps[RADIAL].clamp_(min=_LEAST_RADIAL_GAP)
-    # With one row a node, the intercept's node effect would be the noise again.
-    may_have_node_effect = ~is_intercept | rows.shares_nodes
+    # Without repeated rows, the intercept's node effect would be the noise again.
+    may_have_node_effect = ~is_intercept | rows.is_replicated | (rows.repeats >= _FEWEST_REPEATS)
 
     def search(samples: Annotated[Tensor, "samples s"]) -> Search:
         each = [many_gaps(space.rows[sample], space.rows[sample]) for sample in samples]
@@ -57,7 +81,7 @@ def choose_prior(rows: Condensed, space: FieldSpace, is_intercept: Annotated[Ten
         )
         return Search(likelihood, fastest, may_have_node_effect)
 
-    samples = torch.arange(r)[None] if is_exact(r) else space.samples(LARGE_SAMPLES, min(LARGE_SIZE, r))
+    samples = effort.samples(space)
     final = search(samples)
     start = final.start()
     if r > _PILOT_FROM:

@@ -48,9 +48,18 @@ class Condensed:
         return cls(turn, times(turn, x), turned_y, numbers, order[first_row][numbers], y - times(turn.T, turned_y))
 
     @property
+    def repeats(self) -> int:
+        """How many more rows than nodes the table has."""
+        return len(self.spare) - int(self.nodes[-1]) - 1
+
+    @property
     def shares_nodes(self) -> bool:
-        """Whether some node has several rows in the table."""
-        return int(self.nodes[-1]) + 1 < len(self.spare)
+        return self.repeats > 0
+
+    @property
+    def is_replicated(self) -> bool:
+        """Whether repeated rows are common, and no accident."""
+        return 4 * self.repeats >= len(self.spare)
 
     @cached_property
     def slots(self) -> Annotated[Tensor, "N w"]:

@@ -6,49 +6,58 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
+from ._condensed import times
+from ._fitted import FittedPrior
 from ._posterior import Operator, Posterior
 from ._residuals import Residuals
 from ._spread import Spread
 
 
-def node_effects_are_noise(posterior: Posterior, errors: str) -> bool:
-    """With one row a node, a slope of each node's own cannot be told from noise that grows with the predictor."""
-    return errors == "cluster" or (errors == "robust" and not posterior.rows.shares_nodes)
+class Noise:
+    """The noise's covariance in the condensed rows: as the model has it, and as the response part takes it."""
+
+    def __init__(self, fitted: FittedPrior, errors: str, residuals: Residuals | None) -> None:
+        """Only ``errors="iid"`` needs no ``residuals``."""
+        rows = fitted.rows
+        self.assumed = float(fitted.prior.sigma2) * sparse.eye_array(len(rows.y), format="csr")
+        self.observed = None
+        if residuals is not None:
+            self.observed = residuals.sandwich(errors == "cluster")
+            if fitted.node_effects_are_noise(errors):
+                self.assumed = rows.block_diagonal(residuals.noise)
 
 
 def model_errors(
     posterior: Posterior,
     sites: Annotated[Tensor, "m c F"],
-    errors: str,
-    residuals: Residuals | None,
+    noise: Noise,
     node_variance: Annotated[Tensor, "p"],
+    basis: Annotated[Tensor, "p p"],
 ) -> tuple[Annotated[Tensor, "m p p"], Annotated[Tensor, "m p p"], Annotated[Tensor, "m p"]]:
-    """Both covariances, and the degrees of freedom of the first. Only ``errors="iid"`` needs no ``residuals``.
+    """Both covariances in the table's terms, and the degrees of freedom of the first.
 
-    ``node_variance`` is the part of the prior's that may count as smoothing error.
+    ``node_variance`` is the part of the prior's that counts as smoothing error.
     """
-    rows, prior = posterior.rows, posterior.prior
-    m, p = len(sites), rows.x.shape[1]
-    as_noise = node_effects_are_noise(posterior, errors)
-    if as_noise and residuals is not None:
-        assumed = Spread(posterior, rows.block_diagonal(residuals.noise))
-    else:
-        assumed = Spread(posterior, float(prior.sigma2) * sparse.eye_array(len(rows.y), format="csr"))
-    observed = None if residuals is None else Spread(posterior, residuals.sandwich(errors == "cluster"))
+    m, p = len(sites), len(basis)
+    assumed = Spread(posterior, noise.assumed)
+    observed = None if noise.observed is None else Spread(posterior, noise.observed)
     response, smoothing = sites.new_empty(2, m, p, p)
     df = sites.new_full((m, p), torch.inf)
     for number, targets in posterior.chunks(sites, "Intervals"):
         operator, covariance = posterior.of_coefficients(number, sites[targets])
         response[targets] = assumed(operator)
         smoothing[targets] = covariance - response[targets]
-        if not as_noise and node_variance.any():
+        if node_variance.any():
             smoothing[targets] += _from_node_effects(posterior, operator, sites[targets], node_variance)
         if observed is not None:
-            shares = _shares_by_node(posterior, operator)
-            total = response[targets].diagonal(0, 1, 2) / prior.sigma2
+            rows = operator.rows
+            weights = basis @ posterior.at_own_rows(operator)
+            shares = shares_by_node(weights, noise.assumed[rows.numpy()][:, rows.numpy()], posterior.rows.nodes[rows])
+            # In a large table the rest comes from so many nodes that it is as good as known.
+            total = (basis @ response[targets] @ basis.mT).diagonal(0, 1, 2)
             df[targets] = torch.maximum(total, shares.sum(2)).square() / shares.square().sum(2)
             response[targets] = observed(operator)
-    return response, smoothing, df
+    return basis @ response @ basis.mT, basis @ smoothing @ basis.mT, df
 
 
 def _from_node_effects(
@@ -62,8 +71,10 @@ def _from_node_effects(
     return torch.diag(variances) - caught - caught.mT
 
 
-def _shares_by_node(posterior: Posterior, operator: Operator) -> Annotated[Tensor, "m p nodes"]:
-    """What each node of the block would add to the variance, under independent noise of unit size."""
-    nodes = posterior.rows.nodes[operator.rows].unique(return_inverse=True)[1]
-    squares = posterior.at_own_rows(operator).square()
-    return squares.new_zeros(*squares.shape[:2], int(nodes.max()) + 1).index_add_(2, nodes, squares)
+def shares_by_node(
+    weights: Annotated[Tensor, "m p K"], noise: Annotated[sparse.csr_array, "K K"], nodes: Annotated[Tensor, "K"]
+) -> Annotated[Tensor, "m p nodes"]:
+    """What each node adds to the variance of a weighted sum of the noise."""
+    numbers = nodes.unique(return_inverse=True)[1]
+    products = weights * times(noise, weights.flatten(0, 1).mT.contiguous()).mT.reshape(weights.shape)
+    return products.new_zeros(*products.shape[:2], int(numbers.max()) + 1).index_add_(2, numbers, products)

@@ -156,15 +156,40 @@ class Posterior:
         self, number: int, sites: Annotated[Tensor, "m c F"]
     ) -> tuple[Operator, Annotated[Tensor, "m p p"]]:
         """The operator, ``[m, p, ...]``, and the posterior covariance."""
-        rows, p = self.layout.blocks[number].rows, self.rows.x.shape[1]
-        features = self.features.by_term(self.features.values(sites))
-        with_rows = self._with_signal(sites, rows)
-        for group in self.features.groups:
-            with_rows[:, group.term] -= features[:, group.term, group.columns] @ self.design[rows, group.columns].mT
+        p = self.rows.x.shape[1]
+        with_rows, features = self._beyond_features(number, sites)
         operator = self._operator(number, with_rows, features)
         remaining = torch.diag_embed(self.prior.variance.sum(0) - features[..., p:].square().sum(2))
         from_weights = operator.broad @ self.weight_covariance @ operator.broad.mT
         return operator, remaining - operator.near @ with_rows.mT + from_weights
+
+    def summed_operators(
+        self, sites: Annotated[Tensor, "m c F"], weights: Annotated[Tensor, "G m"]
+    ) -> Annotated[Tensor, "G p r"]:
+        """Weighted sums of ``A`` over the targets."""
+        p = self.rows.x.shape[1]
+        total = weights.new_zeros(len(weights), p, len(self.rows.y))
+        broad = weights.new_zeros(len(weights), p, len(self.weights))
+        for number, targets in self.chunks(sites, "Averages"):
+            (sums,) = weights[:, targets].any(1).nonzero(as_tuple=True)
+            if len(sums):
+                parts = self._beyond_features(number, sites[targets])
+                summed = (torch.einsum("gm,mpk->gpk", weights[sums][:, targets], part) for part in parts)
+                operator = self._operator(number, *summed)
+                total[sums[:, None, None], torch.arange(p)[:, None], operator.rows] += operator.near
+                broad[sums] += operator.broad
+        return total + broad @ self.to_weights.mT
+
+    def _beyond_features(
+        self, number: int, sites: Annotated[Tensor, "m c F"]
+    ) -> tuple[Annotated[Tensor, "m p K"], Annotated[Tensor, "m p R"]]:
+        """The coefficients' covariance with the block's rows beyond the features', and their features."""
+        rows = self.layout.blocks[number].rows
+        features = self.features.by_term(self.features.values(sites))
+        with_rows = self._with_signal(sites, rows)
+        for group in self.features.groups:
+            with_rows[:, group.term] -= features[:, group.term, group.columns] @ self.design[rows, group.columns].mT
+        return with_rows, features
 
     def of_fitted_values(self, number: int) -> Operator:
         """The rows of ``S`` for a block's own rows."""

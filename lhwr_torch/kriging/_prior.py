@@ -1,7 +1,5 @@
 """The covariance of the coefficients before any response is seen. See "The field estimator" in docs/methods.md."""
 
-import math
-from dataclasses import replace
 from typing import Annotated, NamedTuple
 
 import torch
@@ -9,7 +7,6 @@ from torch import Tensor
 
 from ..fields._charts import Charts
 from ..geometry._metrics import Lorentz, Metric
-from ..geometry._neighbors import NeighborSearch
 
 # exp() of less gives subnormal numbers in the products that follow, which are very slow.
 _LEAST_EXPONENT = -60.0
@@ -17,22 +14,8 @@ _LEAST_EXPONENT = -60.0
 
 def charts_for(metric: Metric, z: Annotated[Tensor, "n D"], per_unit: float | None = None) -> Charts:
     if isinstance(metric, Lorentz):
-        per_unit = _without_stalks(metric, z) if per_unit is None else per_unit
-        return replace(Charts.hyperbolic(metric, z, radial=True), per_unit=per_unit)
+        return Charts.hyperbolic(metric, z, per_unit)
     return Charts.without_curvature(metric, z, per_unit)
-
-
-def _without_stalks(metric: Lorentz, z: Annotated[Tensor, "n D"]) -> float:
-    """The factor that draws all points inwards until a quarter of them has a neighbour within a curvature length or so.
-
-    In many dimensions each node sits on a long stalk of its own. What a geodesic field does along it is shared with no
-    other node, and would take the place of the noise.
-    """
-    rows = metric.rows(z).unique(dim=0)
-    if len(rows) < 2:
-        return 1.0
-    nearest = NeighborSearch(metric, rows).nearest(rows, 2)[0][:, 1]
-    return float(nearest.kthvalue(math.ceil(len(rows) / 4)).values.clamp(min=1) ** -0.5)
 
 
 def correlation(gap: Tensor, decay: Annotated[Tensor, ""]) -> Tensor:

@@ -11,6 +11,7 @@ from ..diagnostics._collinearity import collinearity
 from ..diagnostics._f_tests import f_tests
 from ..estimators._local import LocalEstimator
 from ..inputs._new_rows import NewRows, read_new_rows
+from ..results._averages import averages
 from ..results._errors import Targets, check_interval_options
 from ..results._result import Result
 from ..results._summary import Summary, summary_of
@@ -109,6 +110,24 @@ class Fit:
                 "representation error. Pass the training embedding, or what the embedder's place makes of it."
             )
         return new.for_all_rows(self.internal.prediction_intervals(new.x.to_numpy(), targets, level, method, errors))
+
+    def variation(self, seed: int = 0) -> pd.DataFrame:
+        """For each term, the ``sd`` of its coefficient over the rows, and the ``p`` of the test that it is constant.
+
+        The other coefficients may vary, and the noise may be uneven. ``p`` is simulated, so it is at least 0.001, and
+        past 1,000 rows 0.005.
+        """
+        return self.internal.variation(seed)
+
+    def averages(
+        self, groups: Any, reference: Any = None, level: float = 0.95, method: str = "total", errors: str = "iid"
+    ) -> pd.DataFrame:
+        """The mean coefficient over each group's rows, indexed by (group, term), with the columns of ``intervals``.
+
+        ``groups`` labels the rows, and an empty label leaves a row out. With a ``reference``, the other groups'
+        differences from it. The errors allow for the covariance between the rows' estimates.
+        """
+        return averages(self.internal, groups, reference, level, method, errors)
 
     def alternatives(self) -> pd.DataFrame:
         """The ``rmse`` with each node left out, for OLS, for local fits by metric, and for the field.

@@ -63,7 +63,7 @@ class Targets:
         response, smoothing, response_df = self.estimator.sampling_error(self.locations.z, method, errors)
         representation = torch.zeros_like(response)
         if method == "total" and self.locations.covariance is not None and self.training is not None:
-            representation = self.estimator.representation_error(self.locations, self.training)
+            representation = self.estimator.representation_error(self.locations, self.training, response)
         covariances = torch.stack([response, smoothing, representation])
         undefined = self.estimates.irregular | torch.from_numpy(self.locations.unlocated)
         covariances[:, undefined] = torch.nan

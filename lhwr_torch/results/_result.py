@@ -1,6 +1,6 @@
 """``Result``: the rows, their locations and the fitted estimator, with estimates and intervals at any targets."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Annotated
 
@@ -16,6 +16,7 @@ from ..smoothing._statistics import Stats
 from ..uncertainty._table import interval_table, prediction_table
 from ._alternatives import Comparison
 from ._errors import Targets, check_interval_options
+from ._variation import variation
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +25,7 @@ class Result:
     locations: Locations
     settings: Settings
     estimator: Estimator
+    _variations: dict[int, pd.DataFrame] = field(default_factory=dict)
 
     @property
     def stats(self) -> Stats:
@@ -49,6 +51,11 @@ class Result:
     @cached_property
     def alternatives(self) -> Comparison:
         return self.against_ols.with_others(self.rows, self.locations, self.settings)
+
+    def variation(self, seed: int = 0) -> pd.DataFrame:
+        if seed not in self._variations:
+            self._variations[seed] = variation(self.rows, self.estimator.fields, seed)
+        return self._variations[seed].copy()
 
     def targets(self, locations: Locations) -> Targets:
         width = self.locations.points.shape[1]

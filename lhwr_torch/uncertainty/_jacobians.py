@@ -121,6 +121,43 @@ def propagate(
     return in_target_order(blocks, x.new_zeros(0, x.shape[1], x.shape[1])).to(x)
 
 
+@differentiating()
+def propagate_sums(
+    smoother: Smoother,
+    x: Annotated[Tensor, "n p"],
+    y: Annotated[Tensor, "n"],
+    z: Annotated[Tensor, "N D"],
+    covariance: LocationCovariance,
+    index: Annotated[Tensor, "n"],
+    weights: Annotated[Tensor, "G n"],
+    recentered: bool,
+) -> Annotated[Tensor, "G p"]:
+    """The diagonal of ``J Sigma J'`` for weighted sums of the estimates at the rows."""
+    _check_movable(smoother)
+    metric, z, index, p = smoother.metric, ordinary(z), ordinary(index), x.shape[1]
+    held = covariance.internal.map(ordinary)
+    charts = metric.rows(z)
+    (summed,) = weights.any(0).nonzero(as_tuple=True)
+    by_chart = x.new_zeros(len(weights) * len(z), p, charts.shape[1])
+    for near, by_rows, by_target in _gradients(smoother, x, y, charts[index], charts[index[summed]]):
+        nodes = torch.cat([near.gather(index), index[summed[near.targets], None]], 1)
+        gradients = torch.cat([by_rows, by_target[:, :, None]], 2).transpose(1, 2)
+        of_block = weights[:, summed[near.targets]]
+        sums, targets = of_block.nonzero(as_tuple=True)
+        for some_sums, some_targets in zip(sums.split(len(nodes)), targets.split(len(nodes)), strict=True):
+            terms = gradients[some_targets] * of_block[some_sums, some_targets, None, None, None]
+            by_chart.index_add_(0, (some_sums[:, None] * len(z) + nodes[some_targets]).flatten(), terms.flatten(0, 1))
+    by_chart = by_chart.unflatten(0, (len(weights), len(z)))
+    jacobian = torch.einsum("gnpf,nfd->ndgp", by_chart, _chart_derivative(metric, z))
+    if recentered and isinstance(metric, Tangent):
+        drift = _Drift.of(metric, z, index, held)
+        jacobian = jacobian + drift.by_nodes.matmul(
+            torch.einsum("gnpf,nfa->agp", by_chart, drift.charts).flatten(1)
+        ).view_as(jacobian)
+    jacobian = jacobian.flatten(2)
+    return (jacobian * held.times(jacobian)).sum((0, 1)).view(-1, p)
+
+
 def check_differentiable(smoother: Smoother) -> None:
     if smoother.kernel.exponent == 0:
         raise ValueError(
@@ -172,6 +209,7 @@ class _Drift(NamedTuple):
     """The tangent metric's centroid depends on every row, and so adds a term of rank ``d`` to ``J``."""
 
     charts: Annotated[Tensor, "N F D"]  # derivative of the charts in the reference
+    by_nodes: Annotated[Tensor, "N d D"]  # derivative of the reference in the nodes
     with_nodes: Annotated[Tensor, "N d D"]  # covariance of the nodes with the reference
     variance: Annotated[Tensor, "D D"]
 
@@ -191,7 +229,7 @@ class _Drift(NamedTuple):
         jacobian = wide(column_gradients(centroid, torch.zeros_like(z[:, 1:])).mT)
         charts = wide(column_gradients(charts_about, metric.reference.repeat(len(z), 1)))
         with_nodes = covariance.times(jacobian)
-        return cls(charts, with_nodes, jacobian.flatten(0, 1).mT @ with_nodes.flatten(0, 1))
+        return cls(charts, jacobian, with_nodes, jacobian.flatten(0, 1).mT @ with_nodes.flatten(0, 1))
 
     def terms(self, by_chart: Tensor, jacobian: Tensor, nodes: Tensor) -> Annotated[Tensor, "m p p"]:
         by_reference = push(by_chart, nodes, self.charts)

@@ -30,12 +30,12 @@ def damping(size: Tensor, limit: float | Tensor) -> Tensor:
 
 
 def hidden_in_noise(
-    x: Annotated[Tensor, "n p"], is_intercept: Annotated[Tensor, "p"], sigma2: float | Tensor
+    x: Annotated[Tensor, "n p"], is_intercept: Annotated[Tensor, "p"], rows: int
 ) -> Annotated[Tensor, "p"]:
-    """How much each standardised coefficient could scatter from node to node, and pass for noise of this variance.
+    """How much each standardised coefficient could scatter from node to node, and pass for noise of unit variance.
 
     For the intercept that is all of it. A slope's scatter makes the residuals grow with ``x^2``, so it is two standard
-    errors of that growth.
+    errors of that growth, estimated from so many ``rows``.
     """
-    unevenness = (len(x) * x.square().var(0, correction=0) / 2).sqrt()
-    return sigma2 * torch.where(is_intercept, 1.0, (2 / unevenness).clamp(max=1))
+    unevenness = (rows * x.square().var(0, correction=0) / 2).sqrt()
+    return torch.where(is_intercept, 1.0, (2 / unevenness).clamp(max=1))

@@ -10,8 +10,7 @@ from typing import Annotated
 import torch
 from torch import Tensor
 
-from ..fields._fitting import Evidence
-from ..fields._model import FieldModel
+from ..fields._model import Evidence, FieldModel
 from ..smoothing._regression import Regression
 from ..smoothing._smoother import LocalFits
 from ._contrasts import Contrasts
@@ -30,33 +29,46 @@ class Bias:
         self.model = model
         # The row whose site stands for each row's, by how many times the rows are thinned to half.
         self._stand_ins = {0: _last_row_of_node(regression.groups)}
-        self._scale = self._posterior_share(evidence).sqrt()
+        self.share = self._posterior_share(evidence)
 
     def covariance(
-        self, fits: LocalFits, operator: Annotated[Tensor, "m p K"], targets: Annotated[Tensor, "m 2 F"]
+        self, fits: LocalFits, operator: Annotated[Tensor, "m p K"], targets: Annotated[Tensor, "m c F"]
     ) -> Annotated[Tensor, "m p p"]:
         model = self.model
         chunks = self._contrasts(fits, operator, targets)
         prior = torch.cat([contrasts.prior_covariance(model) for _, contrasts in chunks])
-        # A ridge keeps the smoother from reproducing a constant. Without one, this is zero.
-        x = fits.near.gather(self._regression.x)
+        scale = self.share.sqrt()
+        total = scale[:, None] * prior * scale
+        return total + self._from_ridge(fits, operator, targets) if self._regression.smoother.ridge else total
+
+    def _from_ridge(
+        self, fits: LocalFits, operator: Annotated[Tensor, "m p K"], targets: Annotated[Tensor, "m c F"]
+    ) -> Annotated[Tensor, "m p p"]:
+        """A ridge also shrinks the coefficients at the target, whose fields are correlated with the contrasts."""
+        model, x = self.model, fits.near.gather(self._regression.x)
         shrinkage = operator @ x - torch.eye(x.shape[2], dtype=x.dtype)
-        shrunk = shrinkage @ torch.cat([model.mean[:, None], *model.fields], 1)
-        return self._scale[:, None] * prior * self._scale + shrunk @ shrunk.mT
+        of_mean = shrinkage @ model.mean[:, None]
+        total = of_mean @ of_mean.mT
+        correlations = model.correlations_less_one(fits.near.gather(model.space.rows), targets[:, None])
+        for field, correlation in zip(model.fields, correlations, strict=True):
+            shrunk = shrinkage @ field.loadings[:, None]
+            mixed = self.share.sqrt()[:, None] * (operator @ ((x @ field.loadings[:, None]) * correlation)) @ shrunk.mT
+            total += shrunk @ shrunk.mT + mixed + mixed.mT
+        return total
 
     def _contrasts(
-        self, fits: LocalFits, operator: Annotated[Tensor, "m p K"], targets: Annotated[Tensor, "m 2 F"]
+        self, fits: LocalFits, operator: Annotated[Tensor, "m p K"], targets: Annotated[Tensor, "m c F"]
     ) -> Iterator[tuple[Annotated[Tensor, "chunk"], Contrasts]]:
         """Chunks of the block's targets, each with the bias from the fields' variation about the target."""
         m, p, width = operator.shape
         model = self.model
         stand_ins = fits.near.gather(self._stand_ins_for(width))
         x = fits.near.gather(self._regression.x)
-        chunk = max(1, _WEIGHTS_PER_CHUNK // (max(width, WIDEST) * p * p))
+        loadings = model.loadings
+        chunk = max(1, _WEIGHTS_PER_CHUNK // (max(width, WIDEST) * p * max(1, len(model.fields))))
         for part in torch.arange(m).split(chunk):
-            # u = A[term, row] (x L)[row, component], for each field's factor L.
-            loadings = (x[part] @ model.fields[:, None]).mT
-            at_neighbors = (operator[part, :, None] * loadings[:, :, None]).flatten(2, 3)
+            # u = A[term, row] (x' loadings)[row], for each field.
+            at_neighbors = operator[part] * torch.einsum("mkp,fp->fmk", x[part], loadings)[:, :, None]
             at_target = -at_neighbors.sum(3, keepdim=True)
             used, position = stand_ins[part].unique(return_inverse=True)
             own_position = len(used) + torch.arange(len(part))[:, None]
@@ -86,7 +98,7 @@ class Bias:
         before, after = torch.zeros_like(model.mean), torch.zeros_like(model.mean)
         for fits in regression.blocks(regression.z[chosen]):
             operator, targets = fits.system.operator(), fits.near.targets
-            response = model.sigma2 * operator.square().sum(2)
+            response = (operator.square() * model.noise_variance(fits.near.gather(regression.x))[:, None]).sum(2)
             for part, contrasts in self._contrasts(fits, operator, model.space.rows[chosen[targets]]):
                 prior = contrasts.prior_covariance(model).diagonal(0, 1, 2).clamp(min=0)
                 posterior = prior + self._learnt(contrasts, evidence, sample_of[targets[part]])

@@ -40,6 +40,8 @@ def dense_field(prior, x, y, z, nodes, at=None):
         response=sigma2 * (operator**2).sum(1),
         smoothing=np.diag(bias @ (fields + effects) @ bias.T),
         smoothing_of_fields=np.diag(bias @ fields @ bias.T),
+        signal=signal,
+        coefficients=fields + effects,
         covariance=covariance,
         noise=signal @ effects @ signal.T + sigma2 * np.eye(n),
         log_likelihood=multivariate_normal.logpdf(contrasts.T @ y, cov=contrasts.T @ covariance @ contrasts),

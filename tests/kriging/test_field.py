@@ -9,8 +9,7 @@ from scipy.linalg import fractional_matrix_power
 from scipy.spatial.distance import cdist
 
 import lhwr_torch as lh
-from lhwr_torch.estimators import _field
-from lhwr_torch.kriging import _choosing, _layout
+from lhwr_torch.kriging import _choosing, _fitted, _layout
 from lhwr_torch.kriging._prior import Prior
 from tests import examples, reference
 from tests.kriging.dense import dense_field
@@ -25,7 +24,7 @@ def in_charts(prior, count):
 
 @pytest.fixture
 def known_prior(monkeypatch):
-    monkeypatch.setattr(_field, "choose_prior", lambda rows, space, _: in_charts(PRIOR, space.rows.shape[1]))
+    monkeypatch.setattr(_fitted, "choose_prior", lambda rows, space, *_: in_charts(PRIOR, space.rows.shape[1]))
 
 
 def repeated(count=25):
@@ -91,6 +90,23 @@ def test_sandwich_errors_equal_the_dense_formula(known_prior, errors):
     table = field_fit(x, y, z, nodes).intervals(errors=errors)
     np.testing.assert_allclose(table["se_response"] ** 2, variance, rtol=1e-6)
     np.testing.assert_allclose(table["se_smoothing"] ** 2, dense.smoothing_of_fields, rtol=1e-6)
+
+
+def test_few_clusters_give_few_degrees_of_freedom(known_prior):
+    x, y, z, nodes = repeated(12)
+    dense = dense_field(PRIOR, x, y, z[nodes].numpy(), nodes)
+    products = dense.operator * (dense.operator @ dense.noise)
+    shares = products @ (nodes[:, None] == np.arange(12))
+    df = field_fit(x, y, z, nodes).internal.estimator.sampling_error(z[nodes], "total", "cluster").df
+    np.testing.assert_allclose(df, shares.sum(2) ** 2 / (shares**2).sum(2), rtol=1e-6)
+
+
+def test_one_repeated_id_does_not_turn_uneven_noise_into_variation():
+    rng, z = np.random.default_rng(0), lh.simulate.uniform_ball(200, 2.0, seed=0)
+    x = np.column_stack([np.ones(200), rng.standard_normal(200)])
+    y = x[:, 1] + np.sqrt(0.3 + x[:, 1] ** 2) * rng.standard_normal(200)
+    table = field_fit(x, y, z, np.arange(200).clip(1)).intervals(errors="robust")
+    assert table.xs("a", level="term")["se"].median() < 0.3
 
 
 def test_the_module_equals_the_dense_law():
@@ -213,7 +229,7 @@ def test_the_route_for_large_tables_stays_close_to_the_exact_one(known_prior, mo
 def test_scales_from_samples_give_nearly_the_same_fit(monkeypatch):
     exact = lh.fit(*examples.table(600), estimator="field")
     monkeypatch.setattr(_layout, "EXACT_UP_TO", 100)
-    monkeypatch.setattr(_choosing, "LARGE_SIZE", 200)
+    monkeypatch.setattr(_choosing, "FIELD_SAMPLE", 200)
     assert lh.fit(*examples.table(600), estimator="field").stats.cv == pytest.approx(exact.stats.cv, rel=0.02)
 
 

@@ -1,0 +1,95 @@
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from pandas.testing import assert_frame_equal
+
+import lhwr_torch as lh
+from lhwr_torch.kriging import _fitted
+from lhwr_torch.uncertainty import _averages
+from tests import examples, reference
+from tests.kriging.dense import dense_field
+from tests.kriging.test_field import PRIOR, module_with, repeated
+
+OPTIONS = {"local": {"k": 30}, "tangent": {"k": 30, "metric": "tangent"}, "field": {"estimator": "field"}}
+
+
+@pytest.fixture
+def known_prior(monkeypatch):
+    monkeypatch.setattr(_fitted, "choose_prior", lambda *_: PRIOR)
+
+
+def located(n=60, **options):
+    X, y, z = examples.table(n)
+    covariance = lh.LocationCovariance.from_blocks(examples.random_blocks(n, size=0.01))
+    return lh.fit(X, y, lh.Embedding(z, X.index, covariance=covariance), **options), z, covariance
+
+
+@pytest.mark.parametrize("name", ["local", "field"])
+def test_a_difference_of_means_has_the_dense_variances(known_prior, name):
+    x, y, z, nodes = repeated()
+    X = pd.DataFrame({"a": x[:, 1]}, pd.Index(nodes, name="node"))
+    fit, points = lh.fit(X, y, lh.Embedding(z, range(25)), **OPTIONS[name]), z[nodes].numpy()
+    groups = np.where(points[:, 1] > 0, "east", np.where(points[:, 2] > 0, "north", ""))
+    weights = (groups == "east") / (groups == "east").sum() - (groups == "north") / (groups == "north").sum()
+    dense, share = dense_field(PRIOR, x, y, points, nodes), 1
+    operators = dense.operator
+    if name == "local":
+        operators = reference.operators(x, reference.weights(reference.distances(points, points), k=30))
+        share = fit.internal.estimator.bias("iid").share.numpy()
+    summed = np.einsum("m,mpn->pn", weights, operators)
+    bias = summed @ dense.signal - np.kron(weights, np.eye(2))
+    table = fit.averages(groups, reference="north")
+    assert table.index.tolist() == [("east", "Intercept"), ("east", "a")]
+    assert table.columns.equals(fit.intervals().columns)
+    np.testing.assert_allclose(table["estimate"], summed @ y)
+    np.testing.assert_allclose(table["se_response"] ** 2, 0.1 * (summed**2).sum(1))
+    np.testing.assert_allclose(table["se_smoothing"] ** 2, share * np.diag(bias @ dense.coefficients @ bias.T))
+
+
+@pytest.mark.parametrize("name", OPTIONS)
+def test_the_representation_part_equals_finite_differences(known_prior, name):
+    fit, z, covariance = located(40, **OPTIONS[name])
+    x, y, _ = examples.tensors(40)
+    groups = (z[:, 1] > 0).numpy()
+    layer = module_with(PRIOR) if name == "field" else lh.LHWR(**OPTIONS[name])
+    with torch.no_grad():
+        jacobian = examples.finite_differences(lambda z: layer(x, y, z)[groups].mean(0), z)
+    expected = ((jacobian @ covariance.dense()) * jacobian).sum(1)
+    np.testing.assert_allclose(fit.averages(groups).loc[True, "se_representation"] ** 2, expected, rtol=1e-4)
+
+
+@pytest.mark.parametrize("errors", ["iid", "robust"])
+@pytest.mark.parametrize("name", ["local", "field"])
+def test_a_group_of_one_row_has_that_rows_interval_by_either_route(known_prior, name, errors):
+    fit = located(**OPTIONS[name])[0]
+    rows, columns = fit.intervals(errors=errors), ["se_response", "se_smoothing", "se_representation"]
+    np.testing.assert_allclose(fit.averages(np.arange(60), errors=errors), rows)
+    general = fit.internal.estimator.sum_error(torch.eye(60, dtype=torch.float64)[:5], "total", errors)
+    np.testing.assert_allclose(torch.stack(general[:3], 2).flatten(0, 1), rows[columns][:10] ** 2, rtol=1e-6)
+
+
+def test_landmarks_stay_close_to_the_exact_variance(known_prior, monkeypatch):
+    fit, z, _ = located(500, estimator="field")
+    groups = np.where(np.arange(500) < 3, 2, z[:, 1] > 0)
+    exact = fit.averages(groups)
+    monkeypatch.setattr(_averages, "EXACT_UP_TO", 400)
+    np.testing.assert_allclose(fit.averages(groups)["se"], exact["se"], rtol=0.1)
+
+
+def test_labels_are_paired_by_index_and_empty_ones_leave_rows_out():
+    X, y, z = examples.table(40)
+    X.index = y.index = pd.Index([f"n{i}" for i in range(40)])
+    fit, labels = lh.fit(X, y, z, k=20), pd.Series(["b", "a", None, " "] * 10, X.index)
+    table = fit.averages(labels)
+    np.testing.assert_allclose(table["estimate"], np.concatenate([fit.coef[1::4].mean(), fit.coef[::4].mean()]))
+    assert_frame_equal(fit.averages(labels[::-1]), table)
+    assert_frame_equal(fit.averages(labels.astype("category")), table)
+    for arguments, message in (
+        ((labels, "c"), "none of the groups"),
+        (([1, 2],), "one label for each of the 40"),
+        (("order",), "Pass the column"),
+        (([None] * 40,), "is empty"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            fit.averages(*arguments)
