@@ -26,6 +26,7 @@ from .support._frames import as_pandas
 from .support._ids import BLANKS, among, find_ids, id_key, natural_order, node_index
 from .support._messages import check_choice, check_count, collected_warnings, some, warn
 from .support._modes import differentiating, ordinary
+from .support._notes import Caveat, Risk, caveat_records
 from .support._parallel import parallel_map
 from .support._progress import progress
 from .support._threads import over_ranges
@@ -34,11 +35,14 @@ __all__ = [
     "BLANKS",
     "LINEAGE",
     "MISSING_MARKS",
+    "Caveat",
     "Lorentz",
+    "Risk",
     "Rows",
     "among",
     "as_pandas",
     "ball",
+    "caveat_records",
     "check_choice",
     "check_count",
     "check_exact",

@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy.sparse import csgraph
 
+from lhwr_torch.internal import Caveat, Risk, caveat_records
+
 from .graphs._graph import Graph
 from .graphs._namesakes import Ancestry, ancestry
 from .shared._layout import Layout
@@ -19,6 +21,7 @@ class Report(Ancestry):
     dim: int
     at_radius_limit: list[Hashable]
     notes: list[str]
+    caveats: list[list[Any]]  # the notes that could change a fit's answer: risk, problem and remedy
     description: str
     n_nodes: int
     n_links: int
@@ -43,10 +46,11 @@ def describe(
     components = int(csgraph.connected_components(linked.arcs, directed=False)[0])
     notes = [*graph.notes, *layout.notes]
     if components > 1:
-        notes.append(
+        problem = (
             f"The graph has {components} components, {len(isolated)} of them single nodes. "
             "No edge says where they lie relative to one another."
         )
+        notes.append(Caveat(Risk.SOME_ROWS, problem, "Check the conclusions on the largest component alone."))
     if at_radius_limit:
         notes.append(f"{len(at_radius_limit)} node(s) reached the radius limit of {RADIUS_LIMIT * unit:g} in training.")
     lengths = {key: length * unit for key, length in layout.lengths.items()}
@@ -54,7 +58,8 @@ def describe(
     report: Report = {
         "dim": layout.q.shape[1],
         "at_radius_limit": at_radius_limit,
-        "notes": notes,
+        "notes": list(map(str, notes)),
+        "caveats": caveat_records(notes),
         "description": f"{embedder}, {layout.q.shape[1]} dimensions, {objective} objective{found}",
         **ancestry(graph),
         "n_nodes": len(graph.nodes),

@@ -1,7 +1,7 @@
 """What the summary says about a field."""
 
 from ..kriging._layout import is_exact
-from ..support._notes import Caveat, Risk
+from ..support._notes import Risk, SharedNodes
 
 _NEARLY_ALL = 0.9
 
@@ -11,7 +11,7 @@ def field_notes(rows: int, hat_share: float, shares_nodes: bool, draws: int | No
     notes: list[str] = []
     if shares_nodes:
         notes.append(
-            Caveat(
+            SharedNodes(
                 Risk.COVERAGE,
                 "Some rows share a node. What they have in common beyond the fields counts as the node's own "
                 "coefficient.",

@@ -8,9 +8,11 @@ from ..inputs._settings import Settings
 from ..kriging._choosing import LOCAL_EFFORT
 from ..smoothing._bandwidth import Selection
 from ..smoothing._regression import Regression
+from ..support._notes import Caveat, Risk, SharedNodes
 from ..uncertainty._smoothing import WIDEST
 
 _LARGE_RHO = 0.5
+_MANY = 0.1  # as a share of the rows
 # A neighbourhood must grow by about this factor before its radius changes much.
 _WORTHWHILE_GROWTH = 1.5
 
@@ -29,26 +31,28 @@ def local_settings_in_words(settings: Settings, selection: Selection) -> dict[st
 
 def local_notes(regression: Regression, settings: Settings, singular: int, rho: Annotated[Tensor, "n"]) -> list[str]:
     n = len(regression.y)
-    notes = []
+    notes: list[str] = []
     if singular:
-        notes.append(f"{singular} local fits are singular, and have no standard errors.")
+        problem = f"{singular} local fits are singular, and have no standard errors."
+        risk = Risk.ESTIMATES if singular > _MANY * n else Risk.SOME_ROWS
+        notes.append(Caveat(risk, problem, "Widen the neighbourhoods, or drop a rare or collinear column."))
     if regression.shares_groups:
         by_aicc = settings.criterion == "aicc" and not settings.single
-        ending = ", and criterion='cv', since AICc then chooses too small a k." if by_aicc else "."
-        notes.append(
-            f"Some rows share a node. If their errors are related, pass errors='cluster' for the intervals{ending}"
-        )
+        ending = ", and criterion='cv' (--criterion cv), since AICc then chooses too small a k." if by_aicc else "."
+        remedy = f"If their errors are related, pass errors='cluster' (--errors cluster) for the intervals{ending}"
+        notes.append(SharedNodes(Risk.COVERAGE, "Some rows share a node.", remedy))
     share = float((rho > _LARGE_RHO).double().mean())
-    if share > 0.1:
-        notes.append(
-            f"At {share:.0%} of the rows, the error of a distance exceeds {_LARGE_RHO:g} of the neighbourhood's "
-            "radius (rho; see linearity()). There se_representation, a linear expansion, is only a rough guide. "
-            + _advice_on_rho(regression)
+    if share > _MANY:
+        problem = (
+            f"At {share:.0%} of the rows, it is uncertain which nodes are the neighbours: the error of a distance "
+            f"exceeds {_LARGE_RHO:g} of the neighbourhood's radius (rho; see linearity()). There the part of the "
+            "interval that allows for this, se_representation, is only a rough guide."
         )
+        notes.append(Caveat(Risk.COVERAGE, problem, _advice_on_rho(regression)))
     if n > LOCAL_EFFORT.exact_up_to:
         notes.append("The model behind the smoothing term is estimated from samples of the rows.")
     if n > WIDEST and (not regression.smoother.kernel.compact or _widths(regression).max() >= WIDEST):
-        notes.append("The neighbourhoods are wide, so landmarks stand for their rows in the smoothing term.")
+        notes.append("The neighbourhoods are wide, so se_smoothing comes from a subset of the rows (landmarks).")
     return notes
 
 

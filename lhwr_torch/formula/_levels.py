@@ -14,7 +14,9 @@ from ..support._messages import some
 _WRITTEN_FOR_MISSING = {"NA", "N/A", "n/a", "NaN", "nan", "<NA>", "#N/A", "NULL", "null", "NaT"}
 
 
-def read_levels(text: pd.Series, name: str, known: Collection[str], verbatim: bool, notes: list[str]) -> pd.Series:
+def read_levels(
+    text: pd.Series, name: str, known: Collection[str], verbatim: bool, notes: list[str], in_formula: bool = True
+) -> pd.Series:
     """Each cell's level, or NaN. Unless ``verbatim``, spellings that differ in case or a final full stop are merged.
 
     A level takes its ``known`` spelling, or else the commonest.
@@ -38,7 +40,7 @@ def read_levels(text: pd.Series, name: str, known: Collection[str], verbatim: bo
     if merged := [cell for cell in cells if id_key(cell) != id_key(levels[cell])]:
         notes.append(
             f"In column {name!r}, {some(merged)} count(s) as {some([levels[cell] for cell in merged])}. "
-            f"Write C({name}) to keep them apart."
+            + (f"Write C({name}) to keep them apart." if in_formula else "Rename them to keep them apart.")
         )
     values = pd.Series([levels.get(cell) for cell in text], text.index, dtype=object)
     if not isinstance(text.dtype, pd.CategoricalDtype):

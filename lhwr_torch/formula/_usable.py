@@ -7,7 +7,10 @@ import numpy as np
 import pandas as pd
 
 from ..support._messages import some
+from ..support._notes import Caveat, Risk
 from ._formula import Formula
+
+_MANY = 0.2
 
 
 class Usable(NamedTuple):
@@ -32,11 +35,13 @@ def usable_rows(
     empty = gaps.any(axis=1).to_numpy() | ~located
     if empty.any():
         where = some(gaps.columns[gaps.any()]) or "the id or the location"
-        notes.append(f"{empty.sum()} of {len(empty)} rows were left out for empty cells, in {where}.")
+        problem = f"{empty.sum()} of {len(empty)} rows were left out for empty cells, in {where}."
+        notes.append(Caveat(_risk(empty), problem, "Check that they do not differ in kind from the others."))
     absent = ~empty & ~known
     if absent.any():
         ids = some(pd.Index(nodes, tupleize_cols=False)[absent].unique())
-        notes.append(f"{absent.sum()} row(s) were left out as their node is not in the graph: {ids}.")
+        problem = f"{absent.sum()} row(s) were left out as their node is not in the graph: {ids}."
+        notes.append(Caveat(_risk(absent), problem, "Check the spelling of these ids."))
     mask = ~empty & known
     for name, flags in () if unseen is None else unseen.items():
         if (new := mask & flags.to_numpy()).any():
@@ -46,6 +51,10 @@ def usable_rows(
             )
             mask = mask & ~new
     return Usable(mask, int(empty.sum()), int(absent.sum()))
+
+
+def _risk(left_out: Annotated[np.ndarray, "n"]) -> Risk:
+    return Risk.INPUT if left_out.mean() > _MANY else Risk.SOME_ROWS
 
 
 def unseen_cells(formula: Formula, data: pd.DataFrame, training: pd.DataFrame) -> pd.DataFrame:

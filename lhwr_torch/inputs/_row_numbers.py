@@ -7,11 +7,13 @@ from ..representation._columns import id_column
 from ..representation._embedding import Embedding, node_positions
 from ..support._ids import find_ids
 from ..support._messages import some, warn
+from ..support._notes import Caveat, Risk
 
 _SET_INDEX = "If a column names the nodes, call set_index first (in polars or Arrow, name that column 'node')."
-BY_ROW_NUMBER = (
-    f"X has no node ids, so row i was taken for the node with id i. {_SET_INDEX} "
-    "If the index does hold the ids, name it: X.rename_axis('node')."
+BY_ROW_NUMBER = Caveat(
+    Risk.INPUT,
+    "X has no node ids, so row i was taken for the node with id i.",
+    f"{_SET_INDEX} If the index does hold the ids, name it: X.rename_axis('node').",
 )
 
 

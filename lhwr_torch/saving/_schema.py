@@ -13,6 +13,7 @@ from ..inputs._design import Design, Rows
 from ..inputs._locations import Locations
 from ..inputs._settings import Settings
 from ..results._result import Result
+from ..support._notes import caveat_records, with_caveats
 
 Saved = dict[str, Any]
 
@@ -53,11 +54,13 @@ def _restored_rows(saved: Saved) -> Rows:
 
 
 def _saved_formula(formula: TrainedFormula) -> Saved:
-    return {"text": formula.text, "data": formula.data, "id": formula.id, "notes": formula.notes}
+    notes = {"notes": formula.notes, "caveats": caveat_records(formula.notes)}
+    return {"text": formula.text, "data": formula.data, "id": formula.id, **notes}
 
 
 def _restored_formula(saved: Saved) -> TrainedFormula:
-    return TrainedFormula(saved["text"], saved["data"], saved["id"], saved["notes"])
+    notes = with_caveats(saved["notes"], saved.get("caveats", ()))
+    return TrainedFormula(saved["text"], saved["data"], saved["id"], notes)
 
 
 def _saved_locations(locations: Locations) -> Saved:

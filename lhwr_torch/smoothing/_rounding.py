@@ -10,6 +10,7 @@ from ..geometry._coordinates import lift
 from ..geometry._metrics import METRICS
 from ..geometry._neighbors import COINCIDENT_ROUNDINGS, NeighborSearch
 from ..support._messages import warn
+from ..support._notes import Caveat, Risk
 
 _FLOAT64_ROUNDING = 2e-16
 _HARMLESS_SHARE = 0.1  # of the radius
@@ -69,7 +70,8 @@ def _hyperbolic_shift(
 def _warn_if_blurred(shift: Annotated[Tensor, "m"], radius: Annotated[Tensor, "m"]) -> None:
     blurred = shift > _HARMLESS_SHARE * radius
     if blurred.any():
-        warn(
+        problem = (
             f"Rounding of the coordinates moves {int(blurred.sum())} location(s) by up to {float(shift.max()):.2g}, "
-            "more than a tenth of their radius. Keep all 17 digits of float64 for points this far out."
+            "more than a tenth of their radius."
         )
+        warn(Caveat(Risk.INPUT, problem, "Keep all 17 digits of float64 for points this far out."))

@@ -1,8 +1,8 @@
 """Notes on a result. Whoever writes one that could change the answer says how grave it is, and what to do."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from enum import IntEnum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 MOST_CAVEATS = 4
 
@@ -20,7 +20,7 @@ class Risk(IntEnum):
 class Caveat(str):
     """A note that could change the answer. A plain string is a remark on how the result was made.
 
-    It is text, so it passes through warnings and lists of notes. A saved file keeps only the text.
+    It is text, so it passes through warnings and lists of notes. A saved file keeps its ``caveat_records``.
     """
 
     risk: Risk
@@ -36,14 +36,34 @@ class Caveat(str):
         return self.risk, self.problem, self.remedy
 
 
+class SharedNodes(Caveat):
+    """The caveat that clustered errors settle."""
+
+
 class Ranked(NamedTuple):
     caveats: list[Caveat]  # the gravest few
-    others: list[str]  # the remaining caveats, then the remarks
+    lesser: list[Caveat]
+    remarks: list[str]
+
+    def all(self) -> list[str]:
+        return [*self.caveats, *self.lesser, *self.remarks]
 
 
 def ranked(notes: Iterable[str]) -> Ranked:
     """Each note once. Among equal risks, the earlier comes first."""
     notes = list(notes)
     caveats = sorted(dict.fromkeys(note for note in notes if isinstance(note, Caveat)), key=lambda note: note.risk)
-    first = caveats[:MOST_CAVEATS]
-    return Ranked(first, [note for note in dict.fromkeys([*caveats, *notes]) if note not in first])
+    remarks = [note for note in dict.fromkeys(notes) if note not in caveats]
+    return Ranked(caveats[:MOST_CAVEATS], caveats[MOST_CAVEATS:], remarks)
+
+
+def caveat_records(notes: Iterable[str]) -> list[list[Any]]:
+    """The caveats among the notes, as plain values."""
+    return [[int(note.risk), note.problem, note.remedy] for note in notes if isinstance(note, Caveat)]
+
+
+def with_caveats(notes: Iterable[str], records: Iterable[Sequence[Any]]) -> list[str]:
+    """Plain notes, of which the recorded ones are caveats again."""
+    caveats = [Caveat(Risk(risk), problem, remedy) for risk, problem, remedy in records]
+    by_text: dict[str, str] = {caveat: caveat for caveat in caveats}
+    return [by_text.get(note, note) for note in notes]

@@ -7,6 +7,8 @@ from numpy import ndarray
 from scipy import sparse
 from scipy.sparse import csgraph
 
+from lhwr_torch.internal import Caveat, Risk
+
 from ._graph import Graph, binary
 
 _TURNED = (
@@ -15,7 +17,7 @@ _TURNED = (
 )
 _KEPT = (
     "The hierarchy keeps the direction that its source names, although it then has {roots} root(s) and only "
-    "{leaves} leaf node(s). Check that child and parent are not swapped."
+    "{leaves} leaf node(s)."
 )
 
 
@@ -68,7 +70,8 @@ def _oriented(arcs: sparse.csr_array, declared: bool) -> Upward:
     if (counts["roots"], outgoing @ outgoing) <= (counts["leaves"], incoming @ incoming):
         return Upward(arcs, [])
     if declared:
-        return Upward(arcs, [_KEPT.format(**counts)] if counts["roots"] > counts["leaves"] else [])
+        doubt = Caveat(Risk.INPUT, _KEPT.format(**counts), "Check that child and parent are not swapped.")
+        return Upward(arcs, [doubt] if counts["roots"] > counts["leaves"] else [])
     return Upward(binary(arcs.T), [_TURNED.format(**counts)])
 
 

@@ -13,6 +13,8 @@ from lhwr_torch.internal import (
     BLANKS,
     LINEAGE,
     MISSING_MARKS,
+    Caveat,
+    Risk,
     as_pandas,
     check_exact,
     id_key,
@@ -63,7 +65,11 @@ def lineage_graph(table: Any, levels: Sequence[str], missing: Collection[str]) -
         notes.append(f"{len(split)} name(s) stand under several parents, and are a node under each: {some(split)}.")
     if split and len(set(columns[0]) - {""}) > len(set(columns[-1]) - {""}):
         notes.append(
-            f"{levels[0]!r} has more names than {levels[-1]!r}. Check that the levels run from coarse to fine."
+            Caveat(
+                Risk.INPUT,
+                f"{levels[0]!r} has more names than {levels[-1]!r}.",
+                "Check that the levels run from coarse to fine.",
+            )
         )
     graph = nx.DiGraph(hierarchy=True, rows=[ids[row] for row in rows], lineage_notes=notes)
     for path in paths:

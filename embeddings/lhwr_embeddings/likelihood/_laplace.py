@@ -9,7 +9,7 @@ from scipy import sparse
 from torch import Tensor
 
 from lhwr_torch import LocationCovariance
-from lhwr_torch.internal import from_normal, over_ranges, stretch_matrix, without_rigid_motion
+from lhwr_torch.internal import Caveat, Risk, from_normal, over_ranges, stretch_matrix, without_rigid_motion
 
 from ._conjugate_gradients import solve
 from ._information import information_root
@@ -63,10 +63,11 @@ def _notes_on_loose_nodes(factor: Annotated[Tensor, "n d B"], spread: float) -> 
     loose = int((torch.linalg.vector_norm(factor, dim=(1, 2)) > spread).sum())
     if d <= 2 or loose <= _TOLERATED_LOOSE_SHARE * n:
         return []
-    return [
+    problem = (
         f"{loose} of {n} nodes have too few links to fix them in {d} dimensions, so intervals that count the error of "
-        "the locations can be far too wide. For narrower ones, embed with dim=2."
-    ]
+        "the locations can be far too wide."
+    )
+    return [Caveat(Risk.PRECISION, problem, "For narrower ones, embed with dim=2.")]
 
 
 def _exact_factor(root: Annotated[sparse.csr_array, "pairs M"], prior_precision: float) -> Annotated[Tensor, "M M"]:

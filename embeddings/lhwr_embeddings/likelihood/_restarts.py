@@ -8,6 +8,8 @@ import numpy as np
 from scipy import sparse, special
 from torch import Tensor
 
+from lhwr_torch.internal import Caveat, Risk
+
 from ..shared._layout import Run
 from ..shared._starts import spectral_start, strain_start
 from ._ascent import ascend, improve, with_first_link
@@ -99,10 +101,11 @@ def _notes_on_rivals(runs: list[Run], margin: float) -> list[str]:
     rivals = [run for run in runs if run["log_likelihood"] >= highest - margin and run["separation"] > 1]
     if not rivals:
         return []
-    return [
+    problem = (
         f"{len(rivals)} of the other {len(runs) - 1} run(s) ended in a different embedding of similar likelihood "
-        f"(within {margin:.0f}). The intervals describe one of them: compare the results under other seeds."
-    ]
+        f"(within {margin:.0f}). The intervals describe one of them."
+    )
+    return [Caveat(Risk.COVERAGE, problem, "Compare the results under other seeds.")]
 
 
 def _thinned(links: sparse.csr_array, rng: np.random.Generator) -> sparse.csr_array:
