@@ -29,6 +29,7 @@ from ._info import describe, with_aliases
 from ._objectives import OBJECTIVES, choose_objective
 from .graphs._graph import Graph, read_graph, renumbered
 from .graphs._namesakes import recognise
+from .graphs._shape import tree_shape
 from .shared._layout import Anchors, Request
 from .shared._manifolds import Ball, Hyperboloid
 
@@ -86,6 +87,9 @@ class GraphEmbedder:
         z = _lorentz_points(layout.q, self.curvature)[order]
         covariance = _reordered(_rescaled(layout.covariance, unit), order)
         info = describe(graph, layout, nodes, type(self).__name__, objective.name, unit)
+        # Only the distance objective's reading of the graph keeps the lengths.
+        if shape := tree_shape(given.in_natural_order() if given.dated else whole):
+            info["tree"] = shape
         return Embedding(z, nodes, self.curvature, covariance, info)
 
     def place(self, embedding: Embedding, source: Any) -> Embedding:

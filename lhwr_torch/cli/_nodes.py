@@ -20,6 +20,7 @@ from ..model._loading import load
 from ..representation._embedding import Embedding
 from ..support._ids import among, find_nodes_of_rows, id_keys
 from ..support._messages import some
+from ..support._notes import Caveat, Risk
 from ._new_edges import edge_table, with_new_edges
 from ._recipe import FILES, Recipe
 
@@ -94,7 +95,8 @@ def _shifted(ids: pd.Series, nodes: pd.Index) -> list[str]:
     for first, side in ((0, "from 1 and the graph's from 0"), (1, "from 0 and the graph's from 1")):
         counts_up = graph == set(map(str, range(first, first + len(graph))))
         if counts_up and rows - graph == {"0" if first else str(len(graph))} and graph - rows:
-            return [f"The table's ids seem to count {side}. If so, every row has met a wrong node: renumber one side."]
+            problem = f"The table's ids seem to count {side}."
+            return [Caveat(Risk.INPUT, problem, "If so, every row has met a wrong node: renumber one side.")]
     return []
 
 
@@ -117,6 +119,8 @@ def _saved_embedding(recipe: Recipe, ids: pd.Series) -> Embedding:
         return [str(int(node) + shift if shift else node) for node in nodes]
 
     info |= {key: as_text(info.get(key, ())) for key in ("isolated", "unplaced", "supervised_nodes")}
+    if "tree" in info:
+        info["tree"] = info["tree"] | {"nodes": as_text(info["tree"]["nodes"])}
     return replace(embedding, nodes=pd.Index(as_text(embedding.nodes)), info=info)
 
 

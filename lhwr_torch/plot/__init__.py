@@ -3,7 +3,7 @@
 Maps take a ``view``: ``"poincare"`` is the disk; ``"tangent"`` keeps each point's direction and true distance
 from the origin; ``"rank"`` keeps only the order of the distances, and fills the disk evenly, which suits the leaves
 of a deep taxonomy, and draws edges straight. ``"auto"`` takes the first of these in which the points do not crowd
-the rim.
+the rim. For a fit on an embedded tree or taxonomy, ``"tree"`` draws the tree itself.
 """
 
 from ._charts import bandwidth, error_parts

@@ -7,6 +7,7 @@ import pandas as pd
 import torch
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
+from matplotlib.colors import LinearSegmentedColormap, Normalize
 from numpy import ndarray
 
 from .. import geometry
@@ -16,8 +17,10 @@ from ..representation._embedding import Embedding, node_positions
 from ..support._frames import as_pandas
 from ..support._messages import check_choice
 from ._style import BLUE, GREY, ORANGE, SKY, VERMILION, axes, legend_below, literal, marker_area
+from ._trees import Dendrogram
 from ._views import View, points_of, row_positions
 
+_THROUGH_GREY = LinearSegmentedColormap.from_list("through_grey", ["#08306B", SKY, GREY, ORANGE, "#8B1A00"])
 _CLUSTERS = {
     "not significant": (GREY, "o"),
     "undefined": (GREY, "x"),
@@ -63,39 +66,58 @@ def disk(
 def coefficients(fit: Fit, term: Any, *, view: str = "auto", ax: Axes | None = None, **interval_options: Any) -> Axes:
     """A term's local estimates, ringed where they differ from zero. If they change sign, the scale centres on zero.
 
-    The options are those of ``Fit.intervals``.
+    On a tree the marks stand beyond the rim. The options are those of ``Fit.intervals``.
     """
     check_choice("term", term, fit.coef.columns)
     table, ax = fit.intervals(**interval_options).xs(term, level="term"), axes(ax)
-    xy, alpha = row_positions(fit.internal, view, ax), round(1 - interval_options.get("level", 0.95), 10)
+    tree = Dendrogram.of(fit.internal) if view == "tree" else None
+    xy = row_positions(fit.internal, view, ax) if tree is None else tree.frame(ax)
+    alpha = round(1 - interval_options.get("level", 0.95), 10)
     estimate, area = table["estimate"].to_numpy(), marker_area(len(xy))
     adjusted = (table["q"] < alpha).to_numpy()
     raw = (table["p"] < alpha).to_numpy() & ~adjusted
-    # A few wild fits must not wash out the rest.
-    low, high = np.quantile(estimate, [0.01, 0.99])
-    diverging = low <= 0 <= high
-    low, high = np.array([-1, 1]) * (max(-low, high) or 1.0) if diverging else (low, high)
-    scale: dict[str, Any] = {"cmap": "RdBu_r" if diverging else "viridis", "vmin": low, "vmax": high}
-    dots = ax.scatter(xy[:, 0], xy[:, 1], area, estimate, edgecolors="0.7", linewidths=0.2, zorder=3, **scale)
+    low, high, diverging = _color_range(estimate)
+    # A pale branch would vanish on white, so a tree's zero is grey.
+    colors = "viridis" if not diverging else "RdBu_r" if tree is None else _THROUGH_GREY
+    scale: dict[str, Any] = {"cmap": colors, "norm": Normalize(low, high)}
+    marks: dict[str, Any] = {"s": 1.45 * area, "facecolors": "none", "linewidths": 0.18 * area**0.5, "zorder": 2}
+    marked, outline = xy, 0.2
+    if tree is not None:
+        tree.draw_branches(ax, estimate, **scale)
+        area, marked, outline = 0.7 * area, tree.beyond_rim(), 0
+        marks["s"] = 0.1 * area
+    dots = ax.scatter(xy[:, 0], xy[:, 1], area, estimate, edgecolors="0.7", linewidths=outline, zorder=3, **scale)
     for rows, color, label in (
         (raw, ORANGE, f"p < {alpha:g} only"),
         (adjusted, "black", f"also adjusted q < {alpha:g}"),
     ):
-        ring = {"facecolors": "none", "edgecolors": color, "linewidths": 0.18 * area**0.5, "zorder": 2}
-        ax.scatter(xy[rows, 0], xy[rows, 1], 1.45 * area, label=f"{label} ({rows.sum()})", **ring)
+        ax.scatter(marked[rows, 0], marked[rows, 1], edgecolors=color, label=f"{label} ({rows.sum()})", **marks)
     beyond = {(False, False): "neither", (True, False): "min", (False, True): "max", (True, True): "both"}
     ax.figure.colorbar(
         dots, ax=ax, shrink=0.7, label="estimate", extend=beyond[estimate.min() < low, estimate.max() > high]
     )
     ax.set_title(literal(term))
-    legend_below(ax, 2, 0.1, markerscale=(30 / area) ** 0.5)
+    legend_below(ax, 2, 0.1, markerscale=(40 / marks["s"]) ** 0.5)
     return ax
+
+
+def _color_range(estimate: Annotated[ndarray, "n"]) -> tuple[float, float, bool]:
+    """And whether it spans zero. Neither a few wild fits nor rounding may set the scale."""
+    low, high = np.quantile(estimate, [0.01, 0.99])
+    if low <= 0 <= high:
+        reach = max(-low, high) or 1.0
+        return -reach, reach, True
+    if high - low < 1e-6 * abs(high):
+        return low - 0.1 * abs(low), high + 0.1 * abs(high), False
+    return low, high, False
 
 
 def lisa(fit: Fit, *, view: str = "auto", ax: Axes | None = None, **lisa_options: Any) -> Axes:
     """Clusters and outliers among the residuals, by the calibrated test. The options are those of ``Fit.lisa``."""
     table, ax = fit.lisa(**lisa_options), axes(ax)
     xy, area = row_positions(fit.internal, view, ax), marker_area(len(table))
+    if view == "tree":
+        Dendrogram.of(fit.internal).draw_branches(ax)
     for name, (color, marker) in _CLUSTERS.items():
         if (rows := (table["cluster"] == name).to_numpy()).any():
             size = area * (0.5 if color == GREY else 1.3)

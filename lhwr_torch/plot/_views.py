@@ -17,6 +17,7 @@ from ..representation._embedding import Embedding
 from ..representation._normal import to_normal
 from ..results._result import Result
 from ..support._messages import check_choice
+from ._trees import Dendrogram
 
 
 @dataclass(frozen=True)
@@ -78,6 +79,8 @@ def points_of(z: Any, curvature: float) -> tuple[Annotated[Tensor, "n d+1"], flo
 
 def row_positions(result: Result, view: str, ax: Axes) -> Annotated[ndarray, "n 2"]:
     """Where a fit's rows stand on ``ax``, which gets its frame."""
+    if view == "tree":
+        return Dendrogram.of(result).frame(ax)
     metric, z = result.estimator.metric, result.locations.z
     if metric.hyperbolic:
         chosen = View.of(z, float(metric.curvature), view)

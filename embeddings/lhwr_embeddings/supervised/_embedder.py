@@ -44,7 +44,7 @@ from ..shared._starts import slowest_modes
 
 _MODES, _STEPS, _RATE = 12, 40, 0.02
 _CHANGE = 0.1
-_INHERITED = ("dim", "hidden_link_auc", "notes", "isolated", "unplaced", "n_nodes", "n_links")
+_INHERITED = ("dim", "hidden_link_auc", "notes", "caveats", "tree", "isolated", "unplaced", "n_nodes", "n_links")
 # A new node's features are then about as large as a known node's. At exactly 1, isolated links would tie.
 _LEAST_SHARE_OF_CHANCE = 0.9
 
