@@ -12,10 +12,10 @@ from ..inputs._settings import checked_input
 from ..io._results import write_csv, write_json
 from ..model._fit import Fit
 from ..model._fitting import fit
+from ..report._findings import Findings
 from ..report._page import render
 from ..representation._embedding import Embedding
-from ..results._summary import coefficient_spread, notes_on, summary_of
-from ..results._verdict import affordable_comparison, verdict
+from ..results._summary import answer_text, coefficient_spread, details_text
 from ..saving._files import MODEL_FILE, save_result
 from ..support._atomic import staged
 from ..support._messages import collected_warnings
@@ -32,9 +32,12 @@ class Analysis:
     study: Study
     fit: Fit
     interval_options: dict[str, Any]
-    intervals: pd.DataFrame
     crossed: CrossFit | None
-    notes: list[str]  # beyond those of the fit
+    findings: Findings
+
+    @property
+    def intervals(self) -> pd.DataFrame:
+        return self.findings.intervals
 
     def summary(self) -> str:
         facts = {"Model": self.study.recipe.formula_text}
@@ -44,7 +47,11 @@ class Analysis:
                 f"RMSE {scores.rmse:.4g} (OLS {scores.ols_rmse:.4g}), MAE {scores.mae:.4g}, R2 {scores.r2:.4f}, "
                 f"over {self.crossed.folds.nunique()} folds"
             )
-        return summary_of(self.fit.internal, facts, self.notes, affordable_comparison(self.fit.internal))
+        found = self.findings
+        parts = answer_text(found.verdict, found.notes)
+        if found.groups is not None:
+            parts.append(found.groups.text(found.terms, found.options["level"]))
+        return "\n\n".join([*parts, *details_text(self.fit.internal, found.comparison, found.notes, facts)])
 
 
 def layer_options(study: Study, options: dict[str, Any]) -> dict[str, Any]:
@@ -78,12 +85,12 @@ def analyse(
         checked_input(study.X, study.y, options)  # now, and not after a long training
         plan = None if folds is None else Plan.of(study.X, study.y, embedder, folds, row_groups(study), seed, options)
         result = fit(study.X, study.y, locations(study, n_jobs), n_jobs=n_jobs, **options)
-        intervals = result.intervals(**interval_options)
         crossed = None if plan is None else plan.run(study.source, "nodes", n_jobs)
     if crossed is not None and embedder is None:
         warnings.append("The cross-fit holds the given locations fixed, and leaves out only the responses.")
-    notes = list(dict.fromkeys([*study.notes, *warnings, *intervals.attrs.values()]))
-    return Analysis(study, result, interval_options, intervals, crossed, notes)
+    labels = None if study.labels is None else study.labels.set_axis(study.X.index)
+    findings = Findings.of(result, crossed, labels, [*study.notes, *warnings], seed, interval_options)
+    return Analysis(study, result, interval_options, crossed, findings)
 
 
 def compare_geometries(
@@ -118,14 +125,14 @@ def compare_geometries(
 def write_analysis(analysis: Analysis, folder: Path) -> list[str]:
     """Write the result files, and return their names."""
     ids, crossed = analysis.study.ids, analysis.crossed
-    with staged(folder, outdated=["cross_fit.csv"]) as scratch:
+    with staged(folder, outdated=["cross_fit.csv", "groups.csv"]) as scratch:
         write_csv(by_id(ids, analysis.intervals), scratch / "coefficients.csv")
         write_json(_summary(analysis), scratch / "summary.json")
         save_result(analysis.fit.internal, scratch / MODEL_FILE, workflow(analysis.study, analysis.interval_options))
-        recipe, options = analysis.study.recipe, analysis.interval_options
-        seed, names = recipe.embedder_options["seed"], ids.tolist()
-        page = render(analysis.fit, crossed, recipe.formula_text, names, analysis.notes, seed, options)
+        page = render(analysis.findings, analysis.study.recipe.formula_text, ids.tolist())
         (scratch / "report.html").write_text(page, "utf-8")
+        if analysis.findings.groups is not None:
+            write_csv(analysis.findings.groups.table(), scratch / "groups.csv")
         if crossed is not None:
             columns = [crossed.folds, analysis.fit.internal.rows.y.rename("observed"), crossed.predictions]
             write_csv(
@@ -144,7 +151,8 @@ def by_id(ids: pd.Series, table: pd.DataFrame) -> pd.DataFrame:
 
 def _summary(analysis: Analysis) -> dict[str, Any]:
     result, recipe = analysis.fit.internal, analysis.study.recipe
-    comparison = affordable_comparison(result)
+    found = analysis.findings
+    warnings = [answer.reason for answer in found.verdict.answers if answer.is_warning]
     content = {
         "version": __version__,
         "formula": recipe.formula_text,
@@ -162,8 +170,9 @@ def _summary(analysis: Analysis) -> dict[str, Any]:
             "seed": recipe.embedder_options["seed"],
         },
         "coefficients": coefficient_spread(result).to_dict("index"),
-        "left_out_rmse": comparison.rmse.to_dict(),
-        "notes": list(dict.fromkeys(verdict(result, comparison) + analysis.notes + notes_on(result))),
+        "left_out_rmse": found.comparison.rmse.to_dict(),
+        "variation": found.variation.to_dict("index"),
+        "notes": [*warnings, *found.notes.all()],
     }
     if analysis.crossed is not None:
         content["cross_fit"] = {**asdict(analysis.crossed.scores), "folds": analysis.crossed.folds.nunique()}

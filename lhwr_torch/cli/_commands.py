@@ -91,6 +91,7 @@ def fit(
     out: Annotated[Path, typer.Option(help="The folder for the results.")],
     id: o.Id = None,
     folds: Annotated[str | None, typer.Option(help="Also cross-fit, with this many folds or loo.")] = None,
+    by: Annotated[str | None, typer.Option(help="Also average the coefficients over this column's groups.")] = None,
     seed: o.Seed = 0,
     n_jobs: o.Jobs = None,
     edges: o.EdgeFile = None,
@@ -139,7 +140,7 @@ def fit(
     recipe = Recipe.of(formula, id, curvature, seed, where, weight, embedder=embedder, **first_stage)
     options = o.fit_options(k, radius, criterion=criterion, kernel=kernel, metric=metric, degree=degree, ridge=ridge)
     options["estimator"] = estimator
-    study = read_study(table, recipe, _reading(encoding, decimal, sheet, tree_index))
+    study = read_study(table, recipe, _reading(encoding, decimal, sheet, tree_index), by=by)
     interval_options = {"level": level, "method": method, "errors": errors}
     analysis = analyse(study, options, interval_options, folds and o.fold_count(folds), n_jobs)
     names = write_analysis(analysis, out)

@@ -9,10 +9,11 @@ import pandas as pd
 
 from .. import geometry
 from ..formula._columns import read_columns, read_columns_like
+from ..formula._levels import read_levels
 from ..formula._usable import unseen_cells, usable_rows
 from ..io._grid import Reading
 from ..io._tables import Table, loose, read_table
-from ..support._ids import id_codes
+from ..support._ids import id_codes, natural_order
 from ..support._messages import collected_warnings, some
 from ._nodes import Training, find_nodes
 from ._recipe import FILES, GRAPHS, Recipe
@@ -32,15 +33,18 @@ class Study:
     structure: pd.DataFrame | None  # the edges or the lineages, for placing new nodes later
     left_out: dict[str, int]
     notes: list[str]
+    labels: pd.Series | None  # each usable row's group, or NaN
 
 
-def read_study(path: Path, recipe: Recipe, reading: Reading, training: Training | None = None) -> Study:
+def read_study(
+    path: Path, recipe: Recipe, reading: Reading, training: Training | None = None, by: str | None = None
+) -> Study:
     """After ``training``, the rows are new ones: they need no response, and get the training transformations."""
     formula, known_data = recipe.formula, None if training is None else training.data
     responses = formula.response_columns if training is None else []
     places = [] if recipe.kind in GRAPHS else recipe.location_columns
     names = list(dict.fromkeys([*responses, *formula.columns, *places]))
-    table = read_table(path, [*names, *recipe.location_columns, *filter(None, [recipe.id])], reading)
+    table = read_table(path, [*names, *recipe.location_columns, *filter(None, [recipe.id, by])], reading)
     numeric = {*responses, *(places if recipe.kind != "features" else ())}
     verbatim = formula.categorical - {*responses, *places}
     if known_data is None:
@@ -76,7 +80,17 @@ def read_study(path: Path, recipe: Recipe, reading: Reading, training: Training 
         X = formula.terms(data, known_data).set_axis(index)
     table.notes.extend(warnings)
     y = formula.response(data).set_axis(index) if responses else None
-    return Study(recipe, X, y, source, ids[usable], ids, data, structure, left_out, table.notes)
+    labels = None if by is None else _labels(table, by, usable)
+    return Study(recipe, X, y, source, ids[usable], ids, data, structure, left_out, table.notes, labels)
+
+
+def _labels(table: Table, column: str, usable: np.ndarray) -> pd.Series:
+    text = table.text(column)[usable].astype(object)
+    labels = read_levels(text, column, (), False, table.notes, in_formula=False)
+    if labels.isna().all():
+        raise ValueError(f"--by {column!r} is empty in every usable row, so there are no groups. Name another column.")
+    levels = pd.Index(labels.dropna().unique())
+    return labels.astype(pd.CategoricalDtype(levels[natural_order(levels)])).rename(column)
 
 
 def _unseen(recipe: Recipe, data: pd.DataFrame, training: pd.DataFrame) -> pd.DataFrame:

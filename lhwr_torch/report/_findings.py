@@ -1,5 +1,6 @@
-"""What a fit says, in plain words."""
+"""Everything that the report and the terminal say of a fit, found once so that the two agree."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -9,92 +10,106 @@ import pandas as pd
 from ..diagnostics._autocorrelation import Moran
 from ..model._fit import Fit
 from ..results._alternatives import Comparison
-from ..results._summary import scales_in_words
-from ..results._verdict import left_out_in_words
+from ..results._summary import notes_on
+from ..results._verdict import ALPHA, HeldOut, Verdict, affordable_comparison, p_in_words, verdict
+from ..support._messages import collected_warnings
+from ..support._notes import Caveat, Ranked, Risk, SharedNodes, ranked
 from ..validation._compare import loss_differences
 from ..validation._cross_fit import CrossFit
 from ..validation._folds import row_units
+from ._groups import Groups
 
-_ALPHA, _LARGE_VIF = 0.05, 10
+_LARGE_VIF = 10
+_DEFAULTS: dict[str, Any] = {"level": 0.95, "method": "total", "errors": "iid"}
+_CONDITIONAL = Caveat(
+    Risk.COVERAGE,
+    "The intervals are conditional: they leave out smoothing and representation error, and are too narrow.",
+    "Pass method='total' (--method total).",
+)
 
 
 class KernelDiagnostics(NamedTuple):
     """What only a local fit has."""
 
-    tests: pd.DataFrame
+    draws: int
     moran: Moran
     collinearity: pd.DataFrame
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Findings:
     fit: Fit
-    crossed: CrossFit | None
-    intervals: pd.DataFrame
-    level: float
-    comparison: Comparison
-    kernel: KernelDiagnostics | None
+    options: dict[str, Any]  # of the intervals
     seed: int
+    intervals: pd.DataFrame
+    comparison: Comparison
+    variation: pd.DataFrame
+    verdict: Verdict
+    kernel: KernelDiagnostics | None
+    groups: Groups | None
+    notes: Ranked
 
-    def locality(self) -> tuple[str, list[str]]:
-        """The answer to whether local fits beat OLS, and the evidence."""
-        result, comparison = self.fit.internal, self.comparison
-        evidence = [f"{left_out_in_words(comparison)}."]
-        if self.crossed is None:
-            if comparison.clearly_better(comparison.own, "ols"):
-                return "Yes.", evidence
-            if comparison.clearly_better("ols", comparison.own):
-                return "No, OLS predicts better.", evidence
-            return "There is no clear evidence that it does.", evidence
-        y, scores = result.rows.y, self.crossed.scores
-        errors = np.stack([self.crossed.predictions, self.crossed.internal.ols], 1) - y.to_numpy()[:, None]
-        gain = loss_differences(errors, row_units(y.index, None), np.random.default_rng(self.seed))
-        lower, upper = gain["delta_rmse_lower"][1], gain["delta_rmse_upper"][1]
-        held_out = (
-            f"On held-out rows the RMSE is {scores.rmse:.3g}, against {scores.ols_rmse:.3g} for OLS. The gain's "
-            f"95% interval runs from {lower:.2g} to {upper:.2g}."
+    @classmethod
+    def of(
+        cls, fit: Fit, crossed: CrossFit | None, labels: Any, notes: Sequence[str], seed: int, options: dict[str, Any]
+    ) -> "Findings":
+        """``labels`` put the rows in groups. ``notes`` go beyond those of the fit."""
+        result = fit.internal
+        options = _DEFAULTS | options
+        with collected_warnings() as warnings:
+            intervals = fit.intervals(**options)
+            groups = None if labels is None else Groups.of(fit, labels, options)
+            comparison = affordable_comparison(result)
+            variation = fit.variation(seed)
+            kernel = None
+            if result.settings.estimator == "local":
+                draws = 999 if len(fit.coef) <= 2000 else 99
+                kernel = KernelDiagnostics(draws, fit.moran(draws, seed), fit.collinearity())
+        found = verdict(result, comparison, variation, None if crossed is None else _held_out(fit, crossed, seed))
+        gathered = [
+            *([_CONDITIONAL] if options["method"] == "conditional" else []),
+            *notes,
+            *([] if kernel is None else _kernel_caveats(fit, kernel)),
+            *_unsettled(notes_on(result), options["errors"]),
+            *([] if groups is None else groups.notes),
+            *warnings,
+            *intervals.attrs.values(),
+            *variation.attrs.values(),
+        ]
+        return cls(fit, options, seed, intervals, comparison, variation, found, kernel, groups, ranked(gathered))
+
+    @property
+    def terms(self) -> list[Any]:
+        """The slopes, which are what most readers came for, and then the intercept."""
+        x = self.fit.internal.rows.x
+        return sorted(x.columns, key=lambda term: bool(x[term].min() == x[term].max()))
+
+
+def _unsettled(notes: list[str], errors: str) -> list[str]:
+    """Advice to cluster the errors is no caveat for a user who has taken it."""
+    return [str(note) if errors == "cluster" and isinstance(note, SharedNodes) else note for note in notes]
+
+
+def _held_out(fit: Fit, crossed: CrossFit, seed: int) -> HeldOut:
+    y, scores = fit.internal.rows.y, crossed.scores
+    errors = np.stack([crossed.predictions, crossed.internal.ols], 1) - y.to_numpy()[:, None]
+    gain = loss_differences(errors, row_units(y.index, None), np.random.default_rng(seed))
+    return HeldOut(scores.rmse, scores.ols_rmse, gain["delta_rmse_lower"][1], gain["delta_rmse_upper"][1])
+
+
+def _kernel_caveats(fit: Fit, kernel: KernelDiagnostics) -> list[Caveat]:
+    caveats = []
+    if kernel.moran.p_calibrated <= ALPHA:
+        problem = (
+            f"The residuals of neighbours do not look independent (calibrated {p_in_words(kernel.moran.p_calibrated)}"
+            "). The fit may miss some variation, or errors may be dependent."
         )
-        answer = "Yes." if lower > 0 else "No, OLS predicts better." if upper < 0 else "Not clearly, in prediction."
-        return answer, [held_out, *evidence]
-
-    def effects(self) -> list[dict[str, Any]]:
-        """For each term: whether it varies, over what range, and where it differs from zero."""
-        effects = []
-        scales = scales_in_words(self.fit.internal)
-        for term in self.fit.coef.columns:
-            table = self.intervals.xs(term, level="term")
-            low, middle, high = table["estimate"].quantile([0.1, 0.5, 0.9])
-            signs = np.sign(table["estimate"][table["q"] < 1 - self.level])
-            counts = [f"{name} at {n}" for name, s in (("positive", 1), ("negative", -1)) if (n := (signs == s).sum())]
-            where = f"it is clearly {' and '.join(counts)}" if counts else "it differs clearly from zero at none"
-            if self.kernel is None:
-                verdict = f"({scales[str(term)]})."
-            else:
-                p = self.kernel.tests.loc[f"F3 {term}", "p_calibrated"]
-                verdict = "varies" if p <= _ALPHA else "shows no clear variation"
-                verdict = "could not be tested." if np.isnan(p) else f"{verdict} ({_p(p)})."
-            detail = (
-                f"The median is {middle:.3g}, and 80% of the estimates lie between {low:.3g} and {high:.3g}. "
-                f"After adjusting for the many tests, {where} of the {len(table)} rows."
-            )
-            effects.append({"term": term, "verdict": verdict, "detail": detail})
-        return effects
-
-    def doubts(self) -> list[str]:
-        if self.kernel is None:
-            return []
-        doubts, inflated = [], (self.kernel.collinearity.iloc[:, 1:] > _LARGE_VIF).any(axis=1).sum()
-        if self.kernel.moran.p_calibrated <= _ALPHA:
-            doubts.append(
-                f"The residuals of neighbours do not look independent (calibrated "
-                f"{_p(self.kernel.moran.p_calibrated)}). The fit may miss some variation, or errors may be dependent."
-            )
-        if inflated:
-            doubts.append(f"At {inflated} rows the predictors are nearly collinear (a VIF above {_LARGE_VIF}).")
-        if thin := int((self.fit.local["n_eff"] < 3 * self.fit.coef.shape[1]).sum()):
-            doubts.append(f"{thin} local fits rest on fewer than three effective rows for each term.")
-        return doubts
-
-
-def _p(value: float) -> str:
-    return f"p = {value:.2g}"
+        remedy = "See whether the conclusions hold with estimator='field' (--estimator field), which allows for both."
+        caveats.append(Caveat(Risk.COVERAGE, problem, remedy))
+    if inflated := int((kernel.collinearity.iloc[:, 1:] > _LARGE_VIF).any(axis=1).sum()):
+        problem = f"At {inflated} rows the predictors are nearly collinear (a VIF above {_LARGE_VIF})."
+        caveats.append(Caveat(Risk.SOME_ROWS, problem, "Do not read their effects apart there, or drop one of them."))
+    if thin := int((fit.local["n_eff"] < 3 * fit.coef.shape[1]).sum()):
+        problem = f"{thin} local fits rest on fewer than three effective rows for each term."
+        caveats.append(Caveat(Risk.SOME_ROWS, problem, "Check the conclusions with wider neighbourhoods."))
+    return caveats

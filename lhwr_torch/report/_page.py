@@ -1,91 +1,98 @@
 """Assemble the report."""
 
 import base64
-import io
-from collections.abc import Callable, Iterator, Sequence
-from functools import partial
+import hashlib
+import re
+from collections.abc import Sequence
+from importlib.resources import files
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from ..geometry._metrics import Precomputed
 from ..model._fit import Fit
-from ..results._summary import coefficient_spread, notes_on, settings_in_words
-from ..results._verdict import affordable_comparison, verdict
-from ..support._atomic import staged
+from ..results._summary import coefficient_spread, scales_in_words, settings_in_words, statistics_in_words
+from ..support._atomic import check_folder, staged
 from ..support._messages import collected_warnings
-from ..support._progress import progress
 from ..validation._cross_fit import CrossFit
 from ._findings import Findings, KernelDiagnostics
+from ._numbers import cell
 
 _LISTED_ROWS, _MAPPED_TERMS = 300, 12
+_OPTION = re.compile(r"(--[a-z]+ \w+|[a-z]+='\w+')")
 
 
 def write_report(
-    fit: Fit, path: str | PathLike[str], cross_fit: CrossFit | None = None, *, seed: int = 0, **interval_options: Any
+    fit: Fit,
+    path: str | PathLike[str],
+    cross_fit: CrossFit | None = None,
+    *,
+    groups: Any = None,
+    seed: int = 0,
+    **interval_options: Any,
 ) -> None:
-    """Write one offline HTML file. ``cross_fit`` is that of the same rows; the options are those of ``intervals``."""
+    """Write one offline HTML file. ``cross_fit`` is that of the same rows; the options are those of ``intervals``.
+
+    ``groups`` labels the rows as for ``Fit.averages``, and adds a forest plot of their mean coefficients.
+    """
     if cross_fit is not None and not cross_fit.coef.index.equals(fit.coef.index):
         raise ValueError("cross_fit holds other rows than the fit. Pass the same X and y to both.")
+    check_folder(Path(path).parent)
     title = f"{fit.internal.rows.y.name or 'y'} ~ {' + '.join(map(str, fit.coef.columns))}"
+    text = render(Findings.of(fit, cross_fit, groups, [], seed, interval_options), title, fit.coef.index.tolist())
     with staged(Path(path).parent) as scratch:
-        text = render(fit, cross_fit, title, fit.coef.index, [], seed, interval_options)
         (scratch / Path(path).name).write_text(text, "utf-8")
 
 
-def render(
-    fit: Fit, crossed: CrossFit | None, title: str, ids: Any, notes: Sequence[str], seed: int, options: dict[str, Any]
-) -> str:
+def render(findings: Findings, title: str, ids: Sequence[Any]) -> str:
+    """``ids`` name the rows."""
     from jinja2 import Environment, PackageLoader, StrictUndefined
 
-    draws = 999 if len(ids) <= 2000 else 99
+    from ._pictures import pictures
+
+    fit, kernel, groups = findings.fit, findings.kernel, findings.groups
+    terms = findings.terms[:_MAPPED_TERMS]
     with collected_warnings() as warnings:
-        intervals, level, kernel = fit.intervals(**options), options.get("level", 0.95), None
-        if fit.internal.settings.estimator == "local":
-            kernel = KernelDiagnostics(fit.f_tests(draws, seed), fit.moran(draws, seed), fit.collinearity())
-        comparison = affordable_comparison(fit.internal)
-        findings = Findings(fit, crossed, intervals, level, comparison, kernel, seed)
-        planned = list(_figures(fit, options, {"permutations": draws, "seed": seed}))
-        figures = [
-            (caption, _picture(draw, size)) for caption, size, draw in progress(planned, "Figures", len(planned))
-        ]
-    terms, shown = fit.coef.shape[1], list(ids[:_LISTED_ROWS])
-    listed = intervals.iloc[: len(shown) * terms].reset_index("term").set_axis([i for i in shown for _ in range(terms)])
-    doubts = [
-        *findings.doubts(),
-        *intervals.attrs.values(),
-        *notes,
-        *notes_on(fit.internal),
-        *warnings,
-        *([] if kernel is None else kernel.tests.attrs.values()),
-    ]
+        tests = None if kernel is None else _tests(findings, kernel)
+        drawn = pictures(findings, terms, ids)
+    remarks = [*findings.notes.remarks, *warnings, *([] if tests is None else tests.attrs.values())]
+    script, style = (files(__package__).joinpath(name).read_text("utf-8") for name in ("report.js", "report.css"))
     environment = Environment(loader=PackageLoader(__package__, "."), autoescape=True, undefined=StrictUndefined)
-    environment.filters["cell"] = _cell
+    environment.filters |= {"cell": cell, "split_at_options": _OPTION.split, "sha256": _sha256}
+    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
     return environment.get_template("report.html").render(
         title=title,
-        settings=settings_in_words(fit.internal),
-        locality=findings.locality(),
-        effects=findings.effects(),
-        doubts=list(dict.fromkeys(doubts)),
-        figures=figures,
+        script=script,
+        style=style,
+        verdict=findings.verdict,
+        notes=findings.notes,
+        remarks=list(dict.fromkeys(remarks)),
+        groups=groups,
+        forests={} if groups is None else {term: groups.forest(term) for term in terms},
+        pictures=drawn,
+        unmapped=len(findings.terms) - len(terms),
+        facts=settings_in_words(fit.internal) | statistics_in_words(fit.internal, findings.comparison),
         spread=coefficient_spread(fit.internal),
-        verdict=verdict(fit.internal, comparison),
-        tests=None if kernel is None else _tests(kernel),
-        draws=draws,
+        scales=scales_in_words(fit.internal),
+        tests=tests,
+        kernel=kernel,
         design=None if kernel is None else _design(fit, kernel),
-        listed=listed,
-        shown=len(shown),
+        listed=_listed(findings, ids[:_LISTED_ROWS]),
+        shown=min(len(ids), _LISTED_ROWS),
         rows=len(ids),
-        level=level,
-        method=options.get("method", "total"),
-        errors=options.get("errors", "iid"),
+        **findings.options,
     )
 
 
-def _tests(kernel: KernelDiagnostics) -> pd.DataFrame:
-    tests, moran = kernel.tests.reindex([*kernel.tests.index, "Moran's I"]), kernel.moran
+def _listed(findings: Findings, ids: Sequence[Any]) -> pd.DataFrame:
+    labels = [name for name in ids for _ in findings.terms]
+    return findings.intervals.iloc[: len(labels)].reset_index("term").set_axis(labels)
+
+
+def _tests(findings: Findings, kernel: KernelDiagnostics) -> pd.DataFrame:
+    tests, moran = findings.fit.f_tests(kernel.draws, findings.seed), kernel.moran
+    tests = tests.reindex([*tests.index, "Moran's I"])
     tests.loc["Moran's I", ["statistic", "p", "p_calibrated"]] = moran.statistic, moran.p, moran.p_calibrated
     return tests
 
@@ -95,40 +102,6 @@ def _design(fit: Fit, kernel: KernelDiagnostics) -> pd.DataFrame:
     return pd.concat(parts, axis=1).agg(["min", "median", "max"]).T
 
 
-def _figures(
-    fit: Fit, options: dict[str, Any], lisa_options: dict[str, Any]
-) -> Iterator[tuple[str, tuple[float, float], Callable[[Any], Any]]]:
-    from .. import plot
-
-    terms, square = fit.coef.columns, (5.6, 6.2)
-    is_local = fit.internal.settings.estimator == "local"
-    if not isinstance(fit.internal.estimator.metric, Precomputed):
-        for term in terms[:_MAPPED_TERMS]:
-            caption = f"Local estimates of {term}. A ring marks a difference from zero."
-            yield caption, square, partial(plot.coefficients, fit, term, **options)
-    if is_local and not isinstance(fit.internal.estimator.metric, Precomputed):
-        caption = "Rows whose residual is unusually like, or unlike, its neighbours'. Chance alone marks about 5%."
-        yield caption, square, partial(plot.lisa, fit, **lisa_options)
-    caption = "Where the uncertainty comes from: noise in the response, smoothing, and the error of the locations."
-    yield caption, (5.6, max(3.2, 1.4 + 0.35 * len(terms))), partial(plot.error_parts, fit, **options)
-    if is_local and len(fit.profile) > 1:
-        yield (
-            "The bandwidth search. A flat curve means that the choice matters little.",
-            (5.6, 3.2),
-            partial(plot.bandwidth, fit),
-        )
-
-
-def _picture(draw: Callable[..., Any], size: tuple[float, float]) -> str:
-    from matplotlib.figure import Figure
-
-    figure, file = Figure(size, layout="constrained"), io.BytesIO()
-    draw(ax=figure.subplots())
-    figure.savefig(file, format="png", dpi=160, bbox_inches="tight", metadata={"Software": None})
-    return base64.b64encode(file.getvalue()).decode()
-
-
-def _cell(value: Any) -> str:
-    if isinstance(value, float):
-        return "" if value != value else f"{value:.0f}" if 1e3 <= abs(value) < 1e7 else f"{value:.3g}"
-    return str(value)
+def _sha256(text: str) -> str:
+    """As a content security policy names the one script or style that it allows."""
+    return f"sha256-{base64.b64encode(hashlib.sha256(text.encode()).digest()).decode()}"

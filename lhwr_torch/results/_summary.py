@@ -2,21 +2,27 @@
 
 import html
 import textwrap
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 import pandas as pd
 
 from ..estimators._field import FieldEstimator
 from ..inputs._design import ols_coefficients
 from ..inputs._row_numbers import BY_ROW_NUMBER, met_by_row_number
+from ..support._notes import Caveat, Ranked, Risk, ranked, with_caveats
 from ._alternatives import Comparison
 from ._result import Result
-from ._verdict import constancy_notes, left_out_in_words, verdict
+from ._verdict import Verdict, left_out_in_words, verdict
 
 _WIDTH = 100
-SUPERVISED = (
-    "The responses of these rows were used to learn their locations, so this fit and its intervals flatter "
-    "the model. Use lh.cross_fit, which keeps the two apart."
+SUPERVISED = Caveat(
+    Risk.ESTIMATES,
+    "The responses of these rows were used to learn their locations, so this fit and its intervals flatter the model.",
+    "Use lh.cross_fit, which keeps the two apart.",
+)
+_FIXED = (
+    "Intervals hold no representation error: locations treated as fixed. That is, they take each row's place in the "
+    "tree, graph or map as exactly known."
 )
 
 
@@ -30,42 +36,64 @@ class Summary(str):
         return f"<pre>{html.escape(self)}</pre>"
 
 
-def summary_of(
-    result: Result,
-    more_facts: Mapping[str, str] = {},
-    more_notes: Sequence[str] = (),
-    comparison: Comparison | None = None,
-) -> Summary:
-    """``comparison`` defaults to that with OLS alone."""
+def summary_of(result: Result) -> Summary:
+    """From what the fit already knows: it runs neither the alternatives nor the tests of variation."""
+    comparison = result.against_ols
+    notes = ranked(notes_on(result))
+    parts = answer_text(verdict(result, comparison), notes)
+    return Summary("\n\n".join([*parts, *details_text(result, comparison, notes)]))
+
+
+def answer_text(found: Verdict, notes: Ranked) -> list[str]:
+    """The paragraphs that come first: the answers, and the gravest caveats."""
+    lines = []
+    for answer in found.answers:
+        lines += [answer.question, wrapped(f"{answer.short} {answer.reason}", "  ")]
+    lines += [wrapped(f"{effect.term} {effect.verdict} {effect.detail}", "  - ") for effect in found.effects]
+    paragraphs = ["Lorentz hyperbolic weighted regression", "\n".join(lines)]
+    if notes.caveats:
+        lines = ["What could change this answer"]
+        for number, caveat in enumerate(notes.caveats, 1):
+            lines += [wrapped(caveat.problem, f"  {number}. "), wrapped(f"What to do: {caveat.remedy}", " " * 5)]
+        paragraphs.append("\n".join(lines))
+    return paragraphs
+
+
+def details_text(
+    result: Result, comparison: Comparison, notes: Ranked, more_facts: Mapping[str, str] = {}
+) -> list[str]:
+    facts = {**settings_in_words(result), **more_facts, **statistics_in_words(result, comparison)}
+    spread = coefficient_spread(result).to_string(float_format="{:.6g}".format)
+    sections = {
+        "Details": [wrapped(text, f"{label:<11}") for label, text in facts.items()],
+        "Local coefficients over the rows, beside the global fit": [spread],
+    }
+    if scales := scales_in_words(result):
+        width = max(len(term) for term in scales) + 2
+        sections["How much the fitted field lets each term vary, and at what scale"] = [
+            wrapped(text, f"{term:<{width}}" if width < 40 else f"{term}: ") for term, text in scales.items()
+        ]
+    sections["Notes"] = [wrapped(note, "- ") for note in [*notes.lesser, *notes.remarks]]
+    return ["\n".join([heading, *lines]) for heading, lines in sections.items() if lines]
+
+
+def statistics_in_words(result: Result, comparison: Comparison) -> dict[str, str]:
     stats = result.stats
-    comparison = result.against_ols if comparison is None else comparison
-    facts = {
-        **settings_in_words(result),
-        "Fit": f"R2 {stats.r2:.4f} in sample, RSS {stats.rss:.6g}, sigma2 {stats.sigma2:.5g}",
+    words = {
         "Left out": left_out_in_words(comparison),
+        "Fit": f"R2 {stats.r2:.4f} in sample, RSS {stats.rss:.6g}, sigma2 {stats.sigma2:.5g}",
         "Criteria": f"AICc {stats.aicc:.6g}, CV {stats.cv:.7g} (leave-one-out sum of squares)",
         "Smoother": f"tr S {stats.tr_s:.6g}, tr S'S {stats.tr_sts:.6g}, residual df (edf) {stats.edf:.6g}",
-        **more_facts,
     }
-    lines = ["Lorentz hyperbolic weighted regression", ""]
-    for sentence in verdict(result, comparison):
-        lines += [wrapped(sentence, ""), ""]
-    lines += [wrapped(text, f"{label:<11}") for label, text in facts.items()]
-    lines += ["", "Local coefficients over the rows, beside the global fit"]
-    lines += [coefficient_spread(result).to_string(float_format="{:.6g}".format), ""]
-    if scales := scales_in_words(result):
-        lines += ["How much each term varies, and at what scale"]
-        width = max(len(term) for term in scales) + 2
-        lines += [
-            *(wrapped(text, f"{term:<{width}}" if width < 40 else f"{term}: ") for term, text in scales.items()),
-            "",
-        ]
-    lines += [wrapped(note, "- ") for note in dict.fromkeys([*more_notes, *notes_on(result)])]
-    return Summary("\n".join(lines))
+    if isinstance(result.estimator, FieldEstimator):
+        words["Criteria"] += ". For a field, R2 in sample and AICc mean little: judge it by the left-out error"
+    return words
 
 
 def wrapped(text: str, prefix: str) -> str:
-    return textwrap.fill(text, _WIDTH, initial_indent=prefix, subsequent_indent=" " * len(prefix))
+    return textwrap.fill(
+        text, _WIDTH, initial_indent=prefix, subsequent_indent=" " * len(prefix), break_on_hyphens=False
+    )
 
 
 def settings_in_words(result: Result) -> dict[str, str]:
@@ -108,11 +136,14 @@ def notes_on(result: Result) -> list[str]:
     notes = [] if rows.design.formula is None else list(rows.design.formula.notes)
     if locations.embedding and locations.info("objective") and met_by_row_number(locations.embedding, rows.x.index):
         notes.append(BY_ROW_NUMBER)
-    notes += result.estimator.notes() + constancy_notes(result)
+    notes += result.estimator.notes()
     if unlocated := int(locations.unlocated.sum()):
-        notes.append(f"{unlocated} row(s) belong to nodes without links, whose locations are arbitrary.")
+        problem = f"{unlocated} row(s) belong to nodes without links, whose locations are arbitrary."
+        notes.append(Caveat(Risk.SOME_ROWS, problem, "Consider dropping them."))
     if locations.covariance is None:
-        notes.append("Intervals hold no representation error: locations treated as fixed.")
+        remedy = "Embed with uncertainty='laplace' (--uncertainty laplace)."
+        is_avoidable = locations.info("objective") == "likelihood"
+        notes.append(Caveat(Risk.COVERAGE, _FIXED, remedy) if is_avoidable else _FIXED)
     elif draws := locations.covariance.internal.draws:
         notes.append(
             f"The representation term rests on {draws} random draws, so each se_representation is uncertain by "
@@ -120,4 +151,4 @@ def notes_on(result: Result) -> list[str]:
         )
     if locations.listed("supervised_nodes").any():
         notes.append(SUPERVISED)
-    return [*notes, *locations.info("notes")]
+    return [*notes, *with_caveats(locations.info("notes"), locations.info("caveats"))]

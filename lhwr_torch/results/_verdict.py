@@ -1,6 +1,9 @@
-"""Whether a fit is worth having, in words: against OLS, and against the alternatives."""
+"""The answer in words: whether a fit beats OLS, whether another beats it, and which effects vary."""
 
 import math
+from typing import NamedTuple
+
+import pandas as pd
 
 from ..estimators._field import FieldEstimator
 from ..estimators._local import LocalEstimator
@@ -9,59 +12,178 @@ from ._result import Result
 
 # Beyond this many rows the alternatives take minutes, so they wait until they are asked for.
 ALTERNATIVES_UP_TO = 20_000
-_NAMES = {"ols": "OLS", "field": "the field estimator"}
+ALPHA = 0.05
+_YES, _UNCLEAR, _NO, _UNKNOWN = "Yes.", "Not clearly.", "No.", "Unknown."
+_ONLY_OLS = "Only OLS."
+
+
+class Answer(NamedTuple):
+    question: str
+    short: str
+    reason: str
+    is_warning: bool = False
+
+
+class HeldOut(NamedTuple):
+    """A cross-fit's errors, and the 95% interval of its gain over OLS."""
+
+    rmse: float
+    ols_rmse: float
+    lower: float
+    upper: float
+
+
+class Effect(NamedTuple):
+    term: str
+    varies: bool
+    verdict: str
+    detail: str
+
+
+class Verdict(NamedTuple):
+    against_ols: Answer
+    alternative: Answer
+    variation: Answer
+    effects: list[Effect]  # empty unless the variation was tested
+
+    @property
+    def answers(self) -> list[Answer]:
+        return [self.against_ols, self.alternative, self.variation]
+
+    @property
+    def is_beaten(self) -> bool:
+        return self.alternative.short in (_YES, _ONLY_OLS)
 
 
 def affordable_comparison(result: Result) -> Comparison:
     return result.alternatives if len(result.rows.y) <= ALTERNATIVES_UP_TO else result.against_ols
 
 
+def verdict(
+    result: Result, comparison: Comparison, variation: pd.DataFrame | None = None, held_out: HeldOut | None = None
+) -> Verdict:
+    """Each answer knows the others, so that they do not contradict one another."""
+    against_ols = _against_ols(result, comparison, held_out)
+    effects = [] if variation is None else _effects(result, variation)
+    varies = any(effect.varies for effect in effects)
+    alternative = _alternative(result, comparison, against_ols, varies)
+    return Verdict(against_ols, alternative, _variation(result, comparison, variation, against_ols), effects)
+
+
 def left_out_in_words(comparison: Comparison) -> str:
     rmse = comparison.rmse
     others = ", ".join(
-        f"{_NAMES['ols'] if name == 'ols' else name} {_size(rmse[name])}" for name in rmse.drop(comparison.own).index
+        f"{'OLS' if name == 'ols' else name} {_size(rmse[name])}" for name in rmse.drop(comparison.own).index
     )
     return f"RMSE {_size(rmse[comparison.own])} when each node is left out ({others})"
 
 
-def verdict(result: Result, comparison: Comparison) -> list[str]:
-    """What the reader must know first. It is empty where the fit beats OLS and nothing known beats the fit."""
-    rmse, own = comparison.rmse, comparison.own
-    sentences = []
-    if math.isinf(rmse[own]):
-        sentences.append("This fit cannot predict some rows without their own node, so its error is unknown.")
-    elif rmse[own] > (1 + 1e-6) * rmse["ols"] + 1e-12 * float(result.rows.y.abs().max()):
-        degree = "worse" if comparison.clearly_better("ols", own) else "slightly worse"
-        sentences.append(
-            f"This fit predicts left-out rows {degree} than OLS: RMSE {rmse[own]:.4g}, against {rmse['ols']:.4g}."
+def _against_ols(result: Result, comparison: Comparison, held_out: HeldOut | None) -> Answer:
+    short, reason = _when_left_out(result, comparison)
+    if held_out is not None:
+        stricter = _YES if held_out.lower > 0 else _NO if held_out.upper < 0 else _UNCLEAR
+        evidence = (
+            f"In the cross-fit the RMSE is {held_out.rmse:.4g}, against {held_out.ols_rmse:.4g} for OLS; the gain's "
+            f"95% interval runs from {held_out.lower:.2g} to {held_out.upper:.2g}."
         )
-    better = [name for name in rmse.sort_values().index if name != "ols" and comparison.clearly_better(name, own)]
+        if stricter != short:
+            evidence += f" It decides, as it is stricter than leaving out one node at a time, which says: {reason}"
+        short, reason = stricter, evidence
+    return Answer("Does it beat one global regression (OLS)?", short, reason, short != _YES)
+
+
+def _when_left_out(result: Result, comparison: Comparison) -> tuple[str, str]:
+    own, ols = comparison.rmse[comparison.own], comparison.rmse["ols"]
+    if not math.isfinite(own):
+        return _UNKNOWN, "This fit cannot predict some rows without their own node, so its error is unknown."
+    if comparison.clearly_better(comparison.own, "ols"):
+        short, how = _YES, "better than"
+    elif comparison.clearly_better("ols", comparison.own):
+        short, how = _NO, "worse than"
+    else:
+        short, how = _UNCLEAR, "no worse than" if own <= ols else "slightly worse than"
+    if abs(own - ols) <= 1e-6 * ols + 1e-12 * float(result.rows.y.abs().max()):
+        short, how = _NO, "just as well as"
+    reason = f"This fit predicts left-out rows {how} OLS: typical error (RMSE) {own:.4g}, against {ols:.4g}."
+    if short == _YES and result.locations.listed("supervised_nodes").any():
+        return _UNKNOWN, f"{reason} But the locations have seen those rows' responses."
+    return short, reason
+
+
+def _alternative(result: Result, comparison: Comparison, against_ols: Answer, varies: bool) -> Answer:
+    question, rmse, own = "Is another estimator clearly better?", comparison.rmse, comparison.own
+    if comparison is result.against_ols:
+        reason = "The fit's alternatives() compares the local fits and the field."
+        if against_ols.is_warning and own != "field":
+            reason += " Try estimator='field' (--estimator field), which gives each term its own scale."
+        return Answer(question, "Not checked.", reason, against_ols.is_warning)
+    others = rmse.drop(["ols", own]).sort_values()
+    better = [name for name in others.index if comparison.clearly_better(name, own)]
     if better and rmse[better[0]] < rmse["ols"]:
         best = better[0]
-        name = _NAMES.get(best, f"the local fit with the {best} metric")
-        sentences.append(f"Clearly better is {name}, at an RMSE of {rmse[best]:.4g}. {_how_to_run(best, own)}")
-    elif sentences and "field" not in rmse:
-        sentences.append(
-            "Try estimator='field' (--estimator field), which gives each term its own scale, "
-            "or compare the estimators with alternatives()."
-        )
-    elif sentences:
-        sentences.append("Report the global coefficients, or try other locations.")
-    return [" ".join(sentences)] if sentences else []
+        reason = f"Clearly better is {_name(best)}, at a left-out RMSE of {rmse[best]:.4g}. {_how_to_run(best, own)}"
+        return Answer(question, _YES, reason, True)
+    listed = ", and ".join(f"{_size(value)} for {_name(name)}" for name, value in others.items())
+    reason = f"The left-out RMSE is {listed}." if listed else "No other estimator suits these rows."
+    loses = against_ols.short in (_NO, _UNCLEAR)
+    if loses:
+        reason += " Try other locations." if varies else " Report the global coefficients, or try other locations."
+    ols_wins = against_ols.short == _NO and comparison.clearly_better("ols", own)
+    return Answer(question, _ONLY_OLS if ols_wins else _NO, reason, loses)
 
 
-def constancy_notes(result: Result) -> list[str]:
+def _variation(result: Result, comparison: Comparison, variation: pd.DataFrame | None, against_ols: Answer) -> Answer:
+    question, wins = "Which effects vary?", against_ols.short == _YES
+    constant = not wins and _may_be_constant(result, comparison)
+    hint = "The coefficients may be constant: no variation was found that improves on OLS." if constant else ""
+    if variation is None:
+        return Answer(question, "Not tested.", f"The fit's variation() tests each term. {hint}".strip(), constant)
+    if variation["p"].isna().all():
+        return Answer(question, _UNKNOWN, f"No term could be tested. {hint}".strip(), constant)
+    varying = [str(term) for term in variation.index[variation["p"] <= ALPHA]]
+    if varying:
+        how_many = "All" if len(varying) == len(variation) else f"{len(varying)} of the {len(variation)}"
+        reason = "" if wins else "The test does not rest on this fit, which gains nothing clear from the variation."
+        return Answer(question, f"{how_many}: {', '.join(varying)}.", reason)
+    reason = "The fit gains on OLS, but the gain cannot be traced to any one term." if wins else hint
+    return Answer(question, "None clearly.", reason, constant)
+
+
+def _effects(result: Result, variation: pd.DataFrame) -> list[Effect]:
+    effects, coef = [], result.coef
+    for term, sd, p in zip(variation.index, variation["sd"], variation["p"], strict=True):
+        low, middle, high = coef[term].quantile([0.1, 0.5, 0.9])
+        detail = f"The median estimate is {middle:.3g}."
+        if math.isnan(p):
+            words = "could not be tested."
+        elif p <= ALPHA:
+            words = f"varies ({p_in_words(p)})" + (f", with a standard deviation of about {sd:.2g}." if sd > 0 else ".")
+            detail = f"This fit's median estimate is {middle:.3g}, and 80% lie between {low:.3g} and {high:.3g}."
+        else:
+            words = f"shows no clear variation ({p_in_words(p)})."
+            if f"{low:.3g}" != f"{high:.3g}":
+                detail += " Differences between its estimates may be noise."
+        effects.append(Effect(str(term), bool(p <= ALPHA), words, detail))
+    return effects
+
+
+def p_in_words(p: float) -> str:
+    return "p < 0.001" if p < 0.001 else f"p = {p:.2g}"
+
+
+def _may_be_constant(result: Result, comparison: Comparison) -> bool:
     """A bandwidth at its upper bound is not enough: on a graph with hubs the search ends there whatever the truth."""
     estimator = result.estimator
+    if any(comparison.clearly_better(name, "ols") for name in comparison.rmse.index):
+        return False
     if isinstance(estimator, FieldEstimator):
-        constant = not estimator.prior.fields()
-    elif isinstance(estimator, LocalEstimator) and estimator.selection.is_widest:
-        comparison = affordable_comparison(result)
-        gains = [comparison.clearly_better(name, "ols") for name in comparison.rmse.index]
-        constant = "field" in comparison.rmse and not any(gains)
-    else:
-        constant = False
-    return ["The coefficients may be constant: no variation was found that improves on OLS."] if constant else []
+        return not estimator.prior.fields()
+    is_widest = isinstance(estimator, LocalEstimator) and estimator.selection.is_widest
+    return is_widest and ("field" in comparison.rmse or not comparison.clearly_better("ols", comparison.own))
+
+
+def _name(method: str) -> str:
+    return "the field estimator" if method == "field" else f"the local fit with the {method} metric"
 
 
 def _how_to_run(method: str, own: str) -> str:

@@ -83,8 +83,11 @@ def test_compare_equals_the_library(lhwr, files):
 def test_labels_stay_text_in_every_output(lhwr, files, tmp_path):
     labels = ["=1+1", "<script>alert(1)</script>", *files["node"][2:]]
     files.assign(node=labels).rename(columns={"a": "<b>$a^$"}).to_csv("all.csv", index=False)
-    lhwr("fit", "all.csv", "--id", "node", "--formula", "y ~ `<b>$a^$`", "--features", "u + v", "--out", "out")
+    options = ["--id", "node", "--by", "node", "--features", "u + v", "--out", "out"]
+    lhwr("fit", "all.csv", "--formula", "y ~ `<b>$a^$`", *options)
     page = (tmp_path / "out" / "report.html").read_text("utf-8")
     assert "&lt;script&gt;" in page
-    assert not any(text in page for text in ("<script", "<b>", 'src="http', "href="))
+    assert not any(text in page for text in ("<script>alert", "<b>", 'src="http', "href="))
+    assert page.count("<script") == page.count("</script>") == 2  # the points, and the page's own script
+    assert pd.read_csv("out/groups.csv")["group"].isin(["'=1+1", labels[1]]).sum() == 4
     assert pd.read_csv("out/coefficients.csv")["node"][0] == "'=1+1"

@@ -55,7 +55,9 @@ def test_constant_coefficients_are_called_so(options):
 
 def test_a_good_field_gives_its_scales_and_no_warning(tmp_path):
     fit = lh.fit(*examples.table(), estimator="field")
-    assert fit.summary().splitlines()[2].startswith("Rows")
+    assert fit.summary().splitlines()[3].startswith("  Yes.")
+    assert "What could change" not in fit.summary()
+    assert fit.summary().index("Left out") < fit.summary().index("R2") < fit.summary().index("AICc")
     sd = float(fit.summary().split("at what scale")[1].splitlines()[2].split()[2].rstrip(";"))
     assert sd == pytest.approx(fit.coef["a"].std(), rel=0.6)
     lh.write_report(fit, tmp_path / "report.html")

@@ -1,13 +1,37 @@
+import base64
+import hashlib
+import io
+import json
+import re
+
+import networkx as nx
 import numpy as np
+import pandas as pd
 import pytest
+from matplotlib import colormaps
+from matplotlib.image import imread
 
 import lhwr_torch as lh
+from lhwr_embeddings import LorentzEmbedder
+from lhwr_torch.report import _pictures
+from lhwr_torch.report._numbers import interval_in_words
 from tests import examples
 
 
-def page(tmp_path, *arguments):
-    lh.write_report(arguments[0], tmp_path / "report.html", *arguments[1:])
+def page(tmp_path, *arguments, **options):
+    lh.write_report(arguments[0], tmp_path / "report.html", *arguments[1:], **options)
     return (tmp_path / "report.html").read_text("utf-8")
+
+
+def points(text):
+    return json.loads(re.search('type="application/json">(.*?)</script>', text)[1])
+
+
+@pytest.fixture(scope="module")
+def field():
+    X, y, z = examples.table(40)
+    names = pd.Index(["</script><!--", *(f"n{i}" for i in range(1, 40))])
+    return lh.fit(X.set_axis(names), y.set_axis(names), z, estimator="field")
 
 
 def test_findings_follow_the_truth(tmp_path):
@@ -16,7 +40,7 @@ def test_findings_follow_the_truth(tmp_path):
     assert "<strong>Yes.</strong>" in varying
     assert "<strong>a</strong> varies" in varying
     constant = page(tmp_path, lh.fit(X, X["a"] + np.random.default_rng(1).standard_normal(80), z))
-    assert "no clear evidence" in constant
+    assert "<strong>Yes.</strong>" not in constant
     assert "<strong>a</strong> shows no clear variation" in constant
 
 
@@ -30,5 +54,68 @@ def test_corner_cases_get_a_report(tmp_path, case):
         "line": lambda: lh.fit(X[[]], y, z[:, 1:2], metric="euclidean"),
     }[case]()
     text = page(tmp_path, fit)
-    assert ("could not be tested" in text) == (case in ("exact", "global"))
+    assert ("are undefined" in text) == (case in ("exact", "global"))
     assert "data:image/png" in text
+
+
+def test_the_policy_allows_the_pages_own_script_and_style_alone(tmp_path, field):
+    text = page(tmp_path, field)
+    policy = re.search('Policy" content="(.*?)"', text)[1]
+    assert "unsafe" not in policy
+    assert " style=" not in text
+    for tag in ("script", "style"):
+        (content,) = re.findall(f"<{tag}>(.*?)</{tag}>", text, re.DOTALL)
+        assert f"{tag}-src 'sha256-{base64.b64encode(hashlib.sha256(content.encode()).digest()).decode()}'" in policy
+
+
+def test_each_point_has_its_name_its_interval_and_its_colour_in_the_picture(tmp_path, field):
+    text = page(tmp_path, field)
+    found, table = points(text), field.intervals().xs("a", level="term")
+    assert (found["names"], found["terms"]) == (field.coef.index.tolist(), ["a", "Intercept"])
+    numbers = [list(map(float, re.findall(r"-?[\d.]+", words))) for words in found["intervals"][0]]
+    np.testing.assert_allclose(numbers, table[["estimate", "lower", "upper"]], atol=0.05)
+
+    corners, png = re.search('data-corners="(.*?)".*?base64,(.*?)"', text).groups()
+    (left, bottom, right, top), image = json.loads(corners), imread(io.BytesIO(base64.b64decode(png)))
+    columns = (left + (right - left) * np.array(found["x"]) / found["grid"]) * image.shape[1]
+    rows = (bottom + (top - bottom) * np.array(found["y"]) / found["grid"]) * image.shape[0]
+    reach = table["estimate"].quantile([0.01, 0.99]).abs().max()
+    expected = colormaps["RdBu_r"](0.5 + 0.5 * table["estimate"].to_numpy() / reach)
+    errors = np.abs(image[rows.astype(int), columns.astype(int)] - expected).max(1)
+    assert (errors < 0.02).mean() > 0.85  # a few dots lie under others
+
+
+def test_many_rows_and_many_groups_are_thinned_and_the_page_says_so(tmp_path, field, monkeypatch):
+    monkeypatch.setattr(_pictures, "_MOST_ROWS", 10)
+    labels = pd.Series([None, *["big"] * 5, *map(str, range(34))], field.coef.index, name="<i>")
+    text = page(tmp_path, field, groups=labels[::-1])
+    assert len(points(text)["names"]) == len(points(text)["intervals"][1]) == 10
+    assert "a random 10 of the 40" in text
+    assert "the 25 largest of 35 groups. 1 row(s) have no" in text
+    assert text.count("<circle") == 2 * 25
+    big = field.averages(labels).loc["big", "a"]
+    assert re.search(
+        f"<th>big</th><td>5</td>.*{re.escape(interval_in_words(*big[['estimate', 'lower', 'upper']]))}", text
+    )
+    assert "<i>" not in text
+
+
+def test_a_saved_fit_on_a_tree_is_drawn_as_a_tree(tmp_path):
+    tree = nx.balanced_tree(3, 3)
+    X, y, _ = examples.table(27)
+    tips = pd.Index(range(13, 40), name="node")
+    fit = lh.fit(X.set_axis(tips), y.set_axis(tips), LorentzEmbedder(dim="auto").fit(tree), estimator="field")
+    fit.save(tmp_path / "fit")
+    assert "a row on the tree" in page(tmp_path, lh.load(tmp_path / "fit"))
+
+
+@pytest.mark.parametrize(
+    ("values", "words"),
+    [
+        ((1000.123, 1000.1, 1000.146), "1000.123 (1000.100 to 1000.146)"),
+        ((1234.5, 1000, 1469), "1234 (1000 to 1469)"),
+        ((0.5, np.nan, np.nan), "0.5 (no interval)"),
+    ],
+)
+def test_an_interval_keeps_the_digits_that_tell_its_ends_apart(values, words):
+    assert interval_in_words(*values) == words

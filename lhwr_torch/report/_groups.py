@@ -1,0 +1,111 @@
+"""The mean coefficients of groups of rows: as a table for a file, a short text, and forest plots."""
+
+import textwrap
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..model._fit import Fit
+from ..results._averages import group_codes
+from ._numbers import interval_in_words
+
+_PLOTTED, _PRINTED, _LABEL_WIDTH = 25, 8, 30
+
+
+class Line(NamedTuple):
+    """One group in a forest plot. Places are percentages of its width."""
+
+    group: Any
+    rows: int
+    text: str
+    estimate: float
+    interval: tuple[float, float] | None
+
+
+class Forest(NamedTuple):
+    lines: list[Line]
+    ticks: list[tuple[float, str]]
+
+
+@dataclass(frozen=True, eq=False)
+class Groups:
+    name: str
+    averages: pd.DataFrame
+    sizes: pd.Series  # the rows that each group's average rests on, in the order of the averages
+    unlabelled: int
+
+    @classmethod
+    def of(cls, fit: Fit, labels: Any, options: dict[str, Any]) -> "Groups":
+        averages = fit.averages(labels, **options)
+        result = fit.internal
+        codes, found = group_codes(labels, result.rows.x.index)
+        undefined = result.own_targets.estimates.irregular.numpy() | result.locations.unlocated
+        sizes = pd.Series(np.bincount(codes[(codes >= 0) & ~undefined], minlength=len(found)), found)
+        name = getattr(labels, "name", None)
+        return cls("group" if name is None else str(name), averages, sizes, int((codes < 0).sum()))
+
+    @property
+    def notes(self) -> list[str]:
+        if not self.unlabelled:
+            return []
+        return [f"{self.unlabelled} row(s) have no {self.name!r}. They are in the fit, but in no group's average."]
+
+    def table(self) -> pd.DataFrame:
+        table = self.averages.reset_index()
+        return table.assign(rows=self.sizes.to_numpy().repeat(len(table) // len(self.sizes)))
+
+    def extent_in_words(self, most: int = _PLOTTED) -> str:
+        """Which groups and rows are not shown."""
+        shown, count = len(self._largest(most)), len(self.sizes)
+        sentences = [f"These are the {shown} largest of {count} groups."] if shown < count else []
+        return " ".join([*sentences, *self.notes])
+
+    def text(self, terms: list[Any], level: float) -> str:
+        sizes = self._largest(_PRINTED)
+        labels = [_shortened(group) for group in sizes.index]
+        columns = [pd.Series(sizes.to_numpy(), labels, name="rows")]
+        for term in terms:
+            words = [interval_in_words(*values) for values in self._intervals(term, sizes)]
+            columns.append(pd.Series(words, labels, name=term))
+        table = pd.concat(columns, axis=1).to_string(line_width=100)
+        heading = f"Mean coefficients by {self.name}, with {100 * level:g}% intervals"
+        return "\n".join([heading, table, *textwrap.wrap(self.extent_in_words(_PRINTED), 100)])
+
+    def forest(self, term: Any) -> Forest:
+        from matplotlib.ticker import MaxNLocator
+
+        sizes = self._largest(_PLOTTED)
+        if not len(sizes):
+            return Forest([], [])
+        values = self._intervals(term, sizes)
+        low, high = np.nanmin(values), np.nanmax(values)
+        margin = 0.06 * (high - low) or 0.1 * abs(high) or 1
+        low, high = low - margin, high + margin
+
+        def place(value: float) -> float:
+            return round(100 * (value - low) / (high - low), 2)
+
+        lines = []
+        for (group, rows), (estimate, lower, upper) in zip(sizes.items(), values, strict=True):
+            interval = (place(lower), place(upper)) if np.isfinite(upper - lower) else None
+            lines.append(Line(group, rows, interval_in_words(estimate, lower, upper), place(estimate), interval))
+        ticks = [
+            (place(tick), f"{round(tick, 12) + 0:g}")
+            for tick in MaxNLocator(6, steps=[1, 2, 5, 10]).tick_values(low, high)
+        ]
+        return Forest(lines, [tick for tick in ticks if 3 < tick[0] < 97])
+
+    def _largest(self, most: int) -> pd.Series:
+        sizes = self.sizes[self.sizes > 0]
+        return sizes if len(sizes) <= most else sizes.nlargest(most)
+
+    def _intervals(self, term: Any, sizes: pd.Series) -> np.ndarray:
+        values = self.averages.xs(term, level="term")[["estimate", "lower", "upper"]].to_numpy()
+        return values[self.sizes.index.get_indexer(sizes.index)]
+
+
+def _shortened(group: Any) -> str:
+    text = " ".join(str(group).split())
+    return text if len(text) <= _LABEL_WIDTH else f"{text[: _LABEL_WIDTH - 3]}..."
