@@ -80,12 +80,13 @@ def coefficients(fit: Fit, term: Any, *, view: str = "auto", ax: Axes | None = N
     # A pale branch would vanish on white, so a tree's zero is grey.
     colors = "viridis" if not diverging else "RdBu_r" if tree is None else _THROUGH_GREY
     scale: dict[str, Any] = {"cmap": colors, "norm": Normalize(low, high)}
-    marks: dict[str, Any] = {"s": 1.45 * area, "facecolors": "none", "linewidths": 0.18 * area**0.5, "zorder": 2}
-    marked, outline = xy, 0.2
+    # Outlines shrink faster than the dots, or they would hide the colours of a crowd.
+    marks: dict[str, Any] = {"s": 1.45 * area, "facecolors": "none", "linewidths": area / 36, "zorder": 2}
+    marked, outline = xy, min(0.2, area / 40)
     if tree is not None:
         tree.draw_branches(ax, estimate, **scale)
         area, marked, outline = 0.7 * area, tree.beyond_rim(), 0
-        marks["s"] = 0.1 * area
+        marks |= {"s": 0.1 * area, "linewidths": 0.2 * area**0.5}
     dots = ax.scatter(xy[:, 0], xy[:, 1], area, estimate, edgecolors="0.7", linewidths=outline, zorder=3, **scale)
     for rows, color, label in (
         (raw, ORANGE, f"p < {alpha:g} only"),

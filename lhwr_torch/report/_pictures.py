@@ -90,9 +90,11 @@ def _caption(findings: Findings, term: Any) -> str:
     table = findings.intervals.xs(term, level="term")
     signs = np.sign(table["estimate"][table["q"] < 1 - findings.options["level"]])
     counts = [f"{name} at {n}" for name, sign in (("positive", 1), ("negative", -1)) if (n := (signs == sign).sum())]
-    where = f"it is clearly {' and '.join(counts)}" if counts else "it differs clearly from zero at none"
+    where = f"it is clearly {' and '.join(counts)} of the {len(table)} rows"
+    if not counts:
+        where = "no single row's estimate differs clearly from zero"
     warning = "" if effect.varies else " Read no pattern into the colours."
-    return f"{term} {effect.verdict}{warning} After adjusting for the many tests, {where} of the {len(table)} rows."
+    return f"{term} {effect.verdict}{warning} After adjusting for the many tests, {where}."
 
 
 def _checks(findings: Findings, view: str | None) -> Iterator[tuple[str, tuple[float, float], Callable[..., Any]]]:

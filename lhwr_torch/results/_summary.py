@@ -124,7 +124,7 @@ def scales_in_words(result: Result) -> dict[str, str]:
         text = "no variation found"
         if sd > 0:
             count = max(1, round(alike * len(result.rows.y)))
-            text = f"sd {sd:.3g}; similar over about {count} rows ({alike:.0%})"
+            text = f"sd {sd:.3g}; similar over about {count} row(s) ({alike:.0%})"
         if node_sd > 0:
             text += f"; unrelated to the locations, sd {node_sd:.3g} between nodes (or uneven noise)"
         words[str(term)] = text

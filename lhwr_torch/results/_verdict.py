@@ -100,8 +100,10 @@ def _when_left_out(result: Result, comparison: Comparison) -> tuple[str, str]:
         short, how = _YES, "better than"
     elif comparison.clearly_better("ols", comparison.own):
         short, how = _NO, "worse than"
+    elif own > ols:
+        short, how = _NO, "slightly worse than"
     else:
-        short, how = _UNCLEAR, "no worse than" if own <= ols else "slightly worse than"
+        short, how = _UNCLEAR, "about as well as"
     if abs(own - ols) <= 1e-6 * ols + 1e-12 * float(result.rows.y.abs().max()):
         short, how = _NO, "just as well as"
     reason = f"This fit predicts left-out rows {how} OLS: typical error (RMSE) {own:.4g}, against {ols:.4g}."
@@ -142,7 +144,7 @@ def _variation(result: Result, comparison: Comparison, variation: pd.DataFrame |
         return Answer(question, _UNKNOWN, f"No term could be tested. {hint}".strip(), constant)
     varying = [str(term) for term in variation.index[variation["p"] <= ALPHA]]
     if varying:
-        how_many = "All" if len(varying) == len(variation) else f"{len(varying)} of the {len(variation)}"
+        how_many = "Every term" if len(varying) == len(variation) else f"{len(varying)} of the {len(variation)} terms"
         reason = "" if wins else "The test does not rest on this fit, which gains nothing clear from the variation."
         return Answer(question, f"{how_many}: {', '.join(varying)}.", reason)
     reason = "The fit gains on OLS, but the gain cannot be traced to any one term." if wins else hint
@@ -157,8 +159,10 @@ def _effects(result: Result, variation: pd.DataFrame) -> list[Effect]:
         if math.isnan(p):
             words = "could not be tested."
         elif p <= ALPHA:
-            words = f"varies ({p_in_words(p)})" + (f", with a standard deviation of about {sd:.2g}." if sd > 0 else ".")
+            words = f"varies ({p_in_words(p)})."
             detail = f"This fit's median estimate is {middle:.3g}, and 80% lie between {low:.3g} and {high:.3g}."
+            if coef[term].std() < sd / 2:
+                detail += f" It smooths much of the variation away, whose standard deviation is about {sd:.2g}."
         else:
             words = f"shows no clear variation ({p_in_words(p)})."
             if f"{low:.3g}" != f"{high:.3g}":

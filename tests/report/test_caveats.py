@@ -44,6 +44,13 @@ def test_the_summary_runs_neither_the_alternatives_nor_the_tests(monkeypatch):
     assert all(name in fit.summary() for name in ("alternatives()", "variation()"))
 
 
+def test_a_fit_that_flattens_a_varying_term_says_so():
+    result = lh.fit(*examples.table(), k=20).internal
+    variation = pd.DataFrame({"sd": result.coef.std() * [1, 5], "p": 0.01})
+    effects = verdict(result, result.against_ols, variation).effects
+    assert ["smooths much" in effect.detail for effect in effects] == [False, True]
+
+
 def test_the_answers_do_not_contradict_one_another():
     X, _, z = examples.table()
     result = lh.fit(X, X["a"] + np.random.default_rng(1).standard_normal(80), z, k=[20, 79]).internal
