@@ -98,7 +98,7 @@ def coefficients(fit: Fit, term: Any, *, view: str = "auto", ax: Axes | None = N
         dots, ax=ax, shrink=0.7, label="estimate", extend=beyond[estimate.min() < low, estimate.max() > high]
     )
     ax.set_title(literal(term))
-    legend_below(ax, 2, 0.1, markerscale=(40 / marks["s"]) ** 0.5)
+    legend_below(ax, 2, 0.1, markerscale=(40 / marks["s"]) ** 0.5, linewidth=1.2)
     return ax
 
 

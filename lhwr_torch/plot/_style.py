@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from matplotlib.artist import setp
 from matplotlib.axes import Axes
 
 BLUE, SKY, ORANGE, VERMILION, GREY = "#0072B2", "#56B4E9", "#E69F00", "#D55E00", "#BBBBBB"
@@ -24,5 +25,9 @@ def marker_area(count: int) -> float:
     return min(42.0, max(2.0, 11000 / count))
 
 
-def legend_below(ax: Axes, columns: int, drop: float, **options: Any) -> None:
-    ax.legend(loc="upper center", bbox_to_anchor=(0.5, -drop), ncols=columns, frameon=False, fontsize=9, **options)
+def legend_below(ax: Axes, columns: int, drop: float, linewidth: float | None = None, **options: Any) -> None:
+    legend = ax.legend(
+        loc="upper center", bbox_to_anchor=(0.5, -drop), ncols=columns, frameon=False, fontsize=9, **options
+    )
+    if linewidth is not None:
+        setp(legend.legend_handles, linewidth=linewidth)
