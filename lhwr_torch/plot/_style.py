@@ -2,7 +2,6 @@
 
 from typing import Any
 
-from matplotlib.artist import setp
 from matplotlib.axes import Axes
 
 BLUE, SKY, ORANGE, VERMILION, GREY = "#0072B2", "#56B4E9", "#E69F00", "#D55E00", "#BBBBBB"
@@ -30,4 +29,5 @@ def legend_below(ax: Axes, columns: int, drop: float, linewidth: float | None = 
         loc="upper center", bbox_to_anchor=(0.5, -drop), ncols=columns, frameon=False, fontsize=9, **options
     )
     if linewidth is not None:
-        setp(legend.legend_handles, linewidth=linewidth)
+        for handle in filter(None, legend.legend_handles):
+            handle.set(linewidth=linewidth)
