@@ -15,6 +15,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import lhwr_torch as lh
+from experiments.planted import scored_groups
 from experiments.study import COLORS, Case, Records, Study, with_errors
 from lhwr_embeddings import LorentzEmbedder
 
@@ -24,7 +25,7 @@ NOISE = 0.3
 
 
 def cases(quick: bool) -> Iterator[Case]:
-    for replication in range(1 if quick else 30):
+    for replication in range(1 if quick else 20):
         for design in ["A", "blocks"] if quick else [*DESIGNS, "blocks", "A, by CV"]:
             yield {"design": design, "n": 100 if quick else 500, "replication": replication}
 
@@ -52,12 +53,25 @@ def replicate(rng: np.random.Generator, design: str, n: int, replication: int) -
     )
     for name, beta in (("smooth", smooth), ("bumps", bumps)):
         X, y = sample(rng, beta)
-        records += score(name, lh.fit(X, y, embedding), beta)
-        records += score(f"{name}, field", lh.fit(X, y, embedding, estimator="field"), beta)
+        for label, estimator in ((name, "local"), (f"{name}, field", "field")):
+            fit = lh.fit(X, y, embedding, estimator=estimator)
+            records += score(label, fit, beta)
+            if design == "A":
+                records += group_scores(label, fit, z, beta)
     if design == "A":
         records += score("smooth, cross_fit", lh.cross_fit(*sample(rng, smooth), graph, embedder), smooth)
         records += other_errors(rng, embedding, smooth)
     return records
+
+
+def group_scores(field: str, fit: lh.Fit, z: Any, beta: np.ndarray) -> Records:
+    """For six sectors of the true disk."""
+    sectors = np.floor(3 * np.arctan2(z[:, 2].numpy(), z[:, 1].numpy()) / np.pi)
+    return [
+        record | {"field": f"{field}, group {record['target']}", "term": term, "total": record["coverage"]}
+        for term, truth in zip(fit.coef.columns, beta.T, strict=True)
+        for record in scored_groups(fit, sectors, truth, term)
+    ]
 
 
 def other_errors(rng: np.random.Generator, embedding: lh.Embedding, smooth: np.ndarray) -> Records:

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -30,18 +29,27 @@ def replicate(rng: np.random.Generator, data: str, part: str) -> Records:
     if part == "rivals":
         errors = rival_errors(real, folds, data in TREES)
     else:
-        errors = our_errors(real, folds, part, LorentzEmbedder(dim="auto", uncertainty=None, seed=0))
+        return our_records(real, folds, part)
     return [{"n": len(real.y), "method": method, "rmse": rmse} for method, rmse in errors.items()]
 
 
-def our_errors(real: RealSet, folds: np.ndarray, holdout: str, embedder: Any) -> dict[str, float]:
+def our_records(real: RealSet, folds: np.ndarray, holdout: str) -> Records:
+    n, y = len(real.y), real.y.to_numpy()
     if holdout == "nodes":
+        embedder = LorentzEmbedder(dim="auto", uncertainty=None, seed=0)
         crossed = lh.cross_fit(real.X, real.y, real.source, embedder, folds=folds, estimator="field")
-        return {"field, nodes held out": crossed.scores.rmse}
-    embedding = embedder.fit(real.source)
-    field = lh.compare(real.X, real.y, embedding, metrics=["lorentz"], folds=folds, estimator="field")["rmse"]
-    local = lh.compare(real.X, real.y, embedding, metrics=["lorentz", "tangent"], folds=folds)["rmse"]
-    return {"field": field["lorentz"], "local": local["lorentz"], "local, tangent": local["tangent"]}
+        return [{"n": n, "method": "field, nodes held out", "rmse": crossed.scores.rmse}]
+    embedding, records = LorentzEmbedder(dim="auto", seed=0).fit(real.source), []
+    for method, options in (("field", {"estimator": "field"}), ("local", {})):
+        parts = []
+        for held_out in folds == np.arange(FOLDS)[:, None]:
+            fit = lh.fit(real.X[~held_out], y[~held_out], embedding, **options)
+            parts.append(fit.prediction_intervals(real.X[held_out], embedding).assign(observed=y[held_out]))
+        table = pd.concat(parts)
+        rmse = ((table["prediction"] - table["observed"]) ** 2).mean() ** 0.5
+        coverage = table["observed"].between(table["lower"], table["upper"]).mean()
+        records.append({"n": n, "method": method, "rmse": rmse, "coverage": coverage})
+    return records
 
 
 def rival_errors(real: RealSet, folds: np.ndarray, is_tree: bool) -> dict[str, float]:
@@ -65,6 +73,7 @@ def report(records: pd.DataFrame) -> tuple[dict[str, pd.DataFrame], Figure]:
     table = records.pivot_table("rmse", ["data", "n"], "method", sort=False)
     ratios = table.drop(columns=RIVALS, errors="ignore").div(table.filter(RIVALS).min(axis=1), axis=0).droplevel("n")
     ratios.loc["geometric mean"] = np.exp(np.log(ratios).mean())
+    coverage = records.pivot_table("coverage", "data", "method", sort=False)
     figure = Figure(figsize=(7, 3.4), layout="constrained")
     ax = figure.subplots()
     ax.axvline(1, color="0.6")
@@ -72,7 +81,7 @@ def report(records: pd.DataFrame) -> tuple[dict[str, pd.DataFrame], Figure]:
         ax.plot(ratios[method], ratios.index, marker, color=color, label=method)
     ax.set(xlabel="held-out RMSE over the best rival's", ylim=(len(ratios) - 0.5, -0.5))
     figure.legend(loc="outside upper center", ncols=4, frameon=False)
-    return {"rmse": table, "over_best_rival": ratios}, figure
+    return {"rmse": table, "over_best_rival": ratios, "prediction_coverage": coverage}, figure
 
 
 STUDY = Study("real_data", cases, replicate, report)

@@ -61,6 +61,7 @@ def _kriging(x: ndarray, y: ndarray, held_out: ndarray, kernel: Kernel) -> tuple
         loss = np.log(variances).sum() + len(values) * np.log((residuals**2 / variances).mean())
         return loss, coefficients, residuals / variances
 
-    best = minimize_scalar(lambda log_noise: fitted(log_noise)[0], bounds=(-12, 8), method="bounded")
+    rough = min(range(-12, 9), key=lambda log_noise: fitted(log_noise)[0])
+    best = minimize_scalar(lambda log_noise: fitted(log_noise)[0], bounds=(rough - 1, rough + 1), method="bounded")
     loss, coefficients, weights = fitted(best.x)
     return loss, x[held_out] @ coefficients + kernel[np.ix_(held_out, known)] @ (vectors @ weights)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from experiments import flat_limit, paper, real_data, wdi
+from experiments import flat_limit, paper, planted, real_data, wdi
 from experiments.benchmarks.__main__ import BENCHMARKS
 from experiments.benchmarks.__main__ import main as benchmark
 
@@ -77,6 +77,11 @@ def test_the_study_of_real_data_runs(tmp_path, data):
     real_data.STUDY.main(["--quick", "--out", str(tmp_path), "--jobs", "1"])
     check_output(tmp_path / "real_data-quick")
     assert pd.read_csv(tmp_path / "real_data-quick" / "rmse.csv")["OLS"].item() == pytest.approx(4.202, abs=1e-3)
+
+
+def test_the_study_of_planted_coefficients_runs(tmp_path, data):
+    planted.STUDY.main(["--quick", "--out", str(tmp_path), "--jobs", "1"])
+    check_output(tmp_path / "planted-quick")
 
 
 def test_an_interrupted_study_resumes_with_the_same_result(tmp_path):
