@@ -52,19 +52,17 @@ class Estimator(Protocol):
 
     @property
     def fields(self) -> FittedPrior:
-        """The model of the coefficients as random fields that stands behind the errors."""
+        """The field estimator's prior for these rows, on which the test of variation rests."""
 
     def estimates(self, at: Annotated[Tensor, "m D"]) -> Estimates: ...
 
     def sampling_error(self, at: Annotated[Tensor, "m D"], method: str, errors: str) -> SamplingError: ...
 
-    def representation_error(
-        self, targets: Locations, training: Annotated[Tensor, "n"], response: Annotated[Tensor, "m p p"]
-    ) -> Annotated[Tensor, "m p p"]:
-        """``J Sigma J'``, within what the data allow, for estimates with this ``response`` part.
+    def representation_error(self, targets: Locations, training: Annotated[Tensor, "n"]) -> Annotated[Tensor, "m p p"]:
+        """``J Sigma J'``. ``training`` gives each training row's node among the points of ``targets``."""
 
-        ``training`` gives each training row's node among the points of ``targets``.
-        """
+    def most_scatter(self, errors: str) -> Annotated[Tensor, "p"]:
+        """The largest variance that errors of the locations can add from node to node, for all that the data show."""
 
     def sum_error(self, weights: Annotated[Tensor, "G n"], method: str, errors: str) -> SumError: ...
 

@@ -22,6 +22,7 @@ from ..kriging._moves import Moves
 from ..kriging._posterior import Posterior
 from ..kriging._prior import Prior, charts_for
 from ..kriging._residuals import Residuals
+from ..kriging._unseen import Unseen
 from ..representation._factored import FactoredCovariance
 from ..smoothing._regression import Estimates
 from ..smoothing._statistics import Calibration, fit_statistics
@@ -44,14 +45,14 @@ class FieldEstimator:
         rows: Rows,
         locations: Locations,
         settings: Settings,
-        prior: Prior | None = None,
+        chosen: tuple[Prior, Unseen] | None = None,
         per_unit: float | None = None,
     ) -> None:
-        """The ``prior`` and the first chart's unit are by default chosen from the rows."""
+        """The prior and the first chart's unit are by default chosen from the rows."""
         bound = settings.regression(rows, locations)
         self.locations, self.settings, self.metric = locations, settings, bound.smoother.metric
         self.x, self.y = bound.x, bound.y
-        self.fields = FittedPrior.of(bound, charts_for(self.metric, bound.z, per_unit), field_effort(), prior)
+        self.fields = FittedPrior.of(bound, charts_for(self.metric, bound.z, per_unit), field_effort(), chosen)
         self.basis, self.rows, self.space = self.fields.basis, self.fields.rows, self.fields.space
         self.prior = self.fields.prior
         self.posterior = Posterior(self.rows, self.space, self.prior)
@@ -60,13 +61,16 @@ class FieldEstimator:
     def restored(cls, rows: Rows, locations: Locations, settings: Settings, saved: dict[str, Any]) -> "FieldEstimator":
         parts = (saved[key] for key in ("variance", "decay", "node_variance", "sigma2"))
         prior = Prior(*(torch.tensor(part, dtype=torch.float64) for part in parts))
-        return cls(rows, locations, settings, prior, saved["per_unit"])
+        unseen = Unseen(*(torch.tensor(saved[key], dtype=torch.float64) for key in ("unseen_variance", "unseen_decay")))
+        return cls(rows, locations, settings, (prior, unseen), saved["per_unit"])
 
     def choices(self) -> dict[str, Any]:
         return {
             "variance": self.prior.variance.tolist(),
             "decay": self.prior.decay.tolist(),
             "node_variance": self.prior.node_variance.tolist(),
+            "unseen_variance": self.fields.unseen.variance.tolist(),
+            "unseen_decay": float(self.fields.unseen.decay),
             "per_unit": self.space.charts.per_unit,
             "sigma2": float(self.prior.sigma2),
         }
@@ -90,7 +94,10 @@ class FieldEstimator:
 
     @cached_property
     def extent(self) -> Extent:
-        return extent(self.prior, self.space, self.basis)
+        found = extent(self.prior, self.space, self.basis)
+        # A few large differences can exceed what the prior expects.
+        seen = self.calibration.estimates.coef.std(0, correction=0) * (found.sd > 0)
+        return found._replace(sd=found.sd.maximum(seen))
 
     def estimates(self, at: Annotated[Tensor, "m D"]) -> Estimates:
         sites, position = self._distinct_sites(at)
@@ -104,6 +111,8 @@ class FieldEstimator:
         response, smoothing, df = model_errors(self.posterior, sites, self._noise(errors), node_variance, self.basis)
         if method == "conditional":
             smoothing = torch.zeros_like(smoothing)
+        elif self.fields.unseen.variance.any():
+            smoothing += (self.basis * self.fields.unseen.at(sites, self.space)[:, None]) @ self.basis.mT
         return SamplingError(response[position], smoothing[position], df[position])
 
     def sum_error(self, weights: Annotated[Tensor, "G n"], method: str, errors: str) -> SumError:
@@ -117,13 +126,13 @@ class FieldEstimator:
             response = shares_by_node(operators, noise.observed, self.rows.nodes).sum(2)
         smoothing, representation = torch.zeros_like(response), torch.zeros_like(response)
         if method == "total":
-            prior = self.prior._replace(node_variance=self._smoothing_node_variance(method, errors))
+            node_variance = self._smoothing_node_variance(method, errors)
             on_table = times(self.rows.turn.T, operators.flatten(0, 1).mT.contiguous()).mT.unflatten(0, response.shape)
-            smoothing = bias_variance(replace(self.fields, prior=prior).model(errors), self.x, on_table, weights)
+            smoothing = bias_variance(self.fields.random_fields(node_variance), self.x, on_table, weights)
             if not self.fields.node_effects_are_noise(errors):
                 # The rest of the node effects still reaches the estimates through the responses.
                 x = self.rows.by_node(self.rows.x)
-                rest = self.rows.block_diagonal((x * (self.prior.node_variance - prior.node_variance)) @ x.mT)
+                rest = self.rows.block_diagonal((x * (self.prior.node_variance - node_variance)) @ x.mT)
                 smoothing += shares_by_node(operators, rest, self.rows.nodes).sum(2)
         if method == "total" and self.locations.covariance is not None:
             changes, position = self._own_changes
@@ -144,9 +153,10 @@ class FieldEstimator:
             return variance
         return (variance - self._mean_representation).clamp(min=0)
 
-    def representation_error(
-        self, targets: Locations, training: Annotated[Tensor, "n"], response: Annotated[Tensor, "m p p"]
-    ) -> Annotated[Tensor, "m p p"]:
+    def most_scatter(self, errors: str) -> Annotated[Tensor, "p"]:
+        return self.basis.square() @ self.fields.most_scatter
+
+    def representation_error(self, targets: Locations, training: Annotated[Tensor, "n"]) -> Annotated[Tensor, "m p p"]:
         changes, position = self._own_changes if targets is self.locations else self._changes(targets, training)
         to_terms = self.basis * self._credible_share.sqrt()
         return (to_terms @ (changes @ changes.mT) @ to_terms.mT)[position]
@@ -163,7 +173,9 @@ class FieldEstimator:
     @cached_property
     def _credible_share(self) -> Annotated[Tensor, "p"]:
         """Of each standardised term's ``J Sigma J'``, the share that the responses do not refute."""
-        return (self.fields.most_scatter() / self._mean_representation).nan_to_num(1).clamp(max=1)
+        of_constants = self.posterior.weight_covariance.diagonal()[: len(self.basis)]
+        most = self.fields.most_scatter + of_constants * ~self.prior.variance.any(0)
+        return (most / self._mean_representation).nan_to_num(1).clamp(max=1)
 
     @differentiating()
     def _changes(

@@ -10,12 +10,14 @@ from torch import Tensor
 
 from ..diagnostics._local_design import local_design
 from ..fields._charts import Charts
+from ..fields._fitting import fit_field_model
+from ..fields._terms import standardising_basis
 from ..geometry._metrics import Metric
 from ..geometry._neighbors import NeighborSearch
 from ..inputs._design import Rows
 from ..inputs._locations import Locations
 from ..inputs._settings import Settings
-from ..kriging._choosing import LOCAL_EFFORT
+from ..kriging._choosing import TESTING_EFFORT
 from ..kriging._fitted import FittedPrior
 from ..smoothing._bandwidth import Candidate, Selection, workable_k
 from ..smoothing._layer import warn_irregular
@@ -28,6 +30,7 @@ from ..uncertainty._averages import bias_variance
 from ..uncertainty._jacobians import propagate, propagate_sums
 from ..uncertainty._linearity import distance_error_ratio
 from ..uncertainty._response import noise_estimates, sandwich, summed_sandwich
+from ..uncertainty._saturation import hidden_in_noise
 from ..uncertainty._smoothing import Bias
 from ._estimator import SamplingError, SumError
 from ._local_notes import local_notes, local_settings_in_words
@@ -92,11 +95,11 @@ class LocalEstimator:
     def fields(self) -> FittedPrior:
         metric, z = self.metric, self.regression.z
         charts = Charts.hyperbolic(metric, z) if metric.hyperbolic else Charts.without_curvature(metric, z)
-        return FittedPrior.of(self.regression, charts, LOCAL_EFFORT)
+        return FittedPrior.of(self.regression, charts, TESTING_EFFORT)
 
     def bias(self, errors: str) -> Bias:
         if errors not in self._biases:
-            self._biases[errors] = Bias(self.regression, self.fields.model(errors), self.fields.evidence())
+            self._biases[errors] = Bias(self.regression, *fit_field_model(self.regression, errors))
         return self._biases[errors]
 
     def noise_variance(self, x: Annotated[Tensor, "m p"], method: str, errors: str) -> Annotated[Tensor, "m"]:
@@ -146,31 +149,20 @@ class LocalEstimator:
             smoothing = bias.share * bias_variance(bias.model, regression.x, operators, weights)
         if bias is not None and locations.covariance is not None:
             table = regression.smoother, regression.x, regression.y, locations.points
-            linear = propagate_sums(*table, locations.covariance, locations.index, weights, self._recentered)
-            by_node = weights.new_zeros(len(weights), len(locations.points)).index_add_(1, locations.index, weights)
-            representation = linear.minimum(response + by_node.square().sum(1, keepdim=True) * self._most_scatter)
+            representation = propagate_sums(*table, locations.covariance, locations.index, weights, self._recentered)
         return SumError(response, smoothing, representation, df)
 
     @property
     def _recentered(self) -> bool:
         return self.settings.option("reference") is None
 
-    @cached_property
-    def _most_scatter(self) -> Annotated[Tensor, "p"]:
-        return self.fields.basis.square() @ self.fields.most_scatter()
+    def most_scatter(self, errors: str) -> Annotated[Tensor, "p"]:
+        x, constant = self.regression.x, self.regression.constant
+        basis = standardising_basis(x, constant)
+        noise = self.bias(errors).model.noise_variance(x).mean()
+        return noise * basis.square() @ hidden_in_noise(x @ basis, constant != 0, len(x))
 
-    def representation_error(
-        self, targets: Locations, training: Annotated[Tensor, "n"], response: Annotated[Tensor, "m p p"]
-    ) -> Annotated[Tensor, "m p p"]:
-        """Wrong locations reweight the noise, and scatter the coefficients no more than the responses allow."""
-        linear = self._linear_representation(targets, training)
-        most = response.diagonal(0, 1, 2) + self._most_scatter
-        scale = (most / linear.diagonal(0, 1, 2)).nan_to_num(1).clamp(max=1).sqrt()
-        return scale[:, :, None] * linear * scale[:, None]
-
-    def _linear_representation(
-        self, targets: Locations, training: Annotated[Tensor, "n"]
-    ) -> Annotated[Tensor, "m p p"]:
+    def representation_error(self, targets: Locations, training: Annotated[Tensor, "n"]) -> Annotated[Tensor, "m p p"]:
         regression = self.regression
         # The rows of a node have one answer.
         nodes, position = targets.index.unique(return_inverse=True)

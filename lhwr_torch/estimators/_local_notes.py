@@ -4,8 +4,8 @@ from typing import Annotated
 
 from torch import Tensor
 
+from ..fields._fitting import EXACT_UP_TO
 from ..inputs._settings import Settings
-from ..kriging._choosing import LOCAL_EFFORT
 from ..smoothing._bandwidth import Selection
 from ..smoothing._regression import Regression
 from ..support._notes import Caveat, Risk, SharedNodes
@@ -49,7 +49,7 @@ def local_notes(regression: Regression, settings: Settings, singular: int, rho: 
             "interval that allows for this, se_representation, is only a rough guide."
         )
         notes.append(Caveat(Risk.COVERAGE, problem, _advice_on_rho(regression)))
-    if n > LOCAL_EFFORT.exact_up_to:
+    if n > EXACT_UP_TO:
         notes.append("The model behind the smoothing term is estimated from samples of the rows.")
     if n > WIDEST and (not regression.smoother.kernel.compact or _widths(regression).max() >= WIDEST):
         notes.append("The neighbourhoods are wide, so se_smoothing comes from a subset of the rows (landmarks).")

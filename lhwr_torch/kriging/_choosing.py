@@ -5,7 +5,7 @@ from typing import Annotated, NamedTuple
 import torch
 from torch import Tensor
 
-from ..fields._charts import FLAT, RADIAL
+from ..fields._charts import FLAT, GEODESIC, RADIAL
 from ..fields._space import FieldSpace, many_gaps
 from ..smoothing._least_squares import global_least_squares
 from . import _layout
@@ -13,6 +13,7 @@ from ._condensed import Condensed
 from ._likelihood import RestrictedLikelihood
 from ._prior import Prior
 from ._search import Search, without_doubtful_node_effects
+from ._unseen import Unseen, unseen_fields
 
 # Small samples find the way cheaply, so that few steps need all rows, or for a large table the large samples.
 _PILOT_FROM, _PILOT_SAMPLES, _PILOT_SIZE = 400, 8, 250
@@ -39,15 +40,17 @@ class Effort(NamedTuple):
         return torch.arange(n)[None] if n <= self.exact_up_to else space.samples(_SAMPLES, min(self.sample_size, n))
 
 
-# For a local fit the fields give only the size of the errors, which takes less effort than an estimate does.
-LOCAL_EFFORT = Effort(exact_up_to=700, sample_size=500)
+# A test needs the fields less precisely than an estimate does.
+TESTING_EFFORT = Effort(exact_up_to=700, sample_size=500)
 
 
 def field_effort() -> Effort:
     return Effort(_layout.EXACT_UP_TO, FIELD_SAMPLE)
 
 
-def choose_prior(rows: Condensed, space: FieldSpace, is_intercept: Annotated[Tensor, "p"], effort: Effort) -> Prior:
+def choose_prior(
+    rows: Condensed, space: FieldSpace, is_intercept: Annotated[Tensor, "p"], effort: Effort
+) -> tuple[Prior, Unseen]:
     """``rows`` hold standardised terms, and ``space`` their sites."""
     r, p = rows.x.shape
     residuals = rows.y - rows.x @ global_least_squares(rows.x).solve(rows.y[None])[0]
@@ -57,7 +60,7 @@ def choose_prior(rows: Condensed, space: FieldSpace, is_intercept: Annotated[Ten
     if unit <= 1e-26 * float(rows.y.square().mean()) or mean_gaps[FLAT] == 0:
         # Nothing is left to explain, or all rows lie at one place.
         none = rows.x.new_zeros(len(mean_gaps), p)
-        return Prior(none, none + 1, none[0], rows.y.new_tensor(max(unit, 1e-100)))
+        return Prior(none, none + 1, none[0], rows.y.new_tensor(max(unit, 1e-100))), Unseen(none[0], none[0, 0])
     fastest = (_FASTEST_AMONG_NEAR * mean_gaps[:RADIAL] / space.near_gaps()).clamp(min=1)
     if space.charts.curved is not None:
         # On a ring the radii differ by rounding alone.
@@ -86,6 +89,9 @@ def choose_prior(rows: Condensed, space: FieldSpace, is_intercept: Annotated[Ten
     start = final.start()
     if r > _PILOT_FROM:
         start = search(space.samples(_PILOT_SAMPLES, min(_PILOT_SIZE, r // 5))).maximum(start).point.scales
-    scales = without_doubtful_node_effects(final.maximum(start), repeats=samples.numel() / r)
+    best, repeats = final.maximum(start), samples.numel() / r
+    scales = without_doubtful_node_effects(best, repeats)
+    unseen = unseen_fields(best, scales, final.start().decay[GEODESIC, 0], repeats)
     decay = scales.decay / mean_gaps[:, None]
-    return Prior(unit * scales.variance, decay, unit * scales.node_variance, unit * scales.sigma2)
+    prior = Prior(unit * scales.variance, decay, unit * scales.node_variance, unit * scales.sigma2)
+    return prior, Unseen(unit * unseen.variance, unseen.decay / mean_gaps[GEODESIC])

@@ -9,15 +9,19 @@ from torch import Tensor
 from ..fields._charts import FLAT, GEODESIC, RADIAL
 from ..fields._space import FieldSpace, many_gaps
 from ..support._progress import progress
+from ._choosing import Effort, choose_prior
+from ._condensed import Condensed, times
 from ._fitted import FittedPrior
 from ._prior import Prior, correlation
 
 MOST_ROWS = 3500
 _DRAWS, _FEWER_DRAWS, _FEWER_FROM = 999, 199, 1000
-_ROWS_PER_CHUNK = 128
+_ROWS_PER_CHUNK, _SIZED_ROWS = 128, 500
+_PREDICTOR_EFFORT = Effort(exact_up_to=400, sample_size=250)
 
 
-def constancy_p_values(fitted: FittedPrior, seed: int) -> Annotated[Tensor, "p"]:
+def sizes_and_p_values(fitted: FittedPrior, seed: int) -> tuple[Annotated[Tensor, "p"], Annotated[Tensor, "p"]]:
+    """Of the standardised terms."""
     rng = np.random.default_rng(seed)
     rows, p = _tested_rows(fitted, rng), len(fitted.basis)
     x, y, nodes = fitted.rows.x[rows], fitted.rows.y[rows], fitted.rows.nodes[rows]
@@ -25,25 +29,46 @@ def constancy_p_values(fitted: FittedPrior, seed: int) -> Annotated[Tensor, "p"]
     gaps = many_gaps(space.rows, space.rows)
     values = y.new_full((p,), torch.nan)
     if fitted.prior.sigma2 <= 1e-26 * y.square().mean() or not gaps[FLAT].any():
-        return values
+        return torch.zeros_like(values), values
     kernels = _kernels(space, gaps)
     draws = _DRAWS if len(rows) <= _FEWER_FROM else _FEWER_DRAWS
     signs = torch.from_numpy(rng.choice([-1.0, 1.0], (int(nodes.max()) + 1, draws)))[nodes]
-    # The table's intercept is the one at x = 0, so under its null the slopes vary about zero, and not about the mean.
-    uncentered = x @ torch.linalg.solve(fitted.basis, torch.diag(fitted.basis.diagonal()))
     for term in progress(range(p), "Testing variation", p):
-        design = uncentered if fitted.is_intercept[term] else x
-        null = _without_fields(fitted.prior, term, gaps)
-        weights = _observed_and_flipped(null, gaps, design, y, nodes, signs)
-        statistics = torch.stack(
-            [_alike(gaps[c], decay, nodes, design[:, term, None] * weights) for c, decay in kernels]
-        )
+        weights = _observed_and_flipped(_without_fields(fitted.prior, term, gaps), gaps, x, y, nodes, signs)
+        multiplier = x[:, term] if fitted.is_intercept[term] else _unexpected(fitted, term, rows)
+        statistics = torch.stack([_alike(gaps[c], decay, nodes, multiplier[:, None] * weights) for c, decay in kernels])
         spread = statistics[:, 1:].std(1, keepdim=True)
         standardised = (statistics - statistics[:, 1:].mean(1, keepdim=True)) / spread
         largest = standardised.nan_to_num(0, 0, 0).amax(0)
         if spread.any():
             values[term] = (largest >= largest[0]).sum().item() / len(largest)
-    return values
+    return _sizes(fitted.prior, gaps, x, y, nodes, rng), values
+
+
+def _sizes(
+    prior: Prior,
+    gaps: Annotated[Tensor, "c s s"],
+    x: Annotated[Tensor, "s p"],
+    y: Annotated[Tensor, "s"],
+    nodes: Annotated[Tensor, "s"],
+    rng: np.random.Generator,
+) -> Annotated[Tensor, "p"]:
+    """The root of each field's expected variance over the rows, given the responses.
+
+    That is the variance of its estimates, plus what estimates miss under the prior, which simulated responses show.
+    """
+    root = _root(prior, gaps, x, nodes)
+    whitened = torch.linalg.solve_triangular(root, torch.cat([x, y[:, None]], 1), upper=False)
+    basis = torch.linalg.qr(whitened[:, :-1]).Q
+    responses = torch.cat([whitened[:, -1:], torch.from_numpy(rng.standard_normal((len(y), _FEWER_DRAWS)))], 1)
+    weights = torch.linalg.solve_triangular(root.mT, responses - basis @ (basis.mT @ responses), upper=True)
+    stride = max(1, len(y) // _SIZED_ROWS)
+    estimates = prior.with_signal(gaps[:, ::stride], x) @ weights
+    seen = estimates.var(0, correction=0)
+    expected = torch.zeros_like(prior.node_variance)
+    for chart, term in prior.fields():
+        expected[term] += prior.variance[chart, term] - prior.kernel(gaps[:, ::stride, ::stride], chart, term).mean()
+    return (seen[:, 0] + (expected - seen[:, 1:].mean(1)).clamp(min=0)).sqrt()
 
 
 def _tested_rows(fitted: FittedPrior, rng: np.random.Generator) -> Annotated[Tensor, "s"]:
@@ -53,6 +78,29 @@ def _tested_rows(fitted: FittedPrior, rng: np.random.Generator) -> Annotated[Ten
         return torch.arange(len(nodes))
     rank = torch.from_numpy(rng.permutation(int(nodes[-1]) + 1))[nodes]
     return rank.argsort(stable=True)[:MOST_ROWS].sort().values
+
+
+def _unexpected(fitted: FittedPrior, term: int, rows: Annotated[Tensor, "s"]) -> Annotated[Tensor, "s"]:
+    """A predictor less what the other nodes predict of it.
+
+    Where neighbours share a predictor's value, a change of the intercept looks like one of the slope, and a test that
+    relied on the intercept's model would reject too often. Only departures from the neighbours tell the two apart.
+    """
+    turn, values = fitted.rows.turn, fitted.x @ fitted.basis[:, term]
+    if not fitted.is_intercept.any():
+        return fitted.rows.x[rows, term]
+    tested, position = fitted.rows.nodes[rows].unique(return_inverse=True)
+    of_table = fitted.nodes.unique(return_inverse=True)[1]
+    (inside,) = torch.isin(of_table, tested).nonzero(as_tuple=True)
+    by_node = Condensed.of(torch.ones_like(values[inside, None]), values[inside], of_table[inside])
+    space = FieldSpace(fitted.space.charts, fitted.all_rows.rows[inside[by_node.source]])
+    prior, _ = choose_prior(by_node, space, torch.ones(1, dtype=torch.bool), _PREDICTOR_EFFORT)
+    root = _root(prior, many_gaps(space.rows, space.rows), by_node.x, by_node.nodes)
+    inverse = torch.cholesky_inverse(root)
+    solved = inverse @ by_node.x[:, 0]
+    projection = inverse.addr_(solved, solved, alpha=-1 / float(solved @ by_node.x[:, 0]))
+    predicted = (by_node.y - projection @ by_node.y / projection.diagonal()) / by_node.x[:, 0]
+    return fitted.rows.x[rows, term] - predicted[position] * times(turn, torch.ones_like(values))[rows]
 
 
 def _kernels(space: FieldSpace, gaps: Annotated[Tensor, "c s s"]) -> list[tuple[int, Tensor]]:
@@ -76,6 +124,17 @@ def _without_fields(prior: Prior, term: int, gaps: Annotated[Tensor, "c s s"]) -
     return prior._replace(variance=variance, node_variance=node_variance)
 
 
+def _root(
+    prior: Prior, gaps: Annotated[Tensor, "c s s"], x: Annotated[Tensor, "s p"], nodes: Annotated[Tensor, "s"]
+) -> Annotated[Tensor, "s s"]:
+    """The Cholesky factor of the responses' covariance, which reads only the lower triangle."""
+    covariance = prior.of_noise(x, nodes)
+    for start in range(0, len(x), _ROWS_PER_CHUNK):
+        part, stop = slice(start, start + _ROWS_PER_CHUNK), start + _ROWS_PER_CHUNK
+        covariance[part, :stop] += prior.of_signal(gaps[:, part, :stop], x[part], x[:stop])
+    return torch.linalg.cholesky(covariance)
+
+
 def _observed_and_flipped(
     null: Prior,
     gaps: Annotated[Tensor, "c s s"],
@@ -85,11 +144,7 @@ def _observed_and_flipped(
     signs: Annotated[Tensor, "s B"],
 ) -> Annotated[Tensor, "s 1+B"]:
     """``alpha`` of the responses, and of others whose whitened residuals have had their signs flipped."""
-    covariance = null.of_noise(x, nodes)
-    for start in range(0, len(y), _ROWS_PER_CHUNK):
-        part, stop = slice(start, start + _ROWS_PER_CHUNK), start + _ROWS_PER_CHUNK
-        covariance[part, :stop] += null.of_signal(gaps[:, part, :stop], x[part], x[:stop])  # the factor reads no more
-    root = torch.linalg.cholesky(covariance)
+    root = _root(null, gaps, x, nodes)
     whitened = torch.linalg.solve_triangular(root, torch.cat([x, y[:, None]], 1), upper=False)
     basis = torch.linalg.qr(whitened[:, :-1]).Q
     residuals = whitened[:, -1:] - basis @ (basis.mT @ whitened[:, -1:])

@@ -121,7 +121,7 @@ class CoefficientField(nn.Module):
             raise ValueError(f"fit gives each column of x its own scales. Use CoefficientField({x.shape[1]}).")
         constant, charts = constant_column(x), charts_for(metric, z)
         rows = Condensed.of(x @ standardising_basis(x, constant), y, _node_numbers(nodes, y))
-        prior = choose_prior(rows, FieldSpace(charts, charts.sites(z[rows.source])), constant != 0, field_effort())
+        prior, _ = choose_prior(rows, FieldSpace(charts, charts.sites(z[rows.source])), constant != 0, field_effort())
         self.log_variance.copy_(prior.variance.clamp(min=_ABSENT * prior.sigma2).log())
         self.log_decay.copy_(prior.decay.log())
         self.log_node_variance.copy_(prior.node_variance.clamp(min=_ABSENT * prior.sigma2).log())

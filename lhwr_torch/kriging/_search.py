@@ -13,7 +13,7 @@ from ._likelihood import Derivatives, Point, RestrictedLikelihood, Scales, varia
 
 # Each standard deviation has an exponential prior of this rate, so that chance alone finds no variation.
 # It is lower for the node effects, since a field must earn its place where uneven noise would explain as much.
-_SCEPTICISM, _NODE_SCEPTICISM = 3.0, 1.0
+SCEPTICISM, _NODE_SCEPTICISM = 3.0, 1.0
 SLOWEST_DECAY = 0.002  # a slower field differs from this one by a constant, and by little else
 _LEAST_NOISE, _NEGLIGIBLE = 1e-6, 1e-9
 _MOST_STEPS, _MOST_REVIVALS = 40, 3
@@ -26,7 +26,7 @@ _DECAY_STEP, _SHRINKING_STEP = 3.0, 8.0
 
 def penalty(scales: Scales) -> float:
     """The last term keeps the noise from zero where a rough field would explain the responses equally well."""
-    of_sizes = _SCEPTICISM * scales.size.sqrt().sum() + _NODE_SCEPTICISM * scales.node_variance.sqrt().sum()
+    of_sizes = SCEPTICISM * scales.size.sqrt().sum() + _NODE_SCEPTICISM * scales.node_variance.sqrt().sum()
     return float(of_sizes - scales.sigma2.log() / 2)
 
 
@@ -123,7 +123,7 @@ class Search:
                 decay = candidate.exp()
                 gradient, information = derivatives.along(derivatives.of_fields(chart, decay, absent))
                 per_size = variance_per_size(decay)
-                found, gain = _best_alone(gradient * per_size, information.diagonal() * per_size**2, _SCEPTICISM)
+                found, gain = _best_alone(gradient * per_size, information.diagonal() * per_size**2, SCEPTICISM)
                 for term, its_size, its_gain in zip(absent, found, gain, strict=True):
                     if its_gain > gains[chart, term]:
                         size[chart, term], log_decay[chart, term], gains[chart, term] = its_size, candidate, its_gain
@@ -177,7 +177,7 @@ def _penalty_gradient(scales: Scales) -> Annotated[Tensor, "k"]:
 
     no_slope = torch.zeros_like(scales.log_decay)
     return Scales(
-        of_root(scales.size, _SCEPTICISM),
+        of_root(scales.size, SCEPTICISM),
         no_slope,
         of_root(scales.node_variance, _NODE_SCEPTICISM),
         -1 / (2 * scales.sigma2),

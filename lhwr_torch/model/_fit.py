@@ -114,8 +114,8 @@ class Fit:
     def variation(self, seed: int = 0) -> pd.DataFrame:
         """For each term, the ``sd`` of its coefficient over the rows, and the ``p`` of the test that it is constant.
 
-        The other coefficients may vary, and the noise may be uneven. ``p`` is simulated, so it is at least 0.001, and
-        past 1,000 rows 0.005.
+        The other coefficients may vary, and the noise may be uneven. The intercept is the one at the predictors' means.
+        ``p`` is simulated, so it is at least 0.001, and past 1,000 rows 0.005.
         """
         return self.internal.variation(seed)
 

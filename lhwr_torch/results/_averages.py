@@ -10,7 +10,7 @@ from ..inputs._design import aligned
 from ..support._ids import find_ids
 from ..support._messages import some, suggestion, warn
 from ..uncertainty._table import interval_table
-from ._errors import check_interval_options, satterthwaite_df
+from ._errors import check_interval_options, most_from_locations, satterthwaite_df
 from ._result import Result
 
 _CELLS_PER_BATCH = 2_000_000  # groups times rows times terms
@@ -51,6 +51,11 @@ def averages(result: Result, groups: Any, reference: Any, level: float, method: 
         weights = mean_over(batch) if base is None else mean_over(batch) - mean_over(base)
         error = result.estimator.sum_error(torch.from_numpy(weights), method, errors)
         parts = torch.stack([error.response, error.smoothing, error.representation]).clamp(min=0)
+        if parts[2].any():
+            # Independent scatter averages out over the nodes.
+            by_node = pd.DataFrame(weights.T).groupby(result.locations.index.numpy()).sum()
+            scatter = torch.tensor((by_node**2).sum().to_numpy())[:, None] * result.estimator.most_scatter(errors)
+            parts[2] = parts[2].minimum(most_from_locations(parts[0] + parts[1], scatter))
         estimates[batch], variances[:, batch] = weights @ coef, parts.numpy()
         df[batch] = satterthwaite_df(parts[0], parts.sum(0), error.df, result.estimator.df).numpy()
     means = pd.DataFrame(estimates[numbers], labels[numbers], result.rows.x.columns)

@@ -63,13 +63,28 @@ class Targets:
         response, smoothing, response_df = self.estimator.sampling_error(self.locations.z, method, errors)
         representation = torch.zeros_like(response)
         if method == "total" and self.locations.covariance is not None and self.training is not None:
-            representation = self.estimator.representation_error(self.locations, self.training, response)
+            linear = self.estimator.representation_error(self.locations, self.training)
+            others = (response + smoothing).diagonal(0, 1, 2)
+            most = most_from_locations(others, self.estimator.most_scatter(errors))
+            scale = (most / linear.diagonal(0, 1, 2)).nan_to_num(1).clamp(min=0, max=1).sqrt()
+            representation = scale[:, :, None] * linear * scale[:, None]
         covariances = torch.stack([response, smoothing, representation])
         undefined = self.estimates.irregular | torch.from_numpy(self.locations.unlocated)
         covariances[:, undefined] = torch.nan
         variances = covariances.diagonal(0, 2, 3)
         df = satterthwaite_df(variances[0], variances.sum(0), response_df, self.estimator.df)
         return Parts(covariances.numpy(), df.numpy())
+
+
+def most_from_locations(
+    others: Annotated[Tensor, "m p"], scatter: Annotated[Tensor, "... p"]
+) -> Annotated[Tensor, "m p"]:
+    """The limit of the representation variance, whose linear expansion runs away at nodes with one or two links.
+
+    At worst, wrong locations give an estimate other neighbours, and with them another error like its ``others``, and
+    they scatter the coefficients.
+    """
+    return others + scatter
 
 
 def satterthwaite_df(

@@ -5,7 +5,7 @@ from typing import Annotated
 import torch
 from torch import Tensor
 
-from ..fields._model import FieldModel
+from ..fields._model import RandomFields
 from ._contrasts import covariance_of_sums
 
 # Beyond this many rows in a sum, half as many keep their places, and as many landmarks stand for the rest.
@@ -13,7 +13,7 @@ EXACT_UP_TO = 4000
 
 
 def bias_variance(
-    model: FieldModel,
+    model: RandomFields,
     x: Annotated[Tensor, "n p"],
     operators: Annotated[Tensor, "G p n"],
     weights: Annotated[Tensor, "G n"],

@@ -5,7 +5,7 @@ from typing import Annotated, NamedTuple
 import torch
 from torch import Tensor
 
-from ..fields._model import FieldModel
+from ..fields._model import RandomFields
 
 _PAIRS_PER_CHUNK = 1 << 17  # their correlations stay in the processor's cache
 # A multiplication inside a matrix product costs about this share of one correlation.
@@ -27,7 +27,7 @@ class Contrasts(NamedTuple):
         zeros = self.weights.new_zeros(*self.weights.shape[:3], len(self.sites))
         return zeros.scatter_add_(3, self.position[:, None].expand_as(self.weights), self.weights)
 
-    def prior_covariance(self, model: FieldModel) -> Annotated[Tensor, "m p p"]:
+    def prior_covariance(self, model: RandomFields) -> Annotated[Tensor, "m p p"]:
         """The sum of ``u' R u`` over the fields. As ``u`` sums to zero, ``R - 1`` will do."""
         _, m, p, width = self.weights.shape
         # Targets that share most neighbours are better served by one matrix of correlations over all their sites.
@@ -42,7 +42,7 @@ class Contrasts(NamedTuple):
         return total
 
     def covariance_with_responses(
-        self, model: FieldModel, x: Annotated[Tensor, "s p"], sites: Annotated[Tensor, "s c F"]
+        self, model: RandomFields, x: Annotated[Tensor, "s p"], sites: Annotated[Tensor, "s c F"]
     ) -> Annotated[Tensor, "s m*p"]:
         """``c``: the covariance of some rows' responses with the bias of each target and term."""
         total = x.new_zeros(len(self.position), x.shape[1], len(x))
@@ -53,7 +53,7 @@ class Contrasts(NamedTuple):
 
 
 def covariance_of_sums(
-    model: FieldModel, sites: Annotated[Tensor, "U c F"], weights: Annotated[Tensor, "fields m p U"]
+    model: RandomFields, sites: Annotated[Tensor, "U c F"], weights: Annotated[Tensor, "fields m p U"]
 ) -> Annotated[Tensor, "m p p"]:
     """The same sum for weights on one set of sites."""
     total = weights.new_zeros(weights.shape[1], weights.shape[2], weights.shape[2])
@@ -61,7 +61,9 @@ def covariance_of_sums(
     for start in range(0, len(sites), size):
         # By symmetry, the pairs with earlier sites count twice, and those with later ones not at all.
         stop = start + size
-        for u, correlation in zip(weights, model.correlations_less_one(sites[:stop], sites[start:stop]), strict=True):
-            correlation[:start] *= 2
-            total += (u[..., :stop] @ correlation) @ u[..., start:stop].mT
+        doubled = torch.cat([2 * weights[..., :start], weights[..., start:stop]], 3)
+        for u, twice, correlation in zip(
+            weights, doubled, model.correlations_less_one(sites[:stop], sites[start:stop]), strict=True
+        ):
+            total += (twice @ correlation) @ u[..., start:stop].mT
     return (total + total.mT) / 2

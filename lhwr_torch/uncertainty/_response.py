@@ -57,14 +57,14 @@ def summed_sandwich(
     regression: Regression, operators: Annotated[Tensor, "G p n"], noise: Annotated[Tensor, "n"], model: FieldModel
 ) -> tuple[Annotated[Tensor, "G p"], Annotated[Tensor, "G p"]]:
     """The same variances for operators on all rows."""
-    clusters = regression.groups if model.clustered else torch.arange(len(noise))
+    clusters = regression.groups if model.node_sigma2 > 0 else torch.arange(len(noise))
 
     def by_cluster(values: Annotated[Tensor, "G p n"]) -> Annotated[Tensor, "G p clusters"]:
         return values.new_zeros(*values.shape[:2], int(clusters.max()) + 1).index_add_(2, clusters, values)
 
-    shares = model.sigma2 * by_cluster(operators.square())
-    for effect in (regression.x @ model.effects).unbind(1):
-        shares += by_cluster(operators * effect).square()
+    shares = by_cluster(operators.square() * model.row_variance(regression.x))
+    for loading in model.node_loadings(regression.x).unbind(1):
+        shares += by_cluster(operators * loading).square()
     return by_cluster(operators * noise).square().sum(2), shares.sum(2).square() / shares.square().sum(2)
 
 
@@ -73,11 +73,10 @@ def _cluster_variances(
 ) -> Annotated[Tensor, "m r K"]:
     """What each cluster adds, under the model, to the variance of a weighted sum of the noise."""
     x = fits.near.gather(regression.x)
-    if not model.clustered:
-        return weights.square() * model.noise_variance(x)[:, None]
-    total = model.sigma2 * _by_cluster(weights.square(), regression, fits, model)
-    for effect in (x @ model.effects).unbind(2):
-        total += _by_cluster(weights * effect[:, None], regression, fits, model).square()
+    total = _by_cluster(weights.square() * model.row_variance(x)[:, None], regression, fits, model)
+    if model.node_sigma2 > 0:
+        for loading in model.node_loadings(x).unbind(2):
+            total += _by_cluster(weights * loading[:, None], regression, fits, model).square()
     return total
 
 
@@ -85,7 +84,7 @@ def _by_cluster(
     values: Annotated[Tensor, "m r K"], regression: Regression, fits: LocalFits, model: FieldModel
 ) -> Annotated[Tensor, "m r K"]:
     """Sums over the rows of each node, if the model clusters them, in as many of the columns as are needed."""
-    if not model.clustered:
+    if model.node_sigma2 == 0:
         return values
     nodes = fits.near.gather(regression.groups)
     # A node's rank among the neighbours' nodes is a column that all its rows agree on.

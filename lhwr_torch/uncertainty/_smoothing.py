@@ -10,7 +10,8 @@ from typing import Annotated
 import torch
 from torch import Tensor
 
-from ..fields._model import Evidence, FieldModel
+from ..fields._fitting import Evidence
+from ..fields._model import FieldModel
 from ..smoothing._regression import Regression
 from ..smoothing._smoother import LocalFits
 from ._contrasts import Contrasts
@@ -98,7 +99,7 @@ class Bias:
         before, after = torch.zeros_like(model.mean), torch.zeros_like(model.mean)
         for fits in regression.blocks(regression.z[chosen]):
             operator, targets = fits.system.operator(), fits.near.targets
-            response = (operator.square() * model.noise_variance(fits.near.gather(regression.x))[:, None]).sum(2)
+            response = model.sigma2 * operator.square().sum(2)
             for part, contrasts in self._contrasts(fits, operator, model.space.rows[chosen[targets]]):
                 prior = contrasts.prior_covariance(model).diagonal(0, 1, 2).clamp(min=0)
                 posterior = prior + self._learnt(contrasts, evidence, sample_of[targets[part]])

@@ -11,11 +11,13 @@ from scipy.spatial.distance import cdist
 import lhwr_torch as lh
 from lhwr_torch.kriging import _choosing, _fitted, _layout
 from lhwr_torch.kriging._prior import Prior
+from lhwr_torch.kriging._unseen import Unseen
 from tests import examples, reference
 from tests.kriging.dense import dense_field
 
 PARTS = ([[0.5, 0.2], [0.3, 0.1], [0.2, 0.1]], [[0.4, 1.5], [0.2, 0.7], [0.3, 0.6]], [0.05, 0.03], 0.1)
 PRIOR = Prior(*(torch.tensor(part, dtype=torch.float64) for part in PARTS))
+NONE = Unseen(0 * PRIOR.node_variance, PRIOR.sigma2)
 
 
 def in_charts(prior, count):
@@ -24,7 +26,7 @@ def in_charts(prior, count):
 
 @pytest.fixture
 def known_prior(monkeypatch):
-    monkeypatch.setattr(_fitted, "choose_prior", lambda rows, space, *_: in_charts(PRIOR, space.rows.shape[1]))
+    monkeypatch.setattr(_fitted, "choose_prior", lambda rows, space, *_: (in_charts(PRIOR, space.rows.shape[1]), NONE))
 
 
 def repeated(count=25):
@@ -163,7 +165,7 @@ def test_wild_errors_of_the_locations_are_cut_to_what_the_responses_allow():
     wild = lh.LocationCovariance.from_blocks(1e6 * np.tile(np.eye(2), (150, 1, 1)))
     fit = lh.fit(X - X.mean(), y, lh.Embedding(z, X.index, covariance=wild), estimator="field")
     variances = (fit.intervals()["se_representation"] ** 2).groupby("term").mean()
-    assert variances["Intercept"] == pytest.approx(fit.stats.sigma2)
+    assert 0.3 * fit.stats.sigma2 < variances["Intercept"] <= fit.stats.sigma2
     assert 0 < variances["a"] < fit.stats.sigma2 / 2
 
 

@@ -3,20 +3,21 @@ import pandas as pd
 import pytest
 import torch
 from pandas.testing import assert_frame_equal
+from scipy.spatial.distance import cdist
 
 import lhwr_torch as lh
 from lhwr_torch.kriging import _fitted
 from lhwr_torch.uncertainty import _averages
 from tests import examples, reference
 from tests.kriging.dense import dense_field
-from tests.kriging.test_field import PRIOR, module_with, repeated
+from tests.kriging.test_field import NONE, PRIOR, module_with, repeated
 
 OPTIONS = {"local": {"k": 30}, "tangent": {"k": 30, "metric": "tangent"}, "field": {"estimator": "field"}}
 
 
 @pytest.fixture
 def known_prior(monkeypatch):
-    monkeypatch.setattr(_fitted, "choose_prior", lambda *_: PRIOR)
+    monkeypatch.setattr(_fitted, "choose_prior", lambda *_: (PRIOR, NONE))
 
 
 def located(n=60, **options):
@@ -32,18 +33,22 @@ def test_a_difference_of_means_has_the_dense_variances(known_prior, name):
     fit, points = lh.fit(X, y, lh.Embedding(z, range(25)), **OPTIONS[name]), z[nodes].numpy()
     groups = np.where(points[:, 1] > 0, "east", np.where(points[:, 2] > 0, "north", ""))
     weights = (groups == "east") / (groups == "east").sum() - (groups == "north") / (groups == "north").sum()
-    dense, share = dense_field(PRIOR, x, y, points, nodes), 1
+    dense, share, sigma2 = dense_field(PRIOR, x, y, points, nodes), 1, 0.1
     operators = dense.operator
     if name == "local":
         operators = reference.operators(x, reference.weights(reference.distances(points, points), k=30))
-        share = fit.internal.estimator.bias("iid").share.numpy()
+        model, share = fit.internal.estimator.bias("iid").model, fit.internal.estimator.bias("iid").share.numpy()
+        flat = reference.log_map(reference.centroid(points), points)
+        gaps = np.log(np.cosh(reference.distances(points, points))), cdist(flat, flat) ** 2
+        parts = [np.kron(np.exp(-f.decay * gaps[f.chart]), np.outer(f.loadings, f.loadings)) for f in model.fields]
+        dense.coefficients, sigma2 = sum(parts), model.sigma2
     summed = np.einsum("m,mpn->pn", weights, operators)
     bias = summed @ dense.signal - np.kron(weights, np.eye(2))
     table = fit.averages(groups, reference="north")
     assert table.index.tolist() == [("east", "Intercept"), ("east", "a")]
     assert table.columns.equals(fit.intervals().columns)
     np.testing.assert_allclose(table["estimate"], summed @ y)
-    np.testing.assert_allclose(table["se_response"] ** 2, 0.1 * (summed**2).sum(1))
+    np.testing.assert_allclose(table["se_response"] ** 2, sigma2 * (summed**2).sum(1))
     np.testing.assert_allclose(table["se_smoothing"] ** 2, share * np.diag(bias @ dense.coefficients @ bias.T))
 
 
@@ -67,6 +72,18 @@ def test_a_group_of_one_row_has_that_rows_interval_by_either_route(known_prior, 
     np.testing.assert_allclose(fit.averages(np.arange(60), errors=errors), rows)
     general = fit.internal.estimator.sum_error(torch.eye(60, dtype=torch.float64)[:5], "total", errors)
     np.testing.assert_allclose(torch.stack(general[:3], 2).flatten(0, 1), rows[columns][:10] ** 2, rtol=1e-6)
+
+
+def test_a_slope_without_fields_is_not_certainly_constant():
+    def difference(n):
+        X, _, z = examples.table(n)
+        fit = lh.fit(X, X["a"] + np.random.default_rng(1).standard_normal(n), z, estimator="field")
+        assert fit.coef["a"].std() < 1e-12
+        return fit.averages(z[:, 1] > 0, reference=False).loc[(True, "a"), "se"]
+
+    # Two separate regressions would give the difference a standard error of 2 / sqrt(n), which the prior shrinks.
+    for n in (80, 320):
+        assert 0.1 < difference(n) * n**0.5 / 2 < 1
 
 
 def test_landmarks_stay_close_to_the_exact_variance(known_prior, monkeypatch):

@@ -59,7 +59,10 @@ def test_a_hierarchy_places_new_leaves(load):
 def test_a_feature_map_keeps_its_constants_and_a_fit_its_settings(load):
     placed = lh.FeatureMap().place(load("feature-map"), ROWS[["u", "v"]])
     intervals = load("feature-fit").prediction_intervals(ROWS[["a"]][:2], placed)
-    np.testing.assert_allclose(intervals, expected("feature-fit"), REFITTED)
+    np.testing.assert_allclose(intervals.iloc[:, :3], np.asarray(expected("feature-fit"))[:, :3], REFITTED)
+    # The release left out that a ridge's shrinkage is correlated with the rest of the bias, and so understated it.
+    growth = intervals["se_smoothing"] / np.asarray(expected("feature-fit"))[:, 3]
+    assert growth.between(1, 1 + REFITTED).all()
 
 
 def test_a_supervised_embedding_keeps_its_map(load):

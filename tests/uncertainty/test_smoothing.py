@@ -3,10 +3,11 @@ import pandas as pd
 import pytest
 import torch
 from pandas.testing import assert_frame_equal
+from scipy.optimize import approx_fprime
 from scipy.spatial.distance import cdist
 
 import lhwr_torch as lh
-from lhwr_torch.kriging._choosing import Effort
+from lhwr_torch.fields import _fitting, _marginal_likelihood
 from lhwr_torch.uncertainty import _contrasts, _smoothing
 from tests import examples, reference
 
@@ -15,8 +16,7 @@ def dense_bias(fit, x, y, z, operators):
     """The prior and the posterior second moment of each target's bias, from the joint normal law."""
     model, (n, p) = fit.internal.estimator.bias("iid").model, x.shape
     flat = reference.log_map(reference.centroid(z), z)
-    radius = np.sqrt(1 + (flat**2).sum(1, keepdims=True))
-    gaps = np.log(np.cosh(reference.distances(z, z))), cdist(flat, flat) ** 2, cdist(radius, radius) ** 2
+    gaps = np.log(np.cosh(reference.distances(z, z))), cdist(flat, flat) ** 2
     fields = sum(np.kron(np.exp(-f.decay * gaps[f.chart]), np.outer(f.loadings, f.loadings)) for f in model.fields)
     signal = (np.eye(n)[:, :, None] * x).reshape(n, n * p)
     bias = operators.reshape(n * p, n) @ signal - np.eye(n * p)
@@ -42,6 +42,18 @@ def test_smoothing_term_equals_the_dense_normal_law(n, k, monkeypatch):
     np.testing.assert_allclose(table["se_response"] ** 2, response.ravel())
 
 
+def test_the_likelihood_gradient_matches_finite_differences():
+    rng = np.random.default_rng(0)
+    x, y, points = (torch.from_numpy(rng.standard_normal(shape)) for shape in ((2, 15, 2), (2, 15), (2, 2, 15, 2)))
+    nodes = torch.arange(15).expand(2, 15) // 3
+    likelihood = _marginal_likelihood.MarginalLikelihood(
+        x, y, torch.cdist(points, points) ** 2, nodes[:, None] == nodes[..., None], True
+    )
+    theta = rng.standard_normal(12)
+    expected = approx_fprime(theta, lambda values: likelihood.loss(values)[0], 1e-6)
+    np.testing.assert_allclose(likelihood.loss(theta)[1], expected, atol=1e-4)
+
+
 def test_under_a_ridge_the_bias_equals_the_dense_normal_law():
     x, y, z = (part.numpy() for part in examples.tensors(50))
     fit = lh.fit(x, y, z, k=20, ridge=5.0)
@@ -59,7 +71,7 @@ def test_samples_and_landmarks_stay_close_to_the_exact_term(monkeypatch):
         return (lh.fit(*examples.table(600), k=150).intervals()["se_smoothing"] ** 2).groupby("term").mean() ** 0.5
 
     exact = size()
-    monkeypatch.setattr("lhwr_torch.estimators._local.LOCAL_EFFORT", Effort(100, 250))
+    monkeypatch.setattr(_fitting, "EXACT_UP_TO", 100)
     monkeypatch.setattr(_smoothing, "WIDEST", 100)
     np.testing.assert_allclose(size(), exact, rtol=0.15)
 

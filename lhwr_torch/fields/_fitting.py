@@ -1,0 +1,81 @@
+"""Fit the field model behind a local fit's smoothing term. The local estimates themselves never use it."""
+
+import math
+from typing import Annotated, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..smoothing._least_squares import global_least_squares
+from ..smoothing._regression import Regression
+from ._charts import FLAT, GEODESIC, RADIAL, Charts
+from ._marginal_likelihood import MarginalLikelihood
+from ._model import Field, FieldModel
+from ._space import FieldSpace, gaps
+from ._terms import standardising_basis
+
+# Up to this many rows the likelihood is exact; beyond, it is a sum over samples of rows.
+EXACT_UP_TO = 700
+_SAMPLE_SIZE, _MOST_SAMPLES = 250, 24
+
+
+class Evidence(NamedTuple):
+    """The rows behind the likelihood, the Cholesky factor of their covariance, and their whitened responses."""
+
+    rows: Annotated[Tensor, "samples s"]
+    root: Annotated[Tensor, "samples s s"]
+    whitened: Annotated[Tensor, "samples s 1"]
+
+
+def fit_field_model(regression: Regression, errors: str) -> tuple[FieldModel, Evidence]:
+    """See "The field model" in docs/methods.md."""
+    x, y = regression.x, regression.y
+    metric, z = regression.smoother.metric, regression.z
+    charts = Charts.hyperbolic(metric, z, per_unit=1.0) if metric.hyperbolic else Charts.without_curvature(metric, z)
+    space = FieldSpace(charts, charts.sites(z))
+    mean = global_least_squares(x).solve(y[None])[0]
+    residuals = y - x @ mean
+    unit = float(residuals.square().mean().sqrt())
+    divisor = unit if unit > 0 else 1.0
+    basis = standardising_basis(x, regression.constant)
+    near = space.near_gaps()
+
+    rows = _samples(space)
+    nodes, sites = regression.groups[rows], space.rows[rows, :RADIAL]
+    clustered = errors == "cluster" and regression.shares_groups
+    likelihood = MarginalLikelihood(
+        x=(x @ basis)[rows],
+        y=residuals[rows] / divisor,
+        gaps=gaps(sites, sites) / near[:, None, None, None],
+        same_node=nodes[:, None] == nodes[..., None] if clustered else None,
+        noise_varies=errors != "iid",
+    )
+    found = likelihood.maximum()
+
+    def factor(variances: Annotated[Tensor, "... p"]) -> Annotated[Tensor, "... p p"]:
+        return unit * basis * variances.sqrt()[..., None, :]
+
+    model = FieldModel(
+        space=space,
+        mean=mean,
+        fields=[
+            Field(chart, float(found.decay[chart] / near[chart]), loadings)
+            for chart in (GEODESIC, FLAT)
+            for loadings in factor(found.fields[chart]).unbind(1)
+        ],
+        sigma2=unit**2 * float(found.sigma2),
+        row_noise=factor(found.row_effects),
+        node_noise=factor(found.node_effects),
+        node_sigma2=unit**2 * float(found.node_sigma2),
+    )
+    root = divisor * torch.linalg.cholesky(likelihood.covariance(found, likelihood.correlations(found.decay)))
+    return model, Evidence(rows, root, torch.linalg.solve_triangular(root, residuals[rows, None], upper=False))
+
+
+def _samples(space: FieldSpace) -> Annotated[Tensor, "samples s"]:
+    n = len(space.rows)
+    if n <= EXACT_UP_TO:
+        return torch.arange(n)[None]
+    # Whole sets of the four spreads, which together hold about twice as many rows as the table.
+    count = 4 * math.ceil(n / (2 * _SAMPLE_SIZE))
+    return space.samples(min(count, _MOST_SAMPLES), _SAMPLE_SIZE)
