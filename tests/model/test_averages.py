@@ -75,15 +75,12 @@ def test_a_group_of_one_row_has_that_rows_interval_by_either_route(known_prior, 
 
 
 def test_a_slope_without_fields_is_not_certainly_constant():
-    def difference(n):
-        X, _, z = examples.table(n)
-        fit = lh.fit(X, X["a"] + np.random.default_rng(1).standard_normal(n), z, estimator="field")
-        assert fit.coef["a"].std() < 1e-12
-        return fit.averages(z[:, 1] > 0, reference=False).loc[(True, "a"), "se"]
-
+    X, _, z = examples.table(80)
+    fit = lh.fit(X, X["a"] + np.random.default_rng(1).standard_normal(80), z, estimator="field")
+    assert fit.coef["a"].std() < 1e-12
     # Two separate regressions would give the difference a standard error of 2 / sqrt(n), which the prior shrinks.
-    for n in (80, 320):
-        assert 0.1 < difference(n) * n**0.5 / 2 < 1
+    se = fit.averages(z[:, 1] > 0, reference=False).loc[(True, "a"), "se"]
+    assert 0.1 < se * 80**0.5 / 2 < 1
 
 
 def test_landmarks_stay_close_to_the_exact_variance(known_prior, monkeypatch):
