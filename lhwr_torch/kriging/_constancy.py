@@ -11,12 +11,13 @@ from ..fields._space import FieldSpace, many_gaps
 from ..support._progress import progress
 from ._choosing import Effort, choose_prior
 from ._condensed import Condensed, times
+from ._dense import DenseRows
 from ._fitted import FittedPrior
 from ._prior import Prior, correlation
 
 MOST_ROWS = 3500
 _DRAWS, _FEWER_DRAWS, _FEWER_FROM = 999, 199, 1000
-_ROWS_PER_CHUNK, _SIZED_ROWS = 128, 500
+_SIZED_ROWS = 500
 _PREDICTOR_EFFORT = Effort(exact_up_to=400, sample_size=250)
 
 
@@ -24,51 +25,43 @@ def sizes_and_p_values(fitted: FittedPrior, seed: int) -> tuple[Annotated[Tensor
     """Of the standardised terms."""
     rng = np.random.default_rng(seed)
     rows, p = _tested_rows(fitted, rng), len(fitted.basis)
-    x, y, nodes = fitted.rows.x[rows], fitted.rows.y[rows], fitted.rows.nodes[rows]
     space = FieldSpace(fitted.space.charts, fitted.space.rows[rows])
-    gaps = many_gaps(space.rows, space.rows)
-    values = y.new_full((p,), torch.nan)
-    if fitted.prior.sigma2 <= 1e-26 * y.square().mean() or not gaps[FLAT].any():
+    dense = DenseRows(
+        fitted.rows.x[rows], fitted.rows.y[rows], fitted.rows.nodes[rows], many_gaps(space.rows, space.rows)
+    )
+    values = dense.y.new_full((p,), torch.nan)
+    if fitted.prior.sigma2 <= 1e-26 * dense.y.square().mean() or not dense.gaps[FLAT].any():
         return torch.zeros_like(values), values
-    kernels = _kernels(space, gaps)
+    kernels = _kernels(space, dense.gaps)
     draws = _DRAWS if len(rows) <= _FEWER_FROM else _FEWER_DRAWS
-    signs = torch.from_numpy(rng.choice([-1.0, 1.0], (int(nodes.max()) + 1, draws)))[nodes]
+    signs = torch.from_numpy(rng.choice([-1.0, 1.0], (int(dense.nodes.max()) + 1, draws)))[dense.nodes]
     for term in progress(range(p), "Testing variation", p):
-        weights = _observed_and_flipped(_without_fields(fitted.prior, term, gaps), gaps, x, y, nodes, signs)
-        multiplier = x[:, term] if fitted.is_intercept[term] else _unexpected(fitted, term, rows)
-        statistics = torch.stack([_alike(gaps[c], decay, nodes, multiplier[:, None] * weights) for c, decay in kernels])
+        null = dense.whitened(_without_fields(fitted.prior, term, dense))
+        kept = (1 - null.basis.square().sum(1, keepdim=True)).clamp(min=0.1)  # the share of its noise in a residual
+        weights = null.weights(torch.cat([null.residuals, signs * null.residuals / kept.sqrt()], 1))
+        multiplier = dense.x[:, term] if fitted.is_intercept[term] else _unexpected(fitted, term, rows)
+        statistics = torch.stack(
+            [_alike(dense, chart, decay, multiplier[:, None] * weights) for chart, decay in kernels]
+        )
         spread = statistics[:, 1:].std(1, keepdim=True)
         standardised = (statistics - statistics[:, 1:].mean(1, keepdim=True)) / spread
         largest = standardised.nan_to_num(0, 0, 0).amax(0)
         if spread.any():
             values[term] = (largest >= largest[0]).sum().item() / len(largest)
-    return _sizes(fitted.prior, gaps, x, y, nodes, rng), values
+    return _sizes(fitted.prior, dense, rng), values
 
 
-def _sizes(
-    prior: Prior,
-    gaps: Annotated[Tensor, "c s s"],
-    x: Annotated[Tensor, "s p"],
-    y: Annotated[Tensor, "s"],
-    nodes: Annotated[Tensor, "s"],
-    rng: np.random.Generator,
-) -> Annotated[Tensor, "p"]:
-    """The root of each field's expected variance over the rows, given the responses.
+def _sizes(prior: Prior, dense: DenseRows, rng: np.random.Generator) -> Annotated[Tensor, "p"]:
+    """The root of each term's expected variance over the rows, given the responses.
 
     That is the variance of its estimates, plus what estimates miss under the prior, which simulated responses show.
     """
-    root = _root(prior, gaps, x, nodes)
-    whitened = torch.linalg.solve_triangular(root, torch.cat([x, y[:, None]], 1), upper=False)
-    basis = torch.linalg.qr(whitened[:, :-1]).Q
-    responses = torch.cat([whitened[:, -1:], torch.from_numpy(rng.standard_normal((len(y), _FEWER_DRAWS)))], 1)
-    weights = torch.linalg.solve_triangular(root.mT, responses - basis @ (basis.mT @ responses), upper=True)
-    stride = max(1, len(y) // _SIZED_ROWS)
-    estimates = prior.with_signal(gaps[:, ::stride], x) @ weights
-    seen = estimates.var(0, correction=0)
-    expected = torch.zeros_like(prior.node_variance)
-    for chart, term in prior.fields():
-        expected[term] += prior.variance[chart, term] - prior.kernel(gaps[:, ::stride, ::stride], chart, term).mean()
-    return (seen[:, 0] + (expected - seen[:, 1:].mean(1)).clamp(min=0)).sqrt()
+    whitened, simulated = dense.whitened(prior), torch.from_numpy(rng.standard_normal((len(dense.y), _FEWER_DRAWS)))
+    weights = whitened.weights(torch.cat([whitened.residuals, simulated], 1))
+    stride = max(1, len(dense.y) // _SIZED_ROWS)
+    seen = (prior.with_signal(dense.gaps[:, ::stride], dense.x) @ weights).var(0, correction=0)
+    missed = dense.field_variances(prior) - seen[:, 1:].mean(1)
+    return (seen[:, 0] + missed.clamp(min=0)).sqrt()
 
 
 def _tested_rows(fitted: FittedPrior, rng: np.random.Generator) -> Annotated[Tensor, "s"]:
@@ -95,11 +88,10 @@ def _unexpected(fitted: FittedPrior, term: int, rows: Annotated[Tensor, "s"]) ->
     by_node = Condensed.of(torch.ones_like(values[inside, None]), values[inside], of_table[inside])
     space = FieldSpace(fitted.space.charts, fitted.all_rows.rows[inside[by_node.source]])
     prior, _ = choose_prior(by_node, space, torch.ones(1, dtype=torch.bool), _PREDICTOR_EFFORT)
-    root = _root(prior, many_gaps(space.rows, space.rows), by_node.x, by_node.nodes)
-    inverse = torch.cholesky_inverse(root)
-    solved = inverse @ by_node.x[:, 0]
-    projection = inverse.addr_(solved, solved, alpha=-1 / float(solved @ by_node.x[:, 0]))
-    predicted = (by_node.y - projection @ by_node.y / projection.diagonal()) / by_node.x[:, 0]
+    errors = (
+        DenseRows(by_node.x, by_node.y, by_node.nodes, many_gaps(space.rows, space.rows)).whitened(prior).left_out()
+    )
+    predicted = (by_node.y - errors) / by_node.x[:, 0]
     return fitted.rows.x[rows, term] - predicted[position] * times(turn, torch.ones_like(values))[rows]
 
 
@@ -114,52 +106,19 @@ def _kernels(space: FieldSpace, gaps: Annotated[Tensor, "c s s"]) -> list[tuple[
     return kernels
 
 
-def _without_fields(prior: Prior, term: int, gaps: Annotated[Tensor, "c s s"]) -> Prior:
+def _without_fields(prior: Prior, term: int, dense: DenseRows) -> Prior:
     """What the term's fields explained becomes a node effect, so that each response keeps about its variance."""
     variance, node_variance = prior.variance.clone(), prior.node_variance.clone()
-    stride = max(1, gaps.shape[1] // 300)
-    for chart in variance[:, term].nonzero()[:, 0].tolist():
-        node_variance[term] += variance[chart, term] - prior.kernel(gaps[:, ::stride], chart, term).mean()
+    node_variance[term] += dense.field_variances(prior)[term]
     variance[:, term] = 0
     return prior._replace(variance=variance, node_variance=node_variance)
 
 
-def _root(
-    prior: Prior, gaps: Annotated[Tensor, "c s s"], x: Annotated[Tensor, "s p"], nodes: Annotated[Tensor, "s"]
-) -> Annotated[Tensor, "s s"]:
-    """The Cholesky factor of the responses' covariance, which reads only the lower triangle."""
-    covariance = prior.of_noise(x, nodes)
-    for start in range(0, len(x), _ROWS_PER_CHUNK):
-        part, stop = slice(start, start + _ROWS_PER_CHUNK), start + _ROWS_PER_CHUNK
-        covariance[part, :stop] += prior.of_signal(gaps[:, part, :stop], x[part], x[:stop])
-    return torch.linalg.cholesky(covariance)
-
-
-def _observed_and_flipped(
-    null: Prior,
-    gaps: Annotated[Tensor, "c s s"],
-    x: Annotated[Tensor, "s p"],
-    y: Annotated[Tensor, "s"],
-    nodes: Annotated[Tensor, "s"],
-    signs: Annotated[Tensor, "s B"],
-) -> Annotated[Tensor, "s 1+B"]:
-    """``alpha`` of the responses, and of others whose whitened residuals have had their signs flipped."""
-    root = _root(null, gaps, x, nodes)
-    whitened = torch.linalg.solve_triangular(root, torch.cat([x, y[:, None]], 1), upper=False)
-    basis = torch.linalg.qr(whitened[:, :-1]).Q
-    residuals = whitened[:, -1:] - basis @ (basis.mT @ whitened[:, -1:])
-    flipped = signs * residuals / (1 - basis.square().sum(1, keepdim=True)).clamp(min=0.1).sqrt()
-    flipped -= basis @ (basis.mT @ flipped)
-    return torch.linalg.solve_triangular(root.mT, torch.cat([residuals, flipped], 1), upper=True)
-
-
-def _alike(
-    gaps: Annotated[Tensor, "s s"], decay: Tensor, nodes: Annotated[Tensor, "s"], scores: Annotated[Tensor, "s B"]
-) -> Annotated[Tensor, "B"]:
+def _alike(dense: DenseRows, chart: int, decay: Tensor, scores: Annotated[Tensor, "s B"]) -> Annotated[Tensor, "B"]:
     """The sum of ``score_i R_ij score_j`` over pairs of rows on different nodes. Uneven noise does not enter it."""
     total = scores.new_zeros(scores.shape[1])
-    for start in range(0, len(scores), _ROWS_PER_CHUNK):
-        part, stop = slice(start, start + _ROWS_PER_CHUNK), start + _ROWS_PER_CHUNK
-        earlier = correlation(gaps[part, :stop], decay).mul_(nodes[part, None] > nodes[:stop])
-        total += (scores[part] * (earlier @ scores[:stop])).sum(0)
+    for rows, columns in dense.lower_parts():
+        earlier = dense.nodes[rows, None] > dense.nodes[columns]
+        correlations = correlation(dense.gaps[chart, rows, columns], decay).mul_(earlier)
+        total += (scores[rows] * (correlations @ scores[columns])).sum(0)
     return total
