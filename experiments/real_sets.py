@@ -8,7 +8,7 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 
-# The folder, the response and the predictors.
+# By folder: the response and the predictors.
 MODELS = {
     "animal_traits": ("log_brain", ["log_body"]),
     "vertebrate_bmr": ("lnBMR", ["lnMass"]),
