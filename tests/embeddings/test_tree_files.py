@@ -43,7 +43,7 @@ def tips(tree):
         NEXUS.replace("\n", "\r\n").encode("utf-8-sig"),
         "#NEXUS\nbegin trees; tree t = " + PLAIN + " end;",
         PLAIN.encode("utf-16"),
-        gzip.compress(PLAIN.encode()),
+        gzip.compress(PLAIN.encode(), mtime=0),
         "[&R] (\n ('A_a' : 1e0, B:2[a comment])95/100:3,\n C:4, D:0):7;\n\n",
         "((((A_a:1,B:2):1):2),C:4,D:-0.1,:3);",
     ],
