@@ -11,6 +11,7 @@ from ..support._ids import find_ids
 from ..support._messages import some, suggestion, warn
 from ..uncertainty._table import interval_table
 from ._errors import check_interval_options, most_from_locations, satterthwaite_df
+from ._leftovers import Leftovers
 from ._result import Result
 
 _CELLS_PER_BATCH = 2_000_000  # groups times rows times terms
@@ -45,6 +46,9 @@ def averages(result: Result, groups: Any, reference: Any, level: float, method: 
             estimates[first.index], df[first.index] = coef[first], df_of_rows[first]
             variances[:, first.index] = of_rows[:, first]
             waiting = waiting[~np.isin(waiting, first.index)]
+    leftovers = Leftovers.of(
+        result.rows.x.to_numpy(), result.estimator.calibration.left_out.numpy(), codes, len(labels)
+    )
     size = max(1, _CELLS_PER_BATCH // coef.size)
     for start in range(0, len(waiting), size):
         batch = waiting[start : start + size]
@@ -56,6 +60,8 @@ def averages(result: Result, groups: Any, reference: Any, level: float, method: 
             by_node = pd.DataFrame(weights.T).groupby(result.locations.index.numpy()).sum()
             scatter = torch.tensor((by_node**2).sum().to_numpy())[:, None] * result.estimator.most_scatter(errors)
             parts[2] = parts[2].minimum(most_from_locations(parts[0] + parts[1], scatter))
+        if method == "total":
+            parts[1] += torch.from_numpy(leftovers.squared(batch, base))
         estimates[batch], variances[:, batch] = weights @ coef, parts.numpy()
         df[batch] = satterthwaite_df(parts[0], parts.sum(0), error.df, result.estimator.df).numpy()
     means = pd.DataFrame(estimates[numbers], labels[numbers], result.rows.x.columns)

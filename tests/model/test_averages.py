@@ -83,6 +83,17 @@ def test_a_slope_without_fields_is_not_certainly_constant():
     assert 0.1 < se * 80**0.5 / 2 < 1
 
 
+@pytest.mark.parametrize("name", ["local", "field"])
+def test_groups_that_the_locations_do_not_show_get_honest_intervals(name):
+    X, _, z = examples.table(300)
+    rng = np.random.default_rng(1)
+    groups = rng.integers(2, size=300)
+    fit = lh.fit(X, (1 + groups) * X["a"] + 0.3 * rng.standard_normal(300), z, **OPTIONS[name])
+    difference = fit.averages(groups, reference=0).loc[(1, "a")]
+    assert abs(difference["estimate"]) < 0.3
+    assert difference["lower"] < 1 < difference["upper"] < 3
+
+
 def test_landmarks_stay_close_to_the_exact_variance(known_prior, monkeypatch):
     fit, z, _ = located(500, estimator="field")
     groups = np.where(np.arange(500) < 3, 2, z[:, 1] > 0)
