@@ -9,16 +9,16 @@ from torch import Tensor
 from ..fields._charts import FLAT, GEODESIC, RADIAL
 from ..fields._space import FieldSpace, many_gaps
 from ..support._progress import progress
-from ._choosing import Effort, choose_prior
-from ._condensed import Condensed, times
-from ._dense import DenseRows
+from ._clusters import ClusterContrasts
+from ._condensed import times
+from ._dense import DenseRows, Whitened
+from ._extent import field_variances
 from ._fitted import FittedPrior
 from ._prior import Prior, correlation
 
 MOST_ROWS = 3500
 _DRAWS, _FEWER_DRAWS, _FEWER_FROM = 999, 199, 1000
 _SIZED_ROWS = 500
-_PREDICTOR_EFFORT = Effort(exact_up_to=400, sample_size=250)
 
 
 def sizes_and_p_values(fitted: FittedPrior, seed: int) -> tuple[Annotated[Tensor, "p"], Annotated[Tensor, "p"]]:
@@ -32,35 +32,53 @@ def sizes_and_p_values(fitted: FittedPrior, seed: int) -> tuple[Annotated[Tensor
     values = dense.y.new_full((p,), torch.nan)
     if fitted.prior.sigma2 <= 1e-26 * dense.y.square().mean() or not dense.gaps[FLAT].any():
         return torch.zeros_like(values), values
-    kernels = _kernels(space, dense.gaps)
+    kernels, variances = _kernels(space, dense.gaps), field_variances(fitted.prior, space)
+    contrasts = ClusterContrasts(dense.gaps[GEODESIC], times(fitted.rows.turn, torch.ones_like(fitted.y))[rows])
     draws = _DRAWS if len(rows) <= _FEWER_FROM else _FEWER_DRAWS
-    signs = torch.from_numpy(rng.choice([-1.0, 1.0], (int(dense.nodes.max()) + 1, draws)))[dense.nodes]
+    signs = torch.from_numpy(rng.choice([-1.0, 1.0], (len(rows), draws)))
     for term in progress(range(p), "Testing variation", p):
-        null = dense.whitened(_without_fields(fitted.prior, term, dense))
-        kept = (1 - null.basis.square().sum(1, keepdim=True)).clamp(min=0.1)  # the share of its noise in a residual
-        weights = null.weights(torch.cat([null.residuals, signs * null.residuals / kept.sqrt()], 1))
-        multiplier = dense.x[:, term] if fitted.is_intercept[term] else _unexpected(fitted, term, rows)
-        statistics = torch.stack(
-            [_alike(dense, chart, decay, multiplier[:, None] * weights) for chart, decay in kernels]
-        )
-        spread = statistics[:, 1:].std(1, keepdim=True)
-        standardised = (statistics - statistics[:, 1:].mean(1, keepdim=True)) / spread
-        largest = standardised.nan_to_num(0, 0, 0).amax(0)
-        if spread.any():
-            values[term] = (largest >= largest[0]).sum().item() / len(largest)
-    return _sizes(fitted.prior, dense, rng), values
+        covariance = dense.covariance(_without_fields(fitted.prior, term, variances[term]))
+        if fitted.is_intercept.any() and not fitted.is_intercept[term]:
+            # Flipping contrasts keeps the intercept's jumps in the null, where they cannot pass for a slope's.
+            null = Whitened.of(contrasts.of(contrasts.of(covariance).mT), contrasts.of(dense.table))
+            weights = contrasts.undone(_observed_and_flipped(null, signs))
+        else:
+            by_node = signs[torch.searchsorted(dense.nodes, dense.nodes)]
+            weights = _observed_and_flipped(Whitened.of(covariance, dense.table), by_node)
+        scores = dense.x[:, term, None] * weights
+        values[term] = _p_value(torch.stack([_alike(dense, chart, decay, scores) for chart, decay in kernels]))
+    return _sizes(fitted.prior, variances, dense, rng), values
 
 
-def _sizes(prior: Prior, dense: DenseRows, rng: np.random.Generator) -> Annotated[Tensor, "p"]:
+def _observed_and_flipped(null: Whitened, signs: Annotated[Tensor, "s B"]) -> Annotated[Tensor, "s 1+B"]:
+    """``alpha`` for the responses, and for those whose whitened residuals have other signs."""
+    kept = (1 - null.basis.square().sum(1, keepdim=True)).clamp(min=0.1)  # the share of its noise in a residual
+    return null.weights(torch.cat([null.residuals, signs * null.residuals / kept.sqrt()], 1))
+
+
+def _p_value(statistics: Annotated[Tensor, "kernels 1+B"]) -> float:
+    """Of the largest standardised statistic. The first column holds the observed ones, and the others the null's."""
+    spread = statistics[:, 1:].std(1, keepdim=True)
+    if not spread.any():
+        return torch.nan
+    standardised = (statistics - statistics[:, 1:].mean(1, keepdim=True)) / spread
+    largest = standardised.nan_to_num(0, 0, 0).amax(0)
+    return int((largest >= largest[0]).sum()) / len(largest)
+
+
+def _sizes(
+    prior: Prior, variances: Annotated[Tensor, "p"], dense: DenseRows, rng: np.random.Generator
+) -> Annotated[Tensor, "p"]:
     """The root of each term's expected variance over the rows, given the responses.
 
     That is the variance of its estimates, plus what estimates miss under the prior, which simulated responses show.
     """
-    whitened, simulated = dense.whitened(prior), torch.from_numpy(rng.standard_normal((len(dense.y), _FEWER_DRAWS)))
+    whitened = Whitened.of(dense.covariance(prior), dense.table)
+    simulated = torch.from_numpy(rng.standard_normal((len(dense.y), _FEWER_DRAWS)))
     weights = whitened.weights(torch.cat([whitened.residuals, simulated], 1))
     stride = max(1, len(dense.y) // _SIZED_ROWS)
     seen = (prior.with_signal(dense.gaps[:, ::stride], dense.x) @ weights).var(0, correction=0)
-    missed = dense.field_variances(prior) - seen[:, 1:].mean(1)
+    missed = variances - seen[:, 1:].mean(1)
     return (seen[:, 0] + missed.clamp(min=0)).sqrt()
 
 
@@ -71,28 +89,6 @@ def _tested_rows(fitted: FittedPrior, rng: np.random.Generator) -> Annotated[Ten
         return torch.arange(len(nodes))
     rank = torch.from_numpy(rng.permutation(int(nodes[-1]) + 1))[nodes]
     return rank.argsort(stable=True)[:MOST_ROWS].sort().values
-
-
-def _unexpected(fitted: FittedPrior, term: int, rows: Annotated[Tensor, "s"]) -> Annotated[Tensor, "s"]:
-    """A predictor less what the other nodes predict of it.
-
-    Where neighbours share a predictor's value, a change of the intercept looks like one of the slope, and a test that
-    relied on the intercept's model would reject too often. Only departures from the neighbours tell the two apart.
-    """
-    turn, values = fitted.rows.turn, fitted.x @ fitted.basis[:, term]
-    if not fitted.is_intercept.any():
-        return fitted.rows.x[rows, term]
-    tested, position = fitted.rows.nodes[rows].unique(return_inverse=True)
-    of_table = fitted.nodes.unique(return_inverse=True)[1]
-    (inside,) = torch.isin(of_table, tested).nonzero(as_tuple=True)
-    by_node = Condensed.of(torch.ones_like(values[inside, None]), values[inside], of_table[inside])
-    space = FieldSpace(fitted.space.charts, fitted.all_rows.rows[inside[by_node.source]])
-    prior, _ = choose_prior(by_node, space, torch.ones(1, dtype=torch.bool), _PREDICTOR_EFFORT)
-    errors = (
-        DenseRows(by_node.x, by_node.y, by_node.nodes, many_gaps(space.rows, space.rows)).whitened(prior).left_out()
-    )
-    predicted = (by_node.y - errors) / by_node.x[:, 0]
-    return fitted.rows.x[rows, term] - predicted[position] * times(turn, torch.ones_like(values))[rows]
 
 
 def _kernels(space: FieldSpace, gaps: Annotated[Tensor, "c s s"]) -> list[tuple[int, Tensor]]:
@@ -106,10 +102,10 @@ def _kernels(space: FieldSpace, gaps: Annotated[Tensor, "c s s"]) -> list[tuple[
     return kernels
 
 
-def _without_fields(prior: Prior, term: int, dense: DenseRows) -> Prior:
+def _without_fields(prior: Prior, term: int, of_fields: Tensor) -> Prior:
     """What the term's fields explained becomes a node effect, so that each response keeps about its variance."""
     variance, node_variance = prior.variance.clone(), prior.node_variance.clone()
-    node_variance[term] += dense.field_variances(prior)[term]
+    node_variance[term] += of_fields
     variance[:, term] = 0
     return prior._replace(variance=variance, node_variance=node_variance)
 

@@ -15,16 +15,18 @@ class Whitened(NamedTuple):
     basis: Annotated[Tensor, "s p"]  # orthonormal, of the whitened terms
     residuals: Annotated[Tensor, "s 1"]
 
+    @classmethod
+    def of(cls, covariance: Annotated[Tensor, "s s"], table: Annotated[Tensor, "s p+1"]) -> "Whitened":
+        """The ``table`` holds the terms, and then the responses."""
+        root = torch.linalg.cholesky(covariance)
+        table = torch.linalg.solve_triangular(root, table, upper=False)
+        basis, responses = torch.linalg.qr(table[:, :-1]).Q, table[:, -1:]
+        return cls(root, basis, responses - basis @ (basis.mT @ responses))
+
     def weights(self, responses: Annotated[Tensor, "s B"]) -> Annotated[Tensor, "s B"]:
         """``alpha`` for these whitened responses."""
         residuals = responses - self.basis @ (self.basis.mT @ responses)
         return torch.linalg.solve_triangular(self.root.mT, residuals, upper=True)
-
-    def left_out(self) -> Annotated[Tensor, "s"]:
-        """Each row's error when it is predicted from the others."""
-        constants = torch.linalg.solve_triangular(self.root.mT, self.basis, upper=True)
-        diagonal = torch.cholesky_inverse(self.root).diagonal() - constants.square().sum(1)
-        return self.weights(self.residuals)[:, 0] / diagonal
 
 
 class DenseRows(NamedTuple):
@@ -38,19 +40,13 @@ class DenseRows(NamedTuple):
         starts = range(0, len(self.y), _ROWS_PER_CHUNK)
         return [(slice(start, start + _ROWS_PER_CHUNK), slice(start + _ROWS_PER_CHUNK)) for start in starts]
 
-    def whitened(self, prior: Prior) -> Whitened:
-        covariance = prior.of_noise(self.x, self.nodes)
-        for rows, columns in self.lower_parts():  # the factorisation reads no more
-            covariance[rows, columns] += prior.of_signal(self.gaps[:, rows, columns], self.x[rows], self.x[columns])
-        root = torch.linalg.cholesky(covariance)
-        table = torch.linalg.solve_triangular(root, torch.cat([self.x, self.y[:, None]], 1), upper=False)
-        basis, responses = torch.linalg.qr(table[:, :-1]).Q, table[:, -1:]
-        return Whitened(root, basis, responses - basis @ (basis.mT @ responses))
+    @property
+    def table(self) -> Annotated[Tensor, "s p+1"]:
+        return torch.cat([self.x, self.y[:, None]], 1)
 
-    def field_variances(self, prior: Prior) -> Annotated[Tensor, "p"]:
-        """Of each term's fields over the rows, as the prior expects it."""
-        stride = max(1, len(self.y) // 300)
-        variances = torch.zeros_like(prior.node_variance)
-        for chart, term in prior.fields():
-            variances[term] += prior.variance[chart, term] - prior.kernel(self.gaps[:, ::stride], chart, term).mean()
-        return variances
+    def covariance(self, prior: Prior) -> Annotated[Tensor, "s s"]:
+        covariance = prior.of_noise(self.x, self.nodes)
+        for rows, columns in self.lower_parts():
+            covariance[rows, columns] += prior.of_signal(self.gaps[:, rows, columns], self.x[rows], self.x[columns])
+            covariance[: rows.start, rows] = covariance[rows, : rows.start].mT
+        return covariance

@@ -19,11 +19,20 @@ class Extent(NamedTuple):
 
 def extent(prior: Prior, space: FieldSpace, basis: Annotated[Tensor, "p p"]) -> Extent:
     """For the terms of the table, whose coefficients are ``basis`` times the standardised ones."""
-    gaps = many_gaps(space.rows[space.spread_rows(_FROM_ROWS)], space.rows[space.spread_rows(_TO_ROWS)])
-    semivariances = gaps.new_zeros(len(basis), gaps[0].numel())
-    for chart, term in prior.fields():
-        semivariances[term] += prior.variance[chart, term] - prior.kernel(gaps, chart, term).flatten()
-    semivariances = basis.square() @ semivariances
+    semivariances = basis.square() @ _semivariances(prior, space)
     mean = semivariances.mean(1)
     alike = (semivariances < mean[:, None] / 2).to(mean).mean(1)
     return Extent(mean.sqrt(), torch.where(mean > 0, alike, torch.nan), (basis.square() @ prior.node_variance).sqrt())
+
+
+def field_variances(prior: Prior, space: FieldSpace) -> Annotated[Tensor, "p"]:
+    """Of each standardised term's fields over the rows, as the prior expects it."""
+    return _semivariances(prior, space).mean(1)
+
+
+def _semivariances(prior: Prior, space: FieldSpace) -> Annotated[Tensor, "p pairs"]:
+    gaps = many_gaps(space.rows[space.spread_rows(_FROM_ROWS)], space.rows[space.spread_rows(_TO_ROWS)])
+    semivariances = gaps.new_zeros(len(prior.node_variance), gaps[0].numel())
+    for chart, term in prior.fields():
+        semivariances[term] += prior.variance[chart, term] - prior.kernel(gaps, chart, term).flatten()
+    return semivariances

@@ -16,7 +16,7 @@ from ..smoothing._regression import Regression
 from ..uncertainty._saturation import hidden_in_noise
 from ._choosing import Effort, choose_prior
 from ._condensed import Condensed
-from ._extent import extent
+from ._extent import field_variances
 from ._prior import Prior
 from ._unseen import Unseen
 
@@ -73,5 +73,5 @@ class FittedPrior:
         seen = min(len(self.y), self.effort.most_rows)
         hidden = hidden_in_noise(self.x @ self.basis, self.is_intercept, seen)
         # A wrong location cannot bring more than the fields hold.
-        of_fields = extent(self.prior, self.space, torch.eye(len(hidden), dtype=hidden.dtype)).sd.square()
+        of_fields = field_variances(self.prior, self.space)
         return self.prior.node_variance + (self.prior.sigma2 * hidden).minimum(of_fields)
