@@ -9,6 +9,7 @@ from ..inputs._locations import Locations
 from ..kriging._fitted import FittedPrior
 from ..smoothing._regression import Estimates
 from ..smoothing._statistics import Calibration
+from ..uncertainty._averages import SumError
 
 
 class SamplingError(NamedTuple):
@@ -17,15 +18,6 @@ class SamplingError(NamedTuple):
     response: Annotated[Tensor, "m p p"]
     smoothing: Annotated[Tensor, "m p p"]  # zero under method="conditional"
     df: Annotated[Tensor, "m p"]  # of the response part; infinite where its size is as good as known
-
-
-class SumError(NamedTuple):
-    """The variances of weighted sums of the estimates at the training rows."""
-
-    response: Annotated[Tensor, "G p"]
-    smoothing: Annotated[Tensor, "G p"]
-    representation: Annotated[Tensor, "G p"]
-    df: Annotated[Tensor, "G p"]  # of the response part
 
 
 class Estimator(Protocol):
@@ -52,7 +44,7 @@ class Estimator(Protocol):
 
     @property
     def fields(self) -> FittedPrior:
-        """The field estimator's prior for these rows, on which the test of variation rests."""
+        """The field estimator's prior for these rows, on which the test of variation and the groups' effects rest."""
 
     def estimates(self, at: Annotated[Tensor, "m D"]) -> Estimates: ...
 

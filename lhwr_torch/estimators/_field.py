@@ -13,23 +13,22 @@ from ..inputs._design import Rows
 from ..inputs._locations import Locations
 from ..inputs._settings import Settings
 from ..kriging._choosing import field_effort
-from ..kriging._condensed import times
-from ..kriging._errors import Noise, model_errors, shares_by_node
+from ..kriging._doubt import Doubt
+from ..kriging._errors import Noise, model_errors
 from ..kriging._extent import Extent, extent
 from ..kriging._fitted import FittedPrior
 from ..kriging._motion import estimate_changes
 from ..kriging._moves import Moves
-from ..kriging._posterior import Posterior
 from ..kriging._prior import Prior, charts_for
-from ..kriging._residuals import Residuals
+from ..kriging._sums import field_sum_error
 from ..kriging._unseen import Unseen
 from ..representation._factored import FactoredCovariance
 from ..smoothing._regression import Estimates
 from ..smoothing._statistics import Calibration, fit_statistics
 from ..support._modes import differentiating, ordinary, without_autocast
-from ..uncertainty._averages import bias_variance
+from ..uncertainty._averages import SumError
 from ..uncertainty._jacobians import check_oriented
-from ._estimator import SamplingError, SumError
+from ._estimator import SamplingError
 from ._field_notes import field_notes
 
 # A root of the locations' covariance with more cells than this gives way to random draws.
@@ -55,13 +54,14 @@ class FieldEstimator:
         self.fields = FittedPrior.of(bound, charts_for(self.metric, bound.z, per_unit), field_effort(), chosen)
         self.basis, self.rows, self.space = self.fields.basis, self.fields.rows, self.fields.space
         self.prior = self.fields.prior
-        self.posterior = Posterior(self.rows, self.space, self.prior)
+        self.posterior = self.fields.posterior
 
     @classmethod
     def restored(cls, rows: Rows, locations: Locations, settings: Settings, saved: dict[str, Any]) -> "FieldEstimator":
         parts = (saved[key] for key in ("variance", "decay", "node_variance", "sigma2"))
         prior = Prior(*(torch.tensor(part, dtype=torch.float64) for part in parts))
-        unseen = Unseen(*(torch.tensor(saved[key], dtype=torch.float64) for key in ("unseen_variance", "unseen_decay")))
+        parts = (saved[key] for key in ("unseen_variance", "unseen_decay", "doubt"))
+        unseen = Unseen(*(torch.tensor(part, dtype=torch.float64) for part in parts))
         return cls(rows, locations, settings, (prior, unseen), saved["per_unit"])
 
     def choices(self) -> dict[str, Any]:
@@ -71,6 +71,7 @@ class FieldEstimator:
             "node_variance": self.prior.node_variance.tolist(),
             "unseen_variance": self.fields.unseen.variance.tolist(),
             "unseen_decay": float(self.fields.unseen.decay),
+            "doubt": self.fields.unseen.doubt.tolist(),
             "per_unit": self.space.charts.per_unit,
             "sigma2": float(self.prior.sigma2),
         }
@@ -80,15 +81,11 @@ class FieldEstimator:
         return float(self.x.shape[0] - self.x.shape[1])
 
     @cached_property
-    def residuals(self) -> Residuals:
-        return Residuals(self.posterior)
-
-    @cached_property
     def calibration(self) -> Calibration:
         estimates = self.estimates(self.locations.z)
         mean = (self.x * estimates.coef).sum(1)
-        left_out = self.residuals.left_out()
-        traces = self.residuals.hat_trace, self.residuals.hat_squares
+        left_out = self.fields.residuals.left_out()
+        traces = self.fields.residuals.hat_trace, self.fields.residuals.hat_squares
         stats = fit_statistics(self.settings.family, self.y, mean, left_out, *traces)
         return Calibration(estimates, self.y - mean, left_out, replace(stats, sigma2=float(self.prior.sigma2)))
 
@@ -108,41 +105,41 @@ class FieldEstimator:
     def sampling_error(self, at: Annotated[Tensor, "m D"], method: str, errors: str) -> SamplingError:
         sites, position = self._distinct_sites(at)
         node_variance = self._smoothing_node_variance(method, errors)
-        response, smoothing, df = model_errors(self.posterior, sites, self._noise(errors), node_variance, self.basis)
+        response, smoothing, df = model_errors(
+            self.posterior, sites, Noise(self.fields, errors), node_variance, self.basis
+        )
         if method == "conditional":
             smoothing = torch.zeros_like(smoothing)
-        elif self.fields.unseen.variance.any():
-            smoothing += (self.basis * self.fields.unseen.at(sites, self.space)[:, None]) @ self.basis.mT
+        else:
+            smoothing += self.basis @ self._beyond_prior(sites) @ self.basis.mT
         return SamplingError(response[position], smoothing[position], df[position])
+
+    def _beyond_prior(self, sites: Annotated[Tensor, "m c F"]) -> Annotated[Tensor, "m p p"]:
+        """In standardised terms, the error from fields that the prior lacks or underrates."""
+        unseen, p = self.fields.unseen, len(self.basis)
+        total = sites.new_zeros(len(sites), p, p)
+        if unseen.variance.any():
+            total += torch.diag_embed(unseen.at(sites, self.space))
+        if unseen.doubt.any():
+            total += self._doubt.covariance(sites)
+        return total
+
+    @cached_property
+    def _doubt(self) -> Doubt:
+        if self.locations.covariance is None:
+            return Doubt(self.fields, torch.zeros_like(self.prior.node_variance))
+        return Doubt(self.fields, self._credible_share * self._mean_representation)
 
     def sum_error(self, weights: Annotated[Tensor, "G n"], method: str, errors: str) -> SumError:
         """See "Group averages" in docs/methods.md."""
-        operators = self.basis @ self.posterior.summed_operators(self.fields.all_rows.rows, weights)
-        noise = self._noise(errors)
-        shares = shares_by_node(operators, noise.assumed, self.rows.nodes)
-        response, df = shares.sum(2), torch.full_like(operators[..., 0], torch.inf)
-        if noise.observed is not None:
-            df = response.square() / shares.square().sum(2)
-            response = shares_by_node(operators, noise.observed, self.rows.nodes).sum(2)
-        smoothing, representation = torch.zeros_like(response), torch.zeros_like(response)
-        if method == "total":
-            node_variance = self._smoothing_node_variance(method, errors)
-            on_table = times(self.rows.turn.T, operators.flatten(0, 1).mT.contiguous()).mT.unflatten(0, response.shape)
-            smoothing = bias_variance(self.fields.random_fields(node_variance), self.x, on_table, weights)
-            if not self.fields.node_effects_are_noise(errors):
-                # The rest of the node effects still reaches the estimates through the responses.
-                x = self.rows.by_node(self.rows.x)
-                rest = self.rows.block_diagonal((x * (self.prior.node_variance - node_variance)) @ x.mT)
-                smoothing += shares_by_node(operators, rest, self.rows.nodes).sum(2)
-        if method == "total" and self.locations.covariance is not None:
-            changes, position = self._own_changes
-            by_node = weights.new_zeros(len(weights), len(changes)).index_add_(1, position, weights)
-            summed = torch.einsum("gn,npb->gpb", by_node, changes) * self._credible_share.sqrt()[:, None]
-            representation = (self.basis @ summed).square().sum(2)
-        return SumError(response, smoothing, representation, df)
-
-    def _noise(self, errors: str) -> Noise:
-        return Noise(self.fields, errors, None if errors == "iid" else self.residuals)
+        node_variance = self._smoothing_node_variance(method, errors) if method == "total" else None
+        error = field_sum_error(self.fields, weights, errors, node_variance)
+        if method == "conditional" or self.locations.covariance is None:
+            return error
+        changes, position = self._own_changes
+        by_node = weights.new_zeros(len(weights), len(changes)).index_add_(1, position, weights)
+        summed = torch.einsum("gn,npb->gpb", by_node, changes) * self._credible_share.sqrt()[:, None]
+        return error._replace(representation=(self.basis @ summed).square().sum(2))
 
     def _smoothing_node_variance(self, method: str, errors: str) -> Annotated[Tensor, "p"]:
         """Errors of the locations look like node effects to the likelihood, and must not be counted twice."""

@@ -1,5 +1,6 @@
 """The paper's estimator: weighted least squares around each target, at one chosen bandwidth."""
 
+import math
 from functools import cached_property
 from itertools import starmap
 from typing import Annotated, Any
@@ -26,13 +27,13 @@ from ..smoothing._rounding import warn_of_rounding
 from ..smoothing._smoother import LocalFits
 from ..smoothing._statistics import calibrate
 from ..support._parallel import parallel_map
-from ..uncertainty._averages import bias_variance
+from ..uncertainty._averages import SumError, bias_variance
 from ..uncertainty._jacobians import propagate, propagate_sums
 from ..uncertainty._linearity import distance_error_ratio
 from ..uncertainty._response import noise_estimates, sandwich, summed_sandwich
 from ..uncertainty._saturation import hidden_in_noise
 from ..uncertainty._smoothing import Bias
-from ._estimator import SamplingError, SumError
+from ._estimator import SamplingError
 from ._local_notes import local_notes, local_settings_in_words
 
 # How many of the other candidate bandwidths a simulated null response chooses among.
@@ -66,6 +67,14 @@ class LocalEstimator:
         candidates = [Candidate(value, score, reason) for value, score, reason in saved["candidates"]]
         selection = Selection(saved["bandwidth"], candidates, saved["notes"])
         return cls(settings.regression(rows, locations), locations, settings, selection)
+
+    def on_subset(self, rows: Rows, kept: Annotated[np.ndarray, "m"]) -> "LocalEstimator":
+        """The fit to some of its ``rows``, with neighbourhoods about as wide."""
+        locations, bandwidth = self.locations.subset(kept), self.bandwidth
+        if self.settings.adaptive:
+            bandwidth = min(math.ceil(bandwidth * len(kept) / len(rows.y)), len(kept) - 1)
+        unset = self.settings.regression(rows.subset(kept), locations, self.regression.n_jobs)
+        return LocalEstimator(unset, locations, self.settings, Selection(bandwidth, [], []))
 
     def choices(self) -> dict[str, Any]:
         candidates = [[c.value, c.score, c.reason] for c in self.selection.candidates]
@@ -150,7 +159,7 @@ class LocalEstimator:
         if bias is not None and locations.covariance is not None:
             table = regression.smoother, regression.x, regression.y, locations.points
             representation = propagate_sums(*table, locations.covariance, locations.index, weights, self._recentered)
-        return SumError(response, smoothing, representation, df)
+        return SumError(response, smoothing, representation, df, operators)
 
     @property
     def _recentered(self) -> bool:

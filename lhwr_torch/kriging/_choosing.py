@@ -60,7 +60,9 @@ def choose_prior(
     if unit <= 1e-26 * float(rows.y.square().mean()) or mean_gaps[FLAT] == 0:
         # Nothing is left to explain, or all rows lie at one place.
         none = rows.x.new_zeros(len(mean_gaps), p)
-        return Prior(none, none + 1, none[0], rows.y.new_tensor(max(unit, 1e-100))), Unseen(none[0], none[0, 0])
+        return Prior(none, none + 1, none[0], rows.y.new_tensor(max(unit, 1e-100))), Unseen(
+            none[0], none[0, 0], none[0]
+        )
     fastest = (_FASTEST_AMONG_NEAR * mean_gaps[:RADIAL] / space.near_gaps()).clamp(min=1)
     if space.charts.curved is not None:
         # On a ring the radii differ by rounding alone.
@@ -86,12 +88,12 @@ def choose_prior(
 
     samples = effort.samples(space)
     final = search(samples)
-    start = final.start()
+    start = plain_start = final.start()
     if r > _PILOT_FROM:
         start = search(space.samples(_PILOT_SAMPLES, min(_PILOT_SIZE, r // 5))).maximum(start).point.scales
     best, repeats = final.maximum(start), samples.numel() / r
     scales = without_doubtful_node_effects(best, repeats)
-    unseen = unseen_fields(best, scales, final.start().decay[GEODESIC, 0], repeats)
+    unseen = unseen_fields(best, scales, plain_start.decay[GEODESIC, 0], repeats)
     decay = scales.decay / mean_gaps[:, None]
     prior = Prior(unit * scales.variance, decay, unit * scales.node_variance, unit * scales.sigma2)
-    return prior, Unseen(unit * unseen.variance, unseen.decay / mean_gaps[GEODESIC])
+    return prior, unseen._replace(variance=unit * unseen.variance, decay=unseen.decay / mean_gaps[GEODESIC])

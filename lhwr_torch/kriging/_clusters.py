@@ -12,7 +12,7 @@ from torch import Tensor
 
 
 class Merge(NamedTuple):
-    """A plane rotation. It leaves the contrast of two clusters in the first one's place, and their mean in the other."""
+    """A plane rotation. The first cluster's place gets the contrast of the two, and the second's their mean."""
 
     first: int
     second: int

@@ -9,22 +9,20 @@ from torch import Tensor
 from ._condensed import times
 from ._fitted import FittedPrior
 from ._posterior import Operator, Posterior
-from ._residuals import Residuals
 from ._spread import Spread
 
 
 class Noise:
     """The noise's covariance in the condensed rows: as the model has it, and as the response part takes it."""
 
-    def __init__(self, fitted: FittedPrior, errors: str, residuals: Residuals | None) -> None:
-        """Only ``errors="iid"`` needs no ``residuals``."""
+    def __init__(self, fitted: FittedPrior, errors: str) -> None:
         rows = fitted.rows
         self.assumed = float(fitted.prior.sigma2) * sparse.eye_array(len(rows.y), format="csr")
         self.observed = None
-        if residuals is not None:
-            self.observed = residuals.sandwich(errors == "cluster")
+        if errors != "iid":
+            self.observed = fitted.residuals.sandwich(errors == "cluster")
             if fitted.node_effects_are_noise(errors):
-                self.assumed = rows.block_diagonal(residuals.noise)
+                self.assumed = rows.block_diagonal(fitted.residuals.noise)
 
 
 def model_errors(

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Annotated
 
-import torch
 from torch import Tensor
 
 from ..fields._charts import FLAT, GEODESIC, Charts
@@ -17,7 +16,9 @@ from ..uncertainty._saturation import hidden_in_noise
 from ._choosing import Effort, choose_prior
 from ._condensed import Condensed
 from ._extent import field_variances
+from ._posterior import Posterior
 from ._prior import Prior
+from ._residuals import Residuals
 from ._unseen import Unseen
 
 # At this decay, only rows at one place are correlated.
@@ -49,6 +50,23 @@ class FittedPrior:
         prior, unseen = choose_prior(rows, space, is_intercept, effort) if chosen is None else chosen
         return cls(table.x, table.y, table.groups, basis, is_intercept, all_rows, rows, space, prior, unseen, effort)
 
+    @cached_property
+    def posterior(self) -> Posterior:
+        return Posterior(self.rows, self.space, self.prior)
+
+    @cached_property
+    def residuals(self) -> Residuals:
+        return Residuals(self.posterior)
+
+    @cached_property
+    def global_fit(self) -> Annotated[Tensor, "p"]:
+        return global_least_squares(self.x).solve(self.y[None])[0]
+
+    @cached_property
+    def scale(self) -> Annotated[Tensor, ""]:
+        """The root mean square of the global fit's residuals."""
+        return (self.y - self.x @ self.global_fit).square().mean().sqrt()
+
     def node_effects_are_noise(self, errors: str) -> bool:
         """Without repeated rows, a slope of each node's own cannot be told from noise that grows with the predictor."""
         return errors == "cluster" or (errors == "robust" and not self.rows.is_replicated)
@@ -64,8 +82,7 @@ class FittedPrior:
         fields += [Field(FLAT, _NODE_DECAY, loadings) for loadings in effects if loadings.any()]
         unseen = (self.basis * self.unseen.variance.sqrt()).unbind(1)
         fields += [Field(GEODESIC, float(self.unseen.decay), loadings) for loadings in unseen if loadings.any()]
-        mean = global_least_squares(self.x).solve(self.y[None])[0]
-        return RandomFields(self.all_rows, mean, sorted(fields, key=lambda field: field.chart))
+        return RandomFields(self.all_rows, self.global_fit, sorted(fields, key=lambda field: field.chart))
 
     @cached_property
     def most_scatter(self) -> Annotated[Tensor, "p"]:

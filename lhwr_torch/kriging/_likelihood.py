@@ -129,7 +129,10 @@ class Derivatives:
         traces = torch.stack([direction.trace for direction in directions])
         images = torch.stack([direction.image for direction in directions], 2)
         gradient = (traces - (self.point.weights[..., None] * images).sum((0, 1))) / 2
-        return gradient, (images.mT @ self.projection @ images).sum(0) / 2
+        return gradient, self.information(images)
+
+    def information(self, images: Annotated[Tensor, "samples s k"]) -> Annotated[Tensor, "k k"]:
+        return (images.mT @ self.projection @ images).sum(0) / 2
 
     def in_all_scales(self) -> tuple[Annotated[Tensor, "k"], Annotated[Tensor, "k k"]]:
         """In the order of ``Scales.joined``. They are zero for a field that is absent."""

@@ -9,6 +9,7 @@ from functools import cached_property, lru_cache
 from typing import Annotated, NamedTuple
 
 import torch
+from scipy import sparse
 from torch import Tensor
 
 from ..fields._space import FieldSpace, many_gaps
@@ -50,12 +51,10 @@ class Posterior:
         self.weights = rows.y @ self.to_weights
 
     def _estimator_of_weights(self) -> tuple[Annotated[Tensor, "R R"], Annotated[Tensor, "r R"]]:
-        """Their posterior covariance, and ``W'``. Each block's rows are whitened given its earlier neighbours."""
+        """Their posterior covariance, and ``W'``."""
         precision = torch.diag(self.features.is_random.to(self.design))
         solved = torch.zeros_like(self.design)
-        for number, block in enumerate(progress(self.layout.blocks, "Fields", len(self.layout.blocks))):
-            stop = block.own.stop
-            rows, root = block.rows[:stop], self.root(number)[:stop, :stop]
+        for block, rows, root in self._in_order():
             whitened = torch.linalg.solve_triangular(root, self.design[rows], upper=False)
             whitened[: block.own.start] = 0
             precision += whitened[block.own].mT @ whitened[block.own]
@@ -64,6 +63,22 @@ class Posterior:
         for part in solved.split(2000):
             part.copy_(part @ covariance)
         return covariance, solved
+
+    def inner_products(self, values: Annotated[sparse.csr_array, "r B"]) -> Annotated[Tensor, "B B"]:
+        """``values' P values``."""
+        width = values.shape[1]
+        total = self.design.new_zeros(width, width + self.design.shape[1])
+        for block, rows, root in self._in_order():
+            columns = torch.cat([torch.from_numpy(values[rows.numpy()].toarray()), self.design[rows]], 1)
+            whitened = torch.linalg.solve_triangular(root, columns, upper=False)[block.own]
+            total += whitened[:, :width].mT @ whitened
+        return total[:, :width] - total[:, width:] @ self.weight_covariance @ total[:, width:].mT
+
+    def _in_order(self) -> Iterator[tuple[Block, Annotated[Tensor, "K"], Annotated[Tensor, "K K"]]]:
+        """Each block, with its earlier neighbours and its own rows, and the root that whitens these."""
+        for number, block in enumerate(progress(self.layout.blocks, "Fields", len(self.layout.blocks))):
+            stop = block.own.stop
+            yield block, block.rows[:stop], self.root(number)[:stop, :stop]
 
     def root(self, number: int) -> Annotated[Tensor, "K K"]:
         """The Cholesky factor of the covariance of a block's responses, given the features' weights."""

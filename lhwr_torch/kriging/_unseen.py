@@ -18,10 +18,11 @@ _GRID, _ROWS = 400, 300
 
 
 class Unseen(NamedTuple):
-    """A geodesic field for each standardised term. It enters the errors, but not the estimates."""
+    """A geodesic field for each standardised term, and the doubt about its own. Neither enters the estimates."""
 
     variance: Annotated[Tensor, "p"]
     decay: Annotated[Tensor, ""]
+    doubt: Annotated[Tensor, "p"]  # the relative standard error of the variance of the term's own fields
 
     def at(self, sites: Annotated[Tensor, "m c F"], space: FieldSpace) -> Annotated[Tensor, "m p"]:
         """The variance of each field at the targets, about its mean over the rows."""
@@ -47,4 +48,22 @@ def unseen_fields(derivatives: Derivatives, kept: Scales, decay: Annotated[Tenso
     posterior = (log_likelihood - SCEPTICISM * sizes.sqrt() + 2 * steps.log()).softmax(0)
     dropped = derivatives.point.scales.node_variance - kept.node_variance
     size = (posterior * sizes).sum(0) + dropped - kept.size.sum(0)
-    return Unseen(size.clamp(min=0) * per_size, decay)
+    return Unseen(size.clamp(min=0) * per_size, decay, _doubt(derivatives, repeats))
+
+
+def _doubt(derivatives: Derivatives, repeats: float) -> Annotated[Tensor, "p"]:
+    """For a factor on all fields of a term, while those of the other terms, the node effects and the noise are free."""
+    scales = derivatives.point.scales
+    p = len(scales.node_variance)
+    images = torch.zeros_like(derivatives.likelihood.x)
+    for chart, term in scales.size.nonzero().tolist():
+        (direction,) = derivatives.of_fields(chart, scales.decay[chart, term], [term])
+        images[..., term] += scales.variance[chart, term] * direction.image
+    of_noise = [*derivatives.of_node_effects(), derivatives.of_noise()]
+    variances = torch.cat([scales.node_variance, scales.sigma2[None]])
+    images = torch.cat([images, torch.stack([direction.image for direction in of_noise], 2) * variances], 2)
+    information = derivatives.information(images) / max(1, repeats)
+    information[-1, -1] += derivatives.likelihood.spare_rows / 2
+    # A unit of prior information keeps the doubt about a faint field below 1.
+    covariance = torch.linalg.inv(information + torch.eye(len(information), dtype=information.dtype))
+    return covariance.diagonal()[:p].sqrt() * scales.size.any(0)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..model._fit import Fit
-from ..results._averages import group_codes
+from ..results._labels import group_codes
 from ._numbers import interval_in_words
 
 _PLOTTED, _PRINTED, _LABEL_WIDTH = 25, 8, 30
@@ -48,9 +48,12 @@ class Groups:
 
     @property
     def notes(self) -> list[str]:
-        if not self.unlabelled:
-            return []
-        return [f"{self.unlabelled} row(s) have no {self.name!r}. They are in the fit, but in no group's average."]
+        notes = [self.averages.attrs["note"]] if "note" in self.averages.attrs else []
+        if self.unlabelled:
+            notes.append(
+                f"{self.unlabelled} row(s) have no {self.name!r}. They are in the fit, but in no group's average."
+            )
+        return notes
 
     def table(self) -> pd.DataFrame:
         table = self.averages.reset_index()

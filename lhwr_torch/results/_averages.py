@@ -1,20 +1,42 @@
 """Mean coefficients over groups of rows, and their differences. See "Group averages" in docs/methods.md."""
 
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import torch
+from numpy import ndarray
 
-from ..inputs._design import aligned
-from ..support._ids import find_ids
-from ..support._messages import some, suggestion, warn
-from ..uncertainty._table import interval_table
+from ..inputs._design import dependent_columns
+from ..kriging._group_effects import GroupEffects
+from ..kriging._sums import field_sum_error
+from ..support._messages import some, warn
+from ..uncertainty._averages import SumError
+from ..uncertainty._table import interval_table, with_known_bias
 from ._errors import check_interval_options, most_from_locations, satterthwaite_df
-from ._leftovers import Leftovers
+from ._labels import group_codes, reference_position
 from ._result import Result
 
 _CELLS_PER_BATCH = 2_000_000  # groups times rows times terms
+_CLEAR_BIAS = 3.0  # in standard errors of the rest of the error
+
+
+class Sums(NamedTuple):
+    """Weighted sums of the estimates, and their errors."""
+
+    estimate: Annotated[ndarray, "G p"]
+    variances: Annotated[ndarray, "G 3 p"]
+    df: Annotated[ndarray, "G p"]
+    bias: Annotated[ndarray, "G p"]  # what the responses show of the error; its square is part of the variances
+
+    @classmethod
+    def unknown(cls, count: int, p: int) -> "Sums":
+        estimate, df = np.full((2, count, p), np.nan)
+        return cls(estimate, np.full((count, 3, p), np.nan), df, np.zeros((count, p)))
+
+    def fill(self, places: Annotated[ndarray, "m"], values: "Sums") -> None:
+        for own, new in zip(self, values, strict=True):
+            own[places] = new
 
 
 def averages(result: Result, groups: Any, reference: Any, level: float, method: str, errors: str) -> pd.DataFrame:
@@ -25,90 +47,85 @@ def averages(result: Result, groups: Any, reference: Any, level: float, method: 
         warn(f"{count} row(s) have a singular fit or a node without links, and are left out of the averages.")
         codes = np.where(undefined, -1, codes)
     sizes = np.bincount(codes[codes >= 0], minlength=len(labels))
-    numbers = np.arange(len(labels))
-    base = None if reference is None else _position(reference, labels, sizes)
-    if base is not None:
-        numbers = numbers[numbers != base]
-
-    def mean_over(chosen: Any) -> Annotated[np.ndarray, "G n"]:
-        return (codes == np.reshape(chosen, (-1, 1))) / np.reshape(sizes[chosen], (-1, 1)).clip(1)
-
-    coef = np.nan_to_num(result.coef.to_numpy())
-    estimates, df = np.full((2, len(labels), coef.shape[1]), np.nan)
-    variances = np.full((3, *estimates.shape), np.nan)
-    waiting = numbers[sizes[numbers] > 0]
-    if base is None:
-        # The mean over one node is that node's estimate, whose error is known.
-        rows = pd.DataFrame({"row": np.arange(len(codes)), "node": result.locations.index})[codes >= 0]
-        first = rows.groupby(codes[codes >= 0]).agg({"row": "first", "node": "nunique"}).query("node == 1")["row"]
-        if len(first):
-            of_rows, df_of_rows = result.own_targets.variances(method, errors)
-            estimates[first.index], df[first.index] = coef[first], df_of_rows[first]
-            variances[:, first.index] = of_rows[:, first]
-            waiting = waiting[~np.isin(waiting, first.index)]
-    leftovers = Leftovers.of(
-        result.rows.x.to_numpy(), result.estimator.calibration.left_out.numpy(), codes, len(labels)
-    )
-    size = max(1, _CELLS_PER_BATCH // coef.size)
-    for start in range(0, len(waiting), size):
-        batch = waiting[start : start + size]
-        weights = mean_over(batch) if base is None else mean_over(batch) - mean_over(base)
-        error = result.estimator.sum_error(torch.from_numpy(weights), method, errors)
-        parts = torch.stack([error.response, error.smoothing, error.representation]).clamp(min=0)
-        if parts[2].any():
-            # Independent scatter averages out over the nodes.
-            by_node = pd.DataFrame(weights.T).groupby(result.locations.index.numpy()).sum()
-            scatter = torch.tensor((by_node**2).sum().to_numpy())[:, None] * result.estimator.most_scatter(errors)
-            parts[2] = parts[2].minimum(most_from_locations(parts[0] + parts[1], scatter))
-        if method == "total":
-            parts[1] += torch.from_numpy(leftovers.squared(batch, base))
-        estimates[batch], variances[:, batch] = weights @ coef, parts.numpy()
-        df[batch] = satterthwaite_df(parts[0], parts.sum(0), error.df, result.estimator.df).numpy()
-    means = pd.DataFrame(estimates[numbers], labels[numbers], result.rows.x.columns)
-    table = interval_table(means, variances[:, numbers], df[numbers], level).rename_axis(["group", "term"])
+    base = None if reference is None else reference_position(reference, labels, sizes)
+    shown = np.arange(len(labels)) != base
+    sums = Sums(*(part[shown] for part in _by_group(result, codes, sizes, base, method, errors)))
+    means = pd.DataFrame(sums.estimate, labels[shown], result.rows.x.columns)
+    table = interval_table(means, sums.variances.swapaxes(0, 1), sums.df, level).rename_axis(["group", "term"])
+    table = with_known_bias(table, sums.bias, sums.df, level)
     table.attrs = {}
+    is_missed = (sums.bias**2 > _CLEAR_BIAS**2 * (sums.variances.sum(1) - sums.bias**2)).any(0)
+    if is_missed.any():
+        table.attrs["note"] = (
+            f"This fit clearly misses some groups' own {some(means.columns[is_missed])}, and their intervals are wide "
+            "for that reason. For sharper ones, add the groups to the predictors, as in y ~ x * group."
+        )
     return table
 
 
-def group_codes(groups: Any, index: pd.Index) -> tuple[Annotated[np.ndarray, "n"], pd.Index]:
-    """Each row's group, or -1 for an empty label, and the groups' labels in their natural order."""
-    if isinstance(groups, str):
-        raise ValueError(
-            f"groups must label the rows, not be the text {groups!r}. Pass the column, as table[{groups!r}]."
-        )
-    values = aligned(groups, index, "groups")
-    if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
-        values = values.iloc[:, 0]
-    if isinstance(values, torch.Tensor):
-        values = values.detach().cpu().numpy()
-    if (
-        isinstance(values, pd.DataFrame)
-        or getattr(values, "ndim", 1) != 1
-        or not hasattr(values, "__len__")
-        or len(values) != len(index)
-    ):
-        raise ValueError(
-            f"groups needs one label for each of the {len(index)} rows. Leave a label empty to leave its row out."
-        )
-    labels = pd.Series(values).reset_index(drop=True)
-    labels = labels.mask([isinstance(label, str) and not label.strip() for label in labels])
-    codes, found = pd.factorize(labels)
-    if not len(found):
-        raise ValueError("Every label in groups is empty. Check the column, and that its index is that of X.")
-    try:
-        order = found.argsort()
-    except TypeError:  # labels of several types
-        order = np.arange(len(found))
-    return np.where(codes < 0, -1, order.argsort()[codes]), pd.Index(found[order].tolist(), tupleize_cols=False)
+def _by_group(
+    result: Result,
+    codes: Annotated[ndarray, "n"],
+    sizes: Annotated[ndarray, "G"],
+    base: int | None,
+    method: str,
+    errors: str,
+) -> Sums:
+    """Each group's mean, less that of the group ``base``."""
+    n, p = result.rows.x.shape
+    sums, waiting = Sums.unknown(len(sizes), p), np.flatnonzero((sizes > 0) & (np.arange(len(sizes)) != base))
+    if base is None:
+        # The mean over one node is that node's estimate, whose error is known.
+        rows = pd.DataFrame({"row": np.arange(n), "node": result.locations.index})[codes >= 0]
+        first = rows.groupby(codes[codes >= 0]).agg({"row": "first", "node": "nunique"}).query("node == 1")["row"]
+        if len(first):
+            sums.fill(first.index.to_numpy(), _of_rows(result, first.to_numpy(), method, errors))
+            waiting = waiting[~np.isin(waiting, first.index)]
+    effects = None
+    if method == "total" and len(waiting) and GroupEffects.apply_to(codes, p) and not dependent_columns(result.rows.x):
+        effects = GroupEffects(result.estimator.fields, codes)
+    size = max(1, _CELLS_PER_BATCH // (n * p))
+    for start in range(0, len(waiting), size):
+        batch = waiting[start : start + size]
+        weights = (codes == batch[:, None]) / sizes[batch, None]
+        if base is not None:
+            weights -= (codes == base) / sizes[base]
+        sums.fill(batch, _of_weights(result, weights, effects, method, errors))
+    return sums
 
 
-def _position(reference: Any, labels: pd.Index, sizes: np.ndarray) -> int:
-    known = labels.tolist()
-    position = known.index(reference) if reference in known else int(find_ids(labels, [reference])[0])
-    if position < 0:
-        raise ValueError(f"reference={reference!r} is none of the groups. {suggestion(reference, labels)}")
-    if not sizes[position] or len(labels) == 1:
-        raise ValueError(
-            f"Nothing can be compared with {some([reference])}: it has no usable row, or is the only group."
-        )
-    return position
+def _of_rows(result: Result, rows: Annotated[ndarray, "m"], method: str, errors: str) -> Sums:
+    variances, df = result.own_targets.variances(method, errors)
+    return Sums(result.coef.to_numpy()[rows], variances[:, rows].swapaxes(0, 1), df[rows], np.zeros_like(df[rows]))
+
+
+def _of_weights(
+    result: Result, weights: Annotated[ndarray, "G n"], effects: GroupEffects | None, method: str, errors: str
+) -> Sums:
+    estimator = result.estimator
+    error = estimator.sum_error(torch.from_numpy(weights), method, errors)
+    response, smoothing, representation = (part.clamp(min=0) for part in error[:3])
+    if representation.any():
+        # Independent scatter averages out over the nodes.
+        by_node = pd.DataFrame(weights.T).groupby(result.locations.index.numpy()).sum()
+        scatter = torch.tensor((by_node**2).sum().to_numpy())[:, None] * estimator.most_scatter(errors)
+        representation = representation.minimum(most_from_locations(response + smoothing, scatter))
+    bias = torch.zeros_like(response)
+    if effects is not None:
+        of_field = error if result.settings.estimator == "field" else _of_field(result, weights, errors)
+        bias, variance = effects.missed(of_field.operators, torch.from_numpy(weights))
+        # A local fit errs by what the field does, and by their difference, which is known.
+        bias += (error.operators - of_field.operators) @ estimator.fields.y
+        mean_square = bias.square() + variance + of_field.response + of_field.smoothing
+        smoothing = (mean_square - response).clamp(min=0)
+    variances = torch.stack([response, smoothing, representation], 1)
+    df = satterthwaite_df(response, variances.sum(1), error.df, estimator.df)
+    return Sums(weights @ np.nan_to_num(result.coef.to_numpy()), variances.numpy(), df.numpy(), bias.numpy())
+
+
+def _of_field(result: Result, weights: Annotated[ndarray, "G n"], errors: str) -> SumError:
+    fitted = result.estimator.fields
+    node_variance = fitted.prior.node_variance
+    if fitted.node_effects_are_noise(errors):
+        node_variance = torch.zeros_like(node_variance)
+    return field_sum_error(fitted, torch.from_numpy(weights), errors, node_variance)

@@ -115,7 +115,7 @@ def propagate(
     for near, by_rows, by_target in _gradients(smoother, x, y, charts[index], charts[at]):
         nodes = torch.cat([near.gather(index), at[near.targets, None]], 1)
         by_chart = wide(torch.cat([by_rows, by_target[:, :, None]], 2))
-        jacobian = (by_chart[..., None] * motion[nodes][:, None]).sum(-2)
+        jacobian = torch.einsum("mpkf,mkfd->mpkd", by_chart, motion[nodes].to(by_chart))
         total = held.sandwich(jacobian, nodes)
         blocks.append((total if drift is None else total + drift.terms(by_chart, jacobian, nodes), near.targets))
     return in_target_order(blocks, x.new_zeros(0, x.shape[1], x.shape[1])).to(x)

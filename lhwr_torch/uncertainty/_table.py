@@ -11,6 +11,7 @@ from ..support._messages import some
 
 PARTS = ("se_response", "se_smoothing", "se_representation")
 _NEARLY_ALL = 0.9
+_BISECTIONS = 50
 
 
 def interval_table(
@@ -31,7 +32,7 @@ def interval_table(
         "upper": estimate + half_width,
         "t": t,
         "p": p,
-        "q": np.stack([benjamini_hochberg(of_term) for of_term in p.T], 1),
+        "q": _adjusted_by_term(p),
     }
     index = pd.MultiIndex.from_product([coef.index.to_flat_index(), coef.columns], names=["row", "term"])
     table = pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index, copy=False)
@@ -43,6 +44,33 @@ def interval_table(
                 f"The uncertainty of {some(rough)} is nearly all smoothing error: even close neighbours "
                 "seem to differ. That is hard to tell from noise, so these intervals may be wider than needed."
             )
+    return table
+
+
+def with_known_bias(
+    table: pd.DataFrame, bias: Annotated[ndarray, "m p"], df: Annotated[ndarray, "m p"], level: float
+) -> pd.DataFrame:
+    """For errors whose mean square ``se^2`` includes the square of a known ``bias``.
+
+    Such an error is seldom much larger than ``se``, so the usual interval would be wider than the level needs.
+    """
+    estimate, se, size = table["estimate"].to_numpy(), table["se"].to_numpy(), np.abs(bias).ravel()
+    (biased,) = np.nonzero((size > 0) & (size < se))
+    estimate, size, df = estimate[biased], size[biased], df.ravel()[biased]
+    spread = np.sqrt(se[biased] ** 2 - size**2)
+
+    def chance_beyond(limit: ndarray) -> ndarray:
+        return special.stdtr(df, (size - limit) / spread) + special.stdtr(df, (-size - limit) / spread)
+
+    narrow, wide = np.zeros_like(size), size + critical_value(level, df) * spread
+    for _ in range(_BISECTIONS):
+        middle = (narrow + wide) / 2
+        is_narrow = chance_beyond(middle) > 1 - level
+        narrow, wide = np.where(is_narrow, middle, narrow), np.where(is_narrow, wide, middle)
+    table = table.copy()
+    changed = np.stack([estimate - wide, estimate + wide, chance_beyond(np.abs(estimate))], 1)
+    table.iloc[biased, table.columns.get_indexer(["lower", "upper", "p"])] = changed
+    table["q"] = _adjusted_by_term(table["p"].to_numpy().reshape(bias.shape)).ravel()
     return table
 
 
@@ -74,6 +102,10 @@ def critical_value(level: float, df: float | ndarray) -> ndarray:
     if np.size(df) and np.ptp(df) == 0:
         df = np.max(df)
     return special.stdtrit(df, (1 + level) / 2)
+
+
+def _adjusted_by_term(p: Annotated[ndarray, "m p"]) -> Annotated[ndarray, "m p"]:
+    return np.stack([benjamini_hochberg(of_term) for of_term in p.T], 1)
 
 
 def benjamini_hochberg(p: Annotated[ndarray, "m"]) -> Annotated[ndarray, "m"]:

@@ -17,7 +17,7 @@ from tests.kriging.dense import dense_field
 
 PARTS = ([[0.5, 0.2], [0.3, 0.1], [0.2, 0.1]], [[0.4, 1.5], [0.2, 0.7], [0.3, 0.6]], [0.05, 0.03], 0.1)
 PRIOR = Prior(*(torch.tensor(part, dtype=torch.float64) for part in PARTS))
-NONE = Unseen(0 * PRIOR.node_variance, PRIOR.sigma2)
+NONE = Unseen(0 * PRIOR.node_variance, PRIOR.sigma2, 0 * PRIOR.node_variance)
 
 
 def in_charts(prior, count):
@@ -109,6 +109,29 @@ def test_one_repeated_id_does_not_turn_uneven_noise_into_variation():
     y = x[:, 1] + np.sqrt(0.3 + x[:, 1] ** 2) * rng.standard_normal(200)
     table = field_fit(x, y, z, np.arange(200).clip(1)).intervals(errors="robust")
     assert table.xs("a", level="term")["se"].median() < 0.3
+
+
+def test_the_doubt_about_a_field_widens_intervals_where_the_coefficient_jumps():
+    rng, z = np.random.default_rng(0), lh.simulate.uniform_ball(400, 2.0, seed=0)
+    x, side = rng.standard_normal(400), z[:, 1].numpy()
+    fit = lh.fit(x, (side > 0) * x + 0.1 * rng.standard_normal(400), z, estimator="field")
+    estimator = fit.internal.estimator
+    added = estimator._doubt.covariance(estimator.fields.all_rows.rows)[:, 1, 1].numpy()
+    assert added[abs(side) < 0.2].mean() > 3 * added[abs(side) > 1].mean()
+    plain = fit.intervals().xs("x0", level="term")["se_smoothing"] ** 2 * x.var() - added
+    assert added.mean() / plain.mean() == pytest.approx(float(estimator.fields.unseen.doubt[1]), rel=0.2)
+
+
+def test_the_doubt_is_the_spread_of_the_estimated_variance():
+    z, rng = lh.simulate.uniform_ball(150, 3.0, seed=0), np.random.default_rng(0)
+    root = np.linalg.cholesky(np.cosh(reference.distances(z.numpy(), z.numpy())) ** -0.5)
+    tables = [
+        (rng.standard_normal(150), root @ rng.standard_normal(150) + 0.2 * rng.standard_normal(150)) for _ in range(25)
+    ]
+    found = [lh.fit(x, y, z, estimator="field").internal.estimator for x, y in tables]
+    near = torch.tensor([0.3, 0.6, 0.1], dtype=torch.float64)[:, None]  # the gaps of neighbours
+    sizes = [(each.prior.variance * -torch.expm1(-each.prior.decay * near))[:, 0].sum().log() for each in found]
+    assert np.mean([each.fields.unseen.doubt[0] for each in found]) == pytest.approx(np.std(sizes), rel=0.35)
 
 
 def test_the_module_equals_the_dense_law():

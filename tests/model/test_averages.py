@@ -3,10 +3,11 @@ import pandas as pd
 import pytest
 import torch
 from pandas.testing import assert_frame_equal
+from scipy import stats
 from scipy.spatial.distance import cdist
 
 import lhwr_torch as lh
-from lhwr_torch.kriging import _fitted
+from lhwr_torch.kriging import _fitted, _group_effects, _layout
 from lhwr_torch.uncertainty import _averages
 from tests import examples, reference
 from tests.kriging.dense import dense_field
@@ -27,7 +28,8 @@ def located(n=60, **options):
 
 
 @pytest.mark.parametrize("name", ["local", "field"])
-def test_a_difference_of_means_has_the_dense_variances(known_prior, name):
+def test_a_difference_of_means_has_the_dense_variances(known_prior, monkeypatch, name):
+    monkeypatch.setattr(_group_effects, "_FEWEST_ROWS_PER_TERM", 100)
     x, y, z, nodes = repeated()
     X = pd.DataFrame({"a": x[:, 1]}, pd.Index(nodes, name="node"))
     fit, points = lh.fit(X, y, lh.Embedding(z, range(25)), **OPTIONS[name]), z[nodes].numpy()
@@ -91,7 +93,54 @@ def test_groups_that_the_locations_do_not_show_get_honest_intervals(name):
     fit = lh.fit(X, (1 + groups) * X["a"] + 0.3 * rng.standard_normal(300), z, **OPTIONS[name])
     difference = fit.averages(groups, reference=0).loc[(1, "a")]
     assert abs(difference["estimate"]) < 0.3
-    assert difference["lower"] < 1 < difference["upper"] < 3
+    assert difference["lower"] < 1 < difference["upper"] < 1.3
+    assert "y ~ x * group" in fit.averages(groups).attrs["note"]
+    assert not fit.averages(rng.integers(2, size=300)).attrs
+
+
+@pytest.mark.parametrize("estimated", [3, 2])
+def test_group_effects_add_the_error_of_the_dense_law(known_prior, monkeypatch, estimated):
+    x, y, z, nodes = repeated()
+    X, groups = pd.DataFrame({"a": x[:, 1]}, pd.Index(nodes, name="node")), np.digitize(nodes, [11, 19])
+    fit = lh.fit(X, y, lh.Embedding(z, range(25)), estimator="field")
+    monkeypatch.setattr(_group_effects, "_FEWEST_ROWS_PER_TERM", 100)
+    without = fit.averages(groups, reference=0).loc[2]
+    monkeypatch.setattr(_group_effects, "_FEWEST_ROWS_PER_TERM", 1)
+    monkeypatch.setattr(_group_effects, "_MOST_ESTIMATED", estimated)
+    monkeypatch.setattr(_group_effects, "_standard_deviations", lambda *_: torch.tensor([0.3, 0.2]).double())
+    table = fit.averages(groups, reference=0, level=0.9).loc[2]
+
+    dense, members = dense_field(PRIOR, x, y, z[nodes].numpy(), nodes), np.eye(3)[groups]
+    basis = np.array([[1, -x[:, 1].mean() / x[:, 1].std()], [0, 1 / x[:, 1].std()]])
+    loadings = np.kron(members, basis * [0.3, 0.2] * (y - x @ np.linalg.lstsq(x, y, rcond=None)[0]).std())
+    weights = members[:, 2] / members[:, 2].sum() - members[:, 0] / members[:, 0].sum()
+    missed = (np.einsum("m,mpn->pn", weights, dense.operator) @ dense.signal - np.kron(weights, np.eye(2))) @ loadings
+    seen = dense.signal @ loadings * (np.arange(6) < 2 * estimated)
+    gain = np.linalg.solve(dense.covariance + seen @ seen.T + 1e7 * x @ x.T, seen).T
+    bias, variance = missed @ gain @ y, np.diag(missed @ (np.eye(6) - gain @ seen) @ missed.T)
+    np.testing.assert_allclose(table["se"] ** 2 - without["se"] ** 2, bias**2 + variance, rtol=1e-4)
+    error = stats.t(len(y) - 2, bias, np.sqrt(without["se"] ** 2 + variance))
+    half_width, size = table["upper"] - table["estimate"], table["estimate"].abs()
+    np.testing.assert_allclose(error.cdf(half_width) - error.cdf(-half_width), 0.9, rtol=1e-4)
+    np.testing.assert_allclose(error.sf(size) + error.cdf(-size), table["p"], rtol=1e-3)
+
+
+def test_the_size_of_group_effects_is_found():
+    rng = np.random.default_rng(0)
+    effects = rng.standard_normal((80, 2)) * [0.5, 0.0]
+    score = torch.tensor(100 * effects + 10 * rng.standard_normal((80, 2))).flatten()
+    sd = _group_effects._standard_deviations(100 * torch.eye(160, dtype=torch.float64), score, 2)
+    np.testing.assert_allclose(sd, effects.std(0), atol=0.04)
+
+
+def test_group_effects_in_a_large_table_stay_close_to_the_exact_ones(known_prior, monkeypatch):
+    X, y, z = examples.table(700)
+    groups = (z[:, 1] > 0).numpy()
+    exact = lh.fit(X, y + groups * X["a"], z, estimator="field").averages(groups)
+    monkeypatch.setattr(_layout, "EXACT_UP_TO", 100)
+    np.testing.assert_allclose(
+        lh.fit(X, y + groups * X["a"], z, estimator="field").averages(groups)["se"], exact["se"], rtol=0.05
+    )
 
 
 def test_landmarks_stay_close_to_the_exact_variance(known_prior, monkeypatch):

@@ -1,10 +1,12 @@
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from pandas.testing import assert_frame_equal
 
 import lhwr_torch as lh
 from lhwr_torch.kriging import _constancy
+from lhwr_torch.kriging._clusters import ClusterContrasts
 from tests import examples
 
 
@@ -22,6 +24,18 @@ def test_a_constant_slope_is_seldom_rejected_though_the_intercept_varies():
     p = pd.concat([lh.fit(*planted(seed, 0), estimator="field").variation()["p"] for seed in range(20)], axis=1)
     assert (p.loc["Intercept"] < 0.01).all()
     assert (p.loc["x"] <= 0.05).sum() <= 3
+
+
+def test_contrasts_of_clusters_are_orthogonal_and_a_jump_touches_few():
+    clade = torch.arange(64)
+    gaps = torch.log2(1.0 + (clade[:, None] ^ clade)).ceil().double()
+    constant = torch.tensor(np.random.default_rng(0).choice([-1.0, 0.0, 2.0], 64))
+    contrasts, identity = ClusterContrasts(gaps, constant), torch.eye(64, dtype=torch.float64)
+    matrix = contrasts.of(identity)
+    np.testing.assert_allclose(matrix @ matrix.T, identity, atol=1e-12)
+    np.testing.assert_allclose(contrasts.undone(identity), matrix.T, atol=1e-12)
+    np.testing.assert_allclose((matrix @ constant)[:-1], 0, atol=1e-12)
+    assert ((matrix @ (constant * (clade < 16))).abs() > 1e-12).sum() == 3
 
 
 @pytest.mark.parametrize("estimator", ["local", "field"])
