@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..estimators._estimator import Estimator
-from ..geometry._checks import as_floating
+from ..estimators._local import LocalEstimator
 from ..inputs._design import Rows, ols_coefficients
 from ..inputs._locations import Locations
 from ..inputs._settings import Settings
@@ -16,6 +16,7 @@ from ..smoothing._statistics import Stats
 from ..uncertainty._table import interval_table, prediction_table
 from ._alternatives import Comparison
 from ._errors import Targets, check_interval_options
+from ._prediction import prediction_variances, representation_share
 from ._variation import variation
 
 
@@ -26,6 +27,7 @@ class Result:
     settings: Settings
     estimator: Estimator
     _variations: dict[int, pd.DataFrame] = field(default_factory=dict)
+    _shares: dict[str, float] = field(default_factory=dict)
 
     @property
     def stats(self) -> Stats:
@@ -80,7 +82,10 @@ class Result:
     def prediction_intervals(
         self, x: Annotated[np.ndarray, "m p"], targets: Targets, level: float, method: str, errors: str
     ) -> pd.DataFrame:
-        covariances = targets.parts(method, errors).covariances
-        along_x = np.einsum("mp,cmpq,mq->cm", x, covariances, x).clip(min=0)
-        noise = self.estimator.noise_variance(as_floating(x), method, errors).numpy()
+        along_x, noise = prediction_variances(x, targets, method, errors)
+        # The field bounds its representation part by the responses already.
+        if isinstance(self.estimator, LocalEstimator) and (along_x[2] > 0).any():
+            if errors not in self._shares:
+                self._shares[errors] = representation_share(self.estimator, self.rows, errors)
+            along_x[2] *= self._shares[errors]
         return prediction_table(pd.Series(self.predictions(x, targets)), along_x, noise, self.estimator.df, level)
