@@ -71,7 +71,10 @@ def scored(target: str, table: pd.DataFrame, truth: np.ndarray, term: str = "x")
 def report(records: pd.DataFrame) -> tuple[dict[str, pd.DataFrame], Figure]:
     tables = {}
     for target in ("rows", "means", "differences"):
-        cells = records[records["target"] == target].groupby(["estimator", "data", "slope"])
+        chosen = records[records["target"] == target]
+        # The groups of a replication share their errors, so only pooled cells are precise.
+        pooled = [chosen.assign(slope="all"), chosen.assign(data="all"), chosen.assign(data="all", slope="all")]
+        cells = pd.concat([chosen, *pooled]).groupby(["estimator", "data", "slope"])
         table = with_errors(cells[["coverage"]]).assign(rmse=cells["squared_error"].mean() ** 0.5)
         tables[target] = table.assign(se_over_rmse=cells["variance"].mean() ** 0.5 / table["rmse"], runs=cells.size())
     tests = records[records["target"] == "test"].astype({"rejected": float})
