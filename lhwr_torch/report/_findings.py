@@ -71,7 +71,7 @@ class Findings:
             *notes,
             *([] if kernel is None else _kernel_caveats(fit, kernel)),
             *_unsettled(notes_on(result), options["errors"]),
-            *([] if groups is None else groups.notes),
+            *([] if groups is None else [*groups.caveats, *groups.notes]),
             *warnings,
             *intervals.attrs.values(),
             *variation.attrs.values(),

@@ -9,6 +9,7 @@ import pandas as pd
 
 from ..model._fit import Fit
 from ..results._labels import group_codes
+from ..support._notes import Caveat, Risk
 from ._numbers import interval_in_words
 
 _PLOTTED, _PRINTED, _LABEL_WIDTH = 25, 8, 30
@@ -47,8 +48,25 @@ class Groups:
         return cls("group" if name is None else str(name), averages, sizes, int((codes < 0).sum()))
 
     @property
+    def caveats(self) -> list[Caveat]:
+        """The note of the averages, with its last sentence, the advice, made to fit these groups."""
+        if "note" not in self.averages.attrs:
+            return []
+        missed, _, _ = self.averages.attrs["note"].rpartition(". ")
+        problem = (
+            f"{missed}. The means by {self.name} may be too much alike, and the test of variation sees only "
+            "differences that follow the locations."
+        )
+        column = self.name if self.name.isidentifier() else f"`{self.name}`"
+        remedy = (
+            f"Add the groups to the predictors, as in y ~ x * C({column}), and read their differences from the new "
+            "terms."
+        )
+        return [Caveat(Risk.ESTIMATES, problem, remedy)]
+
+    @property
     def notes(self) -> list[str]:
-        notes = [self.averages.attrs["note"]] if "note" in self.averages.attrs else []
+        notes = []
         if self.unlabelled:
             notes.append(
                 f"{self.unlabelled} row(s) have no {self.name!r}. They are in the fit, but in no group's average."

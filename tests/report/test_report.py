@@ -100,6 +100,24 @@ def test_many_rows_and_many_groups_are_thinned_and_the_page_says_so(tmp_path, fi
     assert "<i>" not in text
 
 
+@pytest.fixture(scope="module")
+def teams():
+    """The slope depends on a team that the locations do not show."""
+    X, _, z = examples.table(200)
+    rng = np.random.default_rng(1)
+    team = rng.integers(2, size=200)
+    return X.assign(y=(1 + 2 * team) * X["a"] + 0.3 * rng.standard_normal(200), team=team), z
+
+
+def test_groups_that_the_fit_misses_get_one_caveat_that_names_their_column(tmp_path, teams):
+    table, z = teams
+    fit = lh.fit_formula("y ~ a", table, z, estimator="field")
+    text = page(tmp_path, fit, groups=table["team"].rename("my team"))
+    caveats = re.search('<ol id="caveats">(.*?)</ol>', text, re.DOTALL)[1]
+    assert text.count("clearly misses") == caveats.count("clearly misses") == 1
+    assert text.count("y ~ x *") == caveats.count("y ~ x * C(`my team`)") == 1
+
+
 def test_a_saved_fit_on_a_tree_is_drawn_as_a_tree(tmp_path):
     tree = nx.balanced_tree(3, 3)
     X, y, _ = examples.table(27)
