@@ -2,7 +2,7 @@
 
 import textwrap
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -36,6 +36,7 @@ class Groups:
     averages: pd.DataFrame
     sizes: pd.Series  # the rows that each group's average rests on, in the order of the averages
     unlabelled: int
+    are_predictors: bool
 
     @classmethod
     def of(cls, fit: Fit, labels: Any, options: dict[str, Any]) -> "Groups":
@@ -45,7 +46,8 @@ class Groups:
         undefined = result.own_targets.estimates.irregular.numpy() | result.locations.unlocated
         sizes = pd.Series(np.bincount(codes[(codes >= 0) & ~undefined], minlength=len(found)), found)
         name = getattr(labels, "name", None)
-        return cls("group" if name is None else str(name), averages, sizes, int((codes < 0).sum()))
+        are_predictors = any(_marks_a_group(column, codes) for column in result.rows.x.to_numpy().T)
+        return cls("group" if name is None else str(name), averages, sizes, int((codes < 0).sum()), are_predictors)
 
     @property
     def caveats(self) -> list[Caveat]:
@@ -78,9 +80,14 @@ class Groups:
         return table.assign(rows=self.sizes.to_numpy().repeat(len(table) // len(self.sizes)))
 
     def extent_in_words(self, most: int = _PLOTTED) -> str:
-        """Which groups and rows are not shown."""
+        """Which groups and rows are not shown, and what a mean leaves out."""
         shown, count = len(self._largest(most)), len(self.sizes)
         sentences = [f"These are the {shown} largest of {count} groups."] if shown < count else []
+        if self.are_predictors:
+            sentences.append(
+                "The groups are also predictors, so a group's own slope or intercept is the common term plus that "
+                "group's term, where it has one. The means here show each term apart."
+            )
         return " ".join([*sentences, *self.notes])
 
     def text(self, terms: list[Any], level: float) -> str:
@@ -125,6 +132,12 @@ class Groups:
     def _intervals(self, term: Any, sizes: pd.Series) -> np.ndarray:
         values = self.averages.xs(term, level="term")[["estimate", "lower", "upper"]].to_numpy()
         return values[self.sizes.index.get_indexer(sizes.index)]
+
+
+def _marks_a_group(column: Annotated[np.ndarray, "n"], codes: Annotated[np.ndarray, "n"]) -> bool:
+    """Whether the column is 1 in one group and 0 in all others."""
+    members = codes == codes[column.argmax()]
+    return not members.all() and np.array_equal(column, members)
 
 
 def _shortened(group: Any) -> str:

@@ -14,6 +14,7 @@ from matplotlib.image import imread
 import lhwr_torch as lh
 from lhwr_embeddings import LorentzEmbedder
 from lhwr_torch.report import _pictures
+from lhwr_torch.report._groups import Groups
 from lhwr_torch.report._numbers import interval_in_words
 from tests import examples
 
@@ -116,6 +117,17 @@ def test_groups_that_the_fit_misses_get_one_caveat_that_names_their_column(tmp_p
     caveats = re.search('<ol id="caveats">(.*?)</ol>', text, re.DOTALL)[1]
     assert text.count("clearly misses") == caveats.count("clearly misses") == 1
     assert text.count("y ~ x *") == caveats.count("y ~ x * C(`my team`)") == 1
+    assert "also predictors" not in text
+
+
+def test_the_means_of_groups_that_are_predictors_say_how_to_read_them(teams):
+    table, z = teams
+    fit = lh.fit_formula("y ~ a * C(team)", table, z, k=150)
+    groups = Groups.of(fit, table["team"], {})
+    assert "also predictors" in groups.extent_in_words()
+    assert not groups.caveats
+    slopes = groups.averages.loc[1, "estimate"].filter(regex="^a")
+    assert slopes.tolist() == pytest.approx([1, 2], abs=0.2)
 
 
 def test_a_saved_fit_on_a_tree_is_drawn_as_a_tree(tmp_path):
