@@ -94,6 +94,8 @@ def _caption(findings: Findings, term: Any) -> str:
     if not counts:
         where = "no single row's estimate differs clearly from zero"
     warning = "" if effect.varies else " Read no pattern into the colours."
+    if effect.is_flattened:
+        warning = " This fit smooths much of that away, so the colours understate it."
     return f"{term} {effect.verdict}{warning} After adjusting for the many tests, {where}."
 
 

@@ -38,6 +38,7 @@ class Effect(NamedTuple):
     varies: bool
     verdict: str
     detail: str
+    is_flattened: bool  # it varies far more than this fit's estimates do
 
 
 class Verdict(NamedTuple):
@@ -156,18 +157,19 @@ def _effects(result: Result, variation: pd.DataFrame) -> list[Effect]:
     for term, sd, p in zip(variation.index, variation["sd"], variation["p"], strict=True):
         low, middle, high = coef[term].quantile([0.1, 0.5, 0.9])
         detail = f"The median estimate is {middle:.3g}."
+        is_flattened = bool(p <= ALPHA and coef[term].std() < sd / 2)
         if math.isnan(p):
             words = "could not be tested."
         elif p <= ALPHA:
             words = f"varies ({p_in_words(p)})."
             detail = f"This fit's median estimate is {middle:.3g}, and 80% lie between {low:.3g} and {high:.3g}."
-            if coef[term].std() < sd / 2:
+            if is_flattened:
                 detail += f" It smooths much of the variation away, whose standard deviation is about {sd:.2g}."
         else:
             words = f"shows no clear variation ({p_in_words(p)})."
             if f"{low:.3g}" != f"{high:.3g}":
                 detail += " Differences between its estimates may be noise."
-        effects.append(Effect(str(term), bool(p <= ALPHA), words, detail))
+        effects.append(Effect(str(term), bool(p <= ALPHA), words, detail, is_flattened))
     return effects
 
 

@@ -130,6 +130,11 @@ def test_the_means_of_groups_that_are_predictors_say_how_to_read_them(teams):
     assert slopes.tolist() == pytest.approx([1, 2], abs=0.2)
 
 
+def test_the_map_of_a_term_that_the_fit_flattens_says_so(tmp_path):
+    text = page(tmp_path, lh.fit(*examples.table(), radius=np.inf))
+    assert re.search("<figcaption>a varies [^<]*the colours understate it", text)
+
+
 def test_a_saved_fit_on_a_tree_is_drawn_as_a_tree(tmp_path):
     tree = nx.balanced_tree(3, 3)
     X, y, _ = examples.table(27)
