@@ -70,7 +70,7 @@ def details_text(
     }
     if scales := scales_in_words(result):
         width = max(len(term) for term in scales) + 2
-        sections["How much the fitted field lets each term vary, and at what scale"] = [
+        sections["How much the fitted field lets each term vary, and at what scale (this is no test)"] = [
             wrapped(text, f"{term:<{width}}" if width < 40 else f"{term}: ") for term, text in scales.items()
         ]
     sections["Notes"] = [wrapped(note, "- ") for note in [*notes.lesser, *notes.remarks]]
@@ -124,7 +124,8 @@ def scales_in_words(result: Result) -> dict[str, str]:
         text = "no variation found"
         if sd > 0:
             count = max(1, round(alike * len(result.rows.y)))
-            text = f"sd {sd:.3g}; similar over about {count} row(s) ({alike:.0%})"
+            share = "under 1%" if alike < 0.01 else f"{alike:.0%}"
+            text = f"sd {sd:.3g}; similar over about {count} row(s) ({share})"
         if node_sd > 0:
             text += f"; unrelated to the locations, sd {node_sd:.3g} between nodes (or uneven noise)"
         words[str(term)] = text
