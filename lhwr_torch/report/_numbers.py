@@ -9,7 +9,7 @@ def interval_in_words(estimate: float, lower: float, upper: float) -> str:
     if not (math.isfinite(upper - lower) and upper > lower):
         return f"{estimate:.4g} (no interval)"
     decimals = 1 - math.floor(math.log10((upper - lower) / 2))
-    style = f".{max(decimals, 0)}f" if -6 <= decimals <= 8 else ".4g"
+    style = f"z.{max(decimals, 0)}f" if -6 <= decimals <= 8 else ".4g"
     return f"{estimate:{style}} ({lower:{style}} to {upper:{style}})"
 
 
