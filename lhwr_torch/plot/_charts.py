@@ -8,7 +8,7 @@ from matplotlib.ticker import LogLocator, NullFormatter, PercentFormatter, StrMe
 
 from ..model._fit import Fit
 from ..uncertainty._table import PARTS, variance_shares
-from ._style import BLUE, GREY, ORANGE, VERMILION, axes, literal
+from ._style import BLUE, GREY, ORANGE, VERMILION, axes, fitted_label
 
 
 def error_parts(fit: Fit, *, ax: Axes | None = None, **interval_options: Any) -> Axes:
@@ -19,7 +19,7 @@ def error_parts(fit: Fit, *, ax: Axes | None = None, **interval_options: Any) ->
         bars = ax.barh(rows, shares[part], 0.7, left, color=color, label=part.removeprefix("se_"))
         ax.bar_label(bars, [f"{share:.0%}" * (share >= 0.07) for share in shares[part]], label_type="center", color=ink)
         left = left + shares[part].to_numpy()
-    ax.set_yticks(rows, list(map(literal, shares.index)))
+    ax.set_yticks(rows, [fitted_label(term, 24) for term in shares.index])
     ax.set(xlim=(0, 1), ylim=(len(rows) - 0.5, -0.5), xlabel="mean share of the squared standard error")
     ax.xaxis.set_major_formatter(PercentFormatter(1))
     ax.spines[["top", "right"]].set_visible(False)

@@ -16,7 +16,7 @@ from ..model._fit import Fit
 from ..representation._embedding import Embedding, node_positions
 from ..support._frames import as_pandas
 from ..support._messages import check_choice
-from ._style import BLUE, GREY, ORANGE, SKY, VERMILION, axes, legend_below, literal, marker_area
+from ._style import BLUE, GREY, ORANGE, SKY, VERMILION, axes, fitted_label, legend_below, literal, marker_area
 from ._trees import Dendrogram
 from ._views import View, points_of, row_positions
 
@@ -97,7 +97,7 @@ def coefficients(fit: Fit, term: Any, *, view: str = "auto", ax: Axes | None = N
     ax.figure.colorbar(
         dots, ax=ax, shrink=0.7, label="estimate", extend=beyond[estimate.min() < low, estimate.max() > high]
     )
-    ax.set_title(literal(term))
+    ax.set_title(fitted_label(term, 40))
     legend_below(ax, 2, 0.1, markerscale=(40 / marks["s"]) ** 0.5, linewidth=1.2)
     return ax
 

@@ -1,5 +1,6 @@
 """Colours that colour-blind readers can tell apart (Okabe and Ito), and what all figures share."""
 
+import textwrap
 from typing import Any
 
 from matplotlib.axes import Axes
@@ -18,6 +19,15 @@ def axes(ax: Axes | None, size: tuple[float, float] = (5.6, 6.0)) -> Axes:
 def literal(label: Any) -> str:
     """A user's text, kept from being read as mathematics."""
     return str(label).replace("$", r"\$")
+
+
+def fitted_label(label: Any, width: int) -> str:
+    """A user's text on at most two lines, since a long one would squeeze the figure to nothing."""
+    text = " ".join(str(label).split())
+    if len(text) > 2 * width:
+        text = f"{text[: width - 3]}...{text[-width:]}"  # terms of one interaction differ at their ends
+    lines = textwrap.wrap(text, width)
+    return literal("\n".join(lines if len(lines) <= 2 else [text[:width], text[width:]]))
 
 
 def marker_area(count: int) -> float:

@@ -54,6 +54,19 @@ def test_a_saved_map_holds_all_of_its_legend():
     assert (drawn.max <= figure.get_size_inches()).all()
 
 
+def test_a_long_term_stays_within_its_figures():
+    X, y, z = examples.table(40)
+    term = "body_mass:" * 12 + "C(class)[T.bird]"
+    fit = lh.fit(X.rename(columns={"a": term}), y, z, k=30)
+    for ax in (lh.plot.coefficients(fit, term), lh.plot.error_parts(fit)):
+        ax.figure.savefig(io.BytesIO(), dpi=30)
+        label = ax.title if ax.get_title() else ax.get_yticklabels()[1]
+        box = label.get_window_extent()
+        pyplot.close(ax.figure)
+        assert label.get_text().endswith("[T.bird]")
+        assert 0 <= box.x0 < box.x1 <= ax.figure.bbox.x1
+
+
 def test_the_parts_of_the_error_add_up(fit, ax):
     assert sum(bar.get_width() for bar in lh.plot.error_parts(fit, ax=ax).patches) == pytest.approx(2)
 
