@@ -55,7 +55,8 @@ class View:
             steps = np.array([step for step in MaxNLocator(4).tick_values(0, farthest) if 0 < step <= farthest])
             for extent in self._extent(steps / unit):
                 ax.add_patch(Circle((0, 0), extent, fill=False, color="0.85", linewidth=0.6, zorder=0))
-            text = "Poincaré disk" if self.name == "poincare" else "True distance from the origin"
+            distance = "Projected distance" if len(self.plane) > 2 else "True distance"
+            text = "Poincaré disk" if self.name == "poincare" else f"{distance} from the origin"
             text += f"; circles at distance {', '.join(f'{step:.3g}' for step in steps)}"
         if len(self.plane) > 2:
             text += f"\nProjection of {len(self.plane)} dimensions on their two principal axes"
