@@ -14,6 +14,7 @@ from ..geometry._metrics import METRICS
 from ..support._messages import check_choice, check_count, some, warn
 from ..support._modes import HALF_DTYPES, ordinary, without_autocast
 from ..support._untraced import untraced
+from ._batches import row_numbers
 from ._kernels import as_kernel, tie_tolerance
 from ._least_squares import constant_column
 from ._neighborhoods import Neighborhoods
@@ -127,21 +128,33 @@ class LHWR(nn.Module):
         z: Annotated[Tensor, "n d+1"],
         at: Annotated[Tensor, "m d+1"] | None = None,
         leave_one_out: bool = False,
+        *,
+        rows: Annotated[Tensor, "m"] | None = None,
     ) -> Annotated[Tensor, "m p"]:
-        """Coefficients at the targets ``at``, by default the rows. No intercept is added to ``x``."""
-        if leave_one_out and at is not None:
-            raise ValueError("leave_one_out=True fits at the rows themselves. Leave out the argument at.")
+        """Coefficients at the targets ``at``, or at a minibatch of ``rows``; by default at all rows.
+
+        ``rows`` holds row numbers, or is a mask. No intercept is added to ``x``.
+        """
+        if at is not None and (leave_one_out or rows is not None):
+            raise ValueError(
+                "leave_one_out=True and rows= fit at the rows themselves. Leave out the argument at, "
+                "and for a minibatch pass its row numbers as rows."
+            )
         groups = torch.arange(len(x), device=getattr(x, "device", None)) if leave_one_out else None
-        return local_coefficients(self, x, y, z, at, groups)
+        return local_coefficients(self, x, y, z, at, groups, rows)
 
 
 @without_autocast()
 def local_coefficients(
-    layer: LHWR, x: Any, y: Any, z: Any, at: Any, groups: Annotated[Tensor, "n"] | None
+    layer: LHWR, x: Any, y: Any, z: Any, at: Any, groups: Annotated[Tensor, "n"] | None, batch: Any = None
 ) -> Annotated[Tensor, "m p"]:
-    """The layer's output. With ``groups``, each row's fit leaves out the rows of its own group."""
+    """The layer's output. With ``groups``, each fit of the ``batch`` leaves out the rows of its own group."""
     stored = _coarsest_dtype(z, at)
     smoother, x, y, z, at = bind(layer, x, y, z, at)
+    own_groups = groups
+    if batch is not None:
+        batch = row_numbers(batch, len(z), z.device)
+        at, own_groups = z[batch], None if groups is None else groups[batch]
     rows, targets, constant = smoother.metric.rows(z), smoother.metric.targets(at), constant_column(x)
     # The backward pass may read these again, after the caller has changed their own in place.
     x, y = x.clone(), y.clone()
@@ -158,7 +171,7 @@ def local_coefficients(
     tracked = tracked and any(t is not None and t.requires_grad for t in (x, y, rows, targets, smoother.radius))
     blocks, pairs = [], 0
     for near in smoother.neighborhoods(rows, targets):
-        near = near if groups is None else near.without(groups)
+        near = near if groups is None else near.without(groups, own_groups)
         pairs += near.index.numel()
         if tracked and pairs > KEPT_PAIRS:
             # Precomputed targets are the caller's own, and too large to copy. torch watches arguments for changes.

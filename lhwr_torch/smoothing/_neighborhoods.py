@@ -27,9 +27,10 @@ class Neighborhoods:
         # Several times faster than values[self.index], forwards and backwards.
         return values.index_select(0, self.index.flatten()).unflatten(0, self.index.shape)
 
-    def without(self, groups: Annotated[Tensor, "n"]) -> "Neighborhoods":
-        """Leave out the rows in each target's own group. The targets must be the rows."""
-        return replace(self, included=self.included & (self.gather(groups) != groups[self.targets, None]))
+    def without(self, groups: Annotated[Tensor, "n"], of_targets: Tensor | None = None) -> "Neighborhoods":
+        """Leave out the rows in each target's own group. By default the targets are the rows."""
+        own = (groups if of_targets is None else of_targets)[self.targets, None]
+        return replace(self, included=self.included & (self.gather(groups) != own))
 
 
 def neighborhoods(
