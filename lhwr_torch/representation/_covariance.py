@@ -1,5 +1,6 @@
 """The covariance of the location errors, in frame coordinates."""
 
+from collections.abc import Callable, Iterable
 from typing import Annotated, Any
 
 import torch
@@ -11,13 +12,14 @@ from ..support._modes import HALF_DTYPES, wide, without_autocast
 from ..support._untraced import untraced
 from ._factored import FactoredCovariance
 from ._isometries import aligned_errors
+from ._weight_space import laplace_factor
 
 
 class LocationCovariance:
     """The joint covariance ``Sigma`` of all nodes' errors, each in ``frame(z)`` and in units of distance.
 
-    Build one with ``from_blocks``, ``from_precision`` or ``from_draws``. It is held as ``F F'`` plus a block
-    for each node, so that no ``[N d, N d]`` array is needed.
+    Build one with ``from_blocks``, ``from_factor``, ``from_precision``, ``from_draws`` or ``from_model``. It is held as
+    ``F F'`` plus a block for each node, so that no ``[N d, N d]`` array is needed.
     """
 
     def __init__(
@@ -38,6 +40,40 @@ class LocationCovariance:
         return cls(None, blocks)
 
     @classmethod
+    def from_factor(cls, factor: Annotated[Tensor, "N d B"]) -> "LocationCovariance":
+        """``Sigma = F F'``: each of the ``B`` columns is an independent error of all nodes."""
+        factor = as_floating(factor)
+        if factor.ndim != 3 or not factor.numel():
+            raise ValueError(
+                f"factor needs the shape [N, d, B], but it has {list(factor.shape)}. "
+                "For a matrix [N * d, B] that is ordered node by node, pass factor.reshape(N, d, -1)."
+            )
+        if not factor.isfinite().all():
+            raise ValueError(
+                f"factor is not finite at node {int((~factor.isfinite()).nonzero()[0, 0])}. Mend that node."
+            )
+        return cls(factor)
+
+    @classmethod
+    def from_model(
+        cls,
+        points: Annotated[Tensor, "N d+1"] | Callable[[], Tensor],
+        loss: Annotated[Tensor, ""] | Callable[[], Tensor],
+        parameters: Tensor | Iterable[Tensor],
+        *,
+        prior_precision: float = 0.0,
+        curvature: float = -1.0,
+    ) -> "LocationCovariance":
+        """Laplace's approximation in a trained model's ``parameters``, carried to its Lorentz ``points`` by autograd.
+
+        ``points`` and ``loss`` are tensors that depend on the parameters, or functions that give them. The loss is the
+        negative log posterior, summed and not averaged over the data. ``prior_precision`` adds a normal prior to each
+        parameter. At most 8,000 parameters are taken, so of a large network pass the last layer's. What the model
+        cannot express is not counted: see ``LinkModel.shortfall``.
+        """
+        return cls(laplace_factor(points, loss, parameters, prior_precision, curvature))
+
+    @classmethod
     def from_precision(cls, precision: Annotated[Tensor, "N*d N*d"], dim: int = 2) -> "LocationCovariance":
         """The pseudo-inverse of a precision, ordered node by node, such as the Hessian of a negative log-likelihood.
 
@@ -53,7 +89,10 @@ class LocationCovariance:
         if precision.ndim == 4:
             precision, dim = precision.flatten(0, 1).flatten(1), precision.shape[1]
         if precision.ndim != 2 or len(precision) != precision.shape[1] or len(precision) % check_count("dim", dim):
-            raise ValueError(f"precision needs the shape [N * {dim}, N * {dim}], but it has {list(precision.shape)}.")
+            raise ValueError(
+                f"precision needs the shape [N * {dim}, N * {dim}], but it has {list(precision.shape)}. "
+                "For a precision in a model's weights, use LocationCovariance.from_model."
+            )
         return cls(_inverse_root(precision, dim * (dim + 1) // 2).unflatten(0, (-1, dim)))
 
     @classmethod
@@ -108,7 +147,7 @@ def factored(covariance: Any, nodes: int, dim: int) -> FactoredCovariance:
     if not isinstance(covariance, LocationCovariance):
         raise TypeError(
             f"covariance must be a LocationCovariance, not {type(covariance).__name__}. "
-            "Build one with lh.LocationCovariance.from_blocks, from_precision or from_draws."
+            "Build one with lh.LocationCovariance.from_blocks, from_factor, from_precision, from_draws or from_model."
         )
     shape = covariance.internal.shape
     if shape != (nodes, dim):

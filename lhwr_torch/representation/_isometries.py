@@ -21,6 +21,13 @@ def without_rigid_motion(
     return vectors - fields @ _rigid_part(fields, vectors, weights)
 
 
+def rigid_motion(
+    spatial: Annotated[Tensor, "N d"], vectors: Annotated[Tensor, "N d B"]
+) -> Annotated[Tensor, "d*(d+1)/2 B"]:
+    """The lengths of the boosts and the angles of the rotations that come closest to frame ``vectors``."""
+    return _rigid_part(_killing_fields(spatial), vectors, stretch_matrix(to_normal(spatial), -2))
+
+
 def aligned_errors(spatial: Annotated[Tensor, "N d"], draws: Annotated[Tensor, "B N d"]) -> Annotated[Tensor, "N d B"]:
     """Each draw's departure from the points, in frame coordinates, once an isometry has brought it closest."""
     (_, d), q, center = spatial.shape, to_normal(spatial), unit_centroid(spatial)

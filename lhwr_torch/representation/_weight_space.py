@@ -1,0 +1,141 @@
+"""Laplace's approximation in any torch model's weights. See "A covariance from weights" in docs/methods.md."""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from typing import Annotated
+
+import torch
+from torch import Tensor
+
+from ..geometry._checks import check_points, inverse_length
+from ..support._messages import warn
+from ..support._modes import differentiating, wide
+from ..support._progress import progress
+from ._isometries import rigid_motion, without_rigid_motion
+from ._normal import stretch_matrix, to_normal
+
+MOST_PARAMETERS = 8000
+_RIGID_SD = 0.1  # in radians and curvature lengths
+# The true weights lose half a unit of log posterior for each one that the data determine.
+_TOLERATED_GAIN = 0.125
+_FREE_SHARE = 0.05  # of the points' sensitivity to the weights, in directions that the loss leaves open
+
+
+@differentiating()
+def laplace_factor(
+    points: Tensor | Callable[[], Tensor],
+    loss: Tensor | Callable[[], Tensor],
+    parameters: Tensor | Iterable[Tensor],
+    prior_precision: float,
+    curvature: float,
+) -> Annotated[Tensor, "N d B"]:
+    weights = _trainable(parameters)
+    if not 0 <= prior_precision < math.inf:
+        raise ValueError(f"prior_precision must be zero or positive, but it is {prior_precision}.")
+    with torch.enable_grad():
+        z, value = (given() if callable(given) else given for given in (points, loss))
+        _check_outputs(z, value, curvature)
+        gradient = _gradient(value.reshape(()), weights, create_graph=True)
+        hessian = _jacobian(gradient, weights, "The loss's curvature")
+        # The gradient of <probe, points> is linear in the probe, and its derivative there is the transposed Jacobian.
+        probe = torch.zeros_like(z[:, 1:], requires_grad=True)
+        pulled_back = _gradient((probe * z[:, 1:]).sum(), weights, create_graph=True)
+        by_weight = _jacobian(pulled_back, [probe], "The points' derivatives")
+    if not (hessian.isfinite().all() and by_weight.isfinite().all()):
+        raise ValueError(
+            "The derivatives of the loss or the points are not finite. Check for a distance of exactly zero."
+        )
+    if not by_weight.any():
+        raise ValueError("The points do not depend on these parameters. Pass those of the model that makes the points.")
+
+    c = inverse_length(curvature)
+    spatial = c * wide(z.detach()[:, 1:])
+    motion = _in_frame(spatial, c * by_weight.mT.unflatten(0, spatial.shape))
+    # The loss hardly holds the orientation, whose variance would leak into the distances short of an exact optimum.
+    rigid = rigid_motion(spatial, motion) / _RIGID_SD
+    precision = (hessian + hessian.mT) / 2 + rigid.mT @ rigid
+    precision.diagonal().add_(prior_precision)
+    motion = without_rigid_motion(spatial, motion, stretch_matrix(to_normal(spatial), -2))
+    root, free = _inverse_root(precision, torch.finfo(value.dtype).eps)
+    _check_determined(motion, root, free, wide(gradient.detach()))
+    return (motion @ root / c).to(z.dtype)
+
+
+def _trainable(parameters: Tensor | Iterable[Tensor]) -> list[Tensor]:
+    given = [parameters] if isinstance(parameters, Tensor) else list(parameters)
+    if not all(isinstance(weight, Tensor) for weight in given):
+        raise TypeError("parameters must be tensors, as model.parameters() gives them.")
+    weights = [weight for weight in dict.fromkeys(given) if weight.requires_grad]
+    count = sum(weight.numel() for weight in weights)
+    if not count:
+        raise ValueError("None of the parameters requires a gradient. Pass model.parameters() of a trainable model.")
+    if count > MOST_PARAMETERS:
+        raise ValueError(
+            f"from_model takes at most {MOST_PARAMETERS} parameters, but got {count}. Pass those of the last layer, "
+            "or for a LinkModel call its embedding()."
+        )
+    return weights
+
+
+def _check_outputs(z: Tensor, loss: Tensor, curvature: float) -> None:
+    for name, value in (("points", z), ("loss", loss)):
+        if not isinstance(value, Tensor) or not value.requires_grad:
+            raise ValueError(
+                f"{name} must be a tensor that depends on the parameters. Compute it without detach() and "
+                "torch.no_grad(), or pass the function that computes it."
+            )
+    if z.ndim != 2 or loss.numel() != 1:
+        raise ValueError(
+            f"points needs the shape [N, d+1] and loss one value, but they have {list(z.shape)} and {list(loss.shape)}."
+        )
+    check_points(z.detach(), curvature, "points")
+
+
+def _gradient(value: Annotated[Tensor, ""], inputs: Sequence[Tensor], create_graph: bool = False) -> Tensor:
+    parts = torch.autograd.grad(value, inputs, retain_graph=True, create_graph=create_graph, materialize_grads=True)
+    return torch.cat([part.flatten() for part in parts])
+
+
+def _jacobian(values: Annotated[Tensor, "m"], inputs: Sequence[Tensor], task: str) -> Annotated[Tensor, "m k"]:
+    """Row by row, since sparse layers do not work under ``vmap``."""
+    result = wide(values.new_zeros(len(values), sum(part.numel() for part in inputs)))
+    if values.requires_grad:
+        for row in progress(range(len(values)), task, len(values)):
+            result[row] = _gradient(values[row], inputs)
+    return result
+
+
+def _in_frame(spatial: Annotated[Tensor, "N d"], changes: Annotated[Tensor, "N d P"]) -> Annotated[Tensor, "N d P"]:
+    """Changes of the spatial coordinates, which along the radius are ``cosh r`` times the distance moved."""
+    outward = torch.nn.functional.normalize(spatial)[..., None]
+    radial = outward * (outward * changes).sum(1, keepdim=True)
+    return changes - radial + radial * (1 + spatial.square().sum(1)).rsqrt()[:, None, None]
+
+
+def _inverse_root(precision: Annotated[Tensor, "P P"], eps: float) -> tuple[Tensor, Tensor]:
+    """``F`` with ``F F' = |H|^-1``, and the directions without curvature, which it leaves out."""
+    diagonal = precision.diagonal().abs()
+    scale = diagonal.clamp(min=eps * float(diagonal.max())).rsqrt()[:, None]
+    values, vectors = torch.linalg.eigh(scale * precision * scale.mT)
+    is_free = values.abs() <= 10 * eps * values.abs().max()
+    vectors = scale * vectors
+    return vectors[:, ~is_free] * values[~is_free].abs().rsqrt(), torch.linalg.qr(vectors[:, is_free]).Q
+
+
+def _check_determined(
+    motion: Annotated[Tensor, "N d P"],
+    root: Annotated[Tensor, "P B"],
+    free: Annotated[Tensor, "P P-B"],
+    gradient: Annotated[Tensor, "P"],
+) -> None:
+    if (motion @ free).norm() > _FREE_SHARE * motion.norm():
+        raise ValueError(
+            f"The loss leaves {free.shape[1]} direction(s) of the parameters open, and they move the points. "
+            "Add the prior or weight decay to the loss, or pass prior_precision."
+        )
+    gain = float((gradient @ root).square().sum()) / 2
+    if gain > max(1, _TOLERATED_GAIN * root.shape[1]):
+        warn(
+            f"The parameters are not at an optimum: the loss could still fall by about {gain:.3g}. The covariance "
+            "leaves out that error. Train further, with the loss that you pass here."
+        )
