@@ -4,7 +4,7 @@ These names take clean input and check little, and they may change between relea
 """
 
 from .geometry import _ball as ball
-from .geometry._checks import inverse_length
+from .geometry._checks import check_points, inverse_length
 from .geometry._metrics import Lorentz
 from .graphs._objects import LINEAGE
 from .graphs._sources import edge_list
@@ -25,11 +25,12 @@ from .support._compiled import compiled
 from .support._frames import as_pandas
 from .support._ids import BLANKS, among, find_ids, id_key, natural_order, node_index
 from .support._messages import check_choice, check_count, collected_warnings, some, warn
-from .support._modes import differentiating, ordinary
+from .support._modes import differentiating, ordinary, wide, without_autocast
 from .support._notes import Caveat, Risk, caveat_records
 from .support._parallel import parallel_map
 from .support._progress import progress
 from .support._threads import over_ranges
+from .support._untraced import untraced
 
 __all__ = [
     "BLANKS",
@@ -46,6 +47,7 @@ __all__ = [
     "check_choice",
     "check_count",
     "check_exact",
+    "check_points",
     "collected_warnings",
     "compiled",
     "differentiating",
@@ -76,6 +78,9 @@ __all__ = [
     "stretch",
     "stretch_matrix",
     "to_normal",
+    "untraced",
     "warn",
+    "wide",
+    "without_autocast",
     "without_rigid_motion",
 ]

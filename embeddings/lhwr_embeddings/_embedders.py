@@ -10,26 +10,25 @@ from typing import Annotated, Any, ClassVar, Literal
 import numpy as np
 import pandas as pd
 import torch
-from torch import Tensor
 
-from lhwr_torch import Embedding, LocationCovariance, geometry
+from lhwr_torch import Embedding
 from lhwr_torch.internal import (
     among,
     check_choice,
     check_count,
     exact_index,
     find_ids,
-    from_normal,
     inverse_length,
-    location_covariance,
     to_normal,
 )
 
-from ._info import describe, with_aliases
+from ._info import with_aliases
+from ._labelling import labelled, lorentz_points, reordered, rescaled, unit_length
 from ._objectives import OBJECTIVES, choose_objective
 from .graphs._graph import Graph, read_graph, renumbered
 from .graphs._namesakes import recognise
 from .graphs._shape import tree_shape
+from .shared._given_start import as_embedding, normal_start
 from .shared._layout import Anchors, Request
 from .shared._manifolds import Ball, Hyperboloid
 
@@ -59,11 +58,14 @@ class GraphEmbedder:
             check_count("draws", self.draws, 2)
         inverse_length(self.curvature)
 
-    def fit(self, source: Any, X: Any = None, y: Any = None, *, exclude: Collection[Hashable] = ()) -> Embedding:
+    def fit(
+        self, source: Any, X: Any = None, y: Any = None, *, exclude: Collection[Hashable] = (), start: Any = None
+    ) -> Embedding:
         """Embed a graph, without the nodes in ``exclude``.
 
         ``source`` is a graph of networkx, igraph or PyTorch Geometric, an edge table, a list of pairs, an
-        ``edge_index`` or an adjacency matrix.
+        ``edge_index`` or an adjacency matrix. ``start`` is an ``Embedding``, or Lorentz points in the order of the
+        source's nodes, which are then refined.
         """
         given = read_graph(source)
         # The whole graph decides the objective, so that all folds of a cross-fit agree on it.
@@ -71,26 +73,28 @@ class GraphEmbedder:
         uncertainty = objective.uncertainty(self.uncertainty)
         if self.restarts and not objective.allows_restarts:
             raise ValueError("Restarts compare likelihoods. Pass restarts=0, or objective='likelihood'.")
+        if start is not None and not objective.allows_start:
+            raise ValueError(
+                f"The {objective.name} objective builds the points from the tree. "
+                "Leave out start, or pass objective='ranking'."
+            )
         graph = whole.without(exclude)
         if not graph.arcs.nnz:
             raise ValueError(f"The graph's {len(graph.nodes)} node(s) have no edges to embed. Check the source.")
 
         rng = np.random.default_rng(self.seed)
         dim = None if self.dim == "auto" else self.dim
-        request = Request(dim, self._manifold(), rng, uncertainty, self.draws, self.restarts, self.n_jobs)
-        layout = objective.embed(graph, request)
-
-        # The result lists the nodes in the source's order.
-        nodes = given.without(exclude).nodes
-        order = torch.tensor(graph.nodes.get_indexer(nodes))
-        unit = _unit_length(self.curvature)
-        z = _lorentz_points(layout.q, self.curvature)[order]
-        covariance = _reordered(_rescaled(layout.covariance, unit), order)
-        info = describe(graph, layout, nodes, type(self).__name__, objective.name, unit)
+        points = None
+        if start is not None:
+            points, notes = normal_start(as_embedding(start, given.nodes, self.curvature), graph, dim, rng)
+            dim, graph = points.shape[1], replace(graph, notes=(*graph.notes, *notes))
+        request = Request(dim, self._manifold(), rng, uncertainty, self.draws, self.restarts, self.n_jobs, points)
+        layout, nodes = objective.embed(graph, request), given.without(exclude).nodes
+        embedding = labelled(graph, layout, nodes, self.curvature, type(self).__name__, objective.name)
         # Only the distance objective's reading of the graph keeps the lengths.
         if shape := tree_shape(given.in_natural_order() if given.dated else whole):
-            info["tree"] = shape
-        return Embedding(z, nodes, self.curvature, covariance, info)
+            return replace(embedding, info={**embedding.info, "tree": shape})
+        return embedding
 
     def place(self, embedding: Embedding, source: Any) -> Embedding:
         """Add the new nodes of ``source`` from their links to known nodes, which do not move.
@@ -113,7 +117,7 @@ class GraphEmbedder:
         order = torch.tensor(find_ids(placed.nodes, [*ids, *rest, *aliases.values()]))
         nodes = exact_index([*ids, *rest, *aliases]) if len(rest) or aliases else ids
         info = with_aliases(placed.info, aliases, lineages)
-        return Embedding(placed.z[order], nodes, embedding.curvature, _reordered(placed.covariance, order), info)
+        return Embedding(placed.z[order], nodes, embedding.curvature, reordered(placed.covariance, order), info)
 
     def _extended(self, embedding: Embedding, given: Graph) -> Embedding:
         """The known nodes, followed by the new ones of the graph."""
@@ -123,20 +127,20 @@ class GraphEmbedder:
             return embedding
         nodes = exact_index([*embedding.nodes, *new])
         objective = OBJECTIVES[embedding.info["objective"]]
-        unit = _unit_length(embedding.curvature)
+        unit = unit_length(embedding.curvature)
         anchors = Anchors(
             q=to_normal(embedding.z[:, 1:] / unit),
-            covariance=_rescaled(embedding.covariance, 1 / unit),
+            covariance=rescaled(embedding.covariance, 1 / unit),
             lengths={key: embedding.info[key] * (1 / unit) for key in objective.lengths},
             info=embedding.info,
         )
         placement = objective.place(graph, nodes, anchors, self._manifold(), np.random.default_rng(self.seed))
 
-        z = torch.cat([embedding.z, _lorentz_points(placement.q, embedding.curvature)])
+        z = torch.cat([embedding.z, lorentz_points(placement.q, embedding.curvature)])
         unplaced = placement.unplaced | _linked_only_to_arbitrary(embedding, graph, nodes)
         in_source_order = given.nodes[among(given.nodes, new[unplaced])].tolist()
         info = {**embedding.info, "unplaced": [*embedding.info["unplaced"], *in_source_order]}
-        return Embedding(z, nodes, embedding.curvature, _rescaled(placement.covariance, unit), info)
+        return Embedding(z, nodes, embedding.curvature, rescaled(placement.covariance, unit), info)
 
 
 class LorentzEmbedder(GraphEmbedder):
@@ -163,27 +167,6 @@ class PoincareEmbedder(GraphEmbedder):
     """As ``LorentzEmbedder``, with the optimisers working in the Poincaré ball. The result holds Lorentz points."""
 
     _manifold = Ball
-
-
-def _unit_length(curvature: float) -> float:
-    """``1 / sqrt(-curvature)``: what a length of 1 at unit curvature becomes."""
-    return 1 / float(inverse_length(curvature))
-
-
-def _lorentz_points(q: Annotated[Tensor, "n d"], curvature: float) -> Annotated[Tensor, "n d+1"]:
-    return geometry.lift(from_normal(q) * _unit_length(curvature), curvature)
-
-
-def _rescaled(covariance: LocationCovariance | None, length: float) -> LocationCovariance | None:
-    if covariance is None:
-        return None
-    return location_covariance(covariance.internal.rescaled(length))
-
-
-def _reordered(covariance: LocationCovariance | None, order: Annotated[Tensor, "n"]) -> LocationCovariance | None:
-    if covariance is None:
-        return None
-    return location_covariance(covariance.internal.map(lambda part: part[order]))
 
 
 def _linked_only_to_arbitrary(embedding: Embedding, graph: Graph, nodes: pd.Index) -> Annotated[np.ndarray, "m"]:

@@ -33,6 +33,7 @@ class Objective:
     auto_uncertainty: Uncertainty | None = None
     lengths: tuple[str, ...] = ()  # the keys of ``Layout.lengths``, which ``place`` gets back
     allows_restarts: bool = False
+    allows_start: bool = True
     reads_hierarchy: bool = False  # whether it wants a hierarchy's arcs turned from child to ancestor
 
     def uncertainty(self, asked: str | None) -> Uncertainty | None:
@@ -62,7 +63,9 @@ OBJECTIVES = {
             allows_restarts=True,
         ),
         Objective("ranking", embed_ranked, place_ranked, uncertainties=("bootstrap",), reads_hierarchy=True),
-        Objective("distance", embed_tree, place_in_tree, lengths=("branch_scale",), reads_hierarchy=True),
+        Objective(
+            "distance", embed_tree, place_in_tree, lengths=("branch_scale",), allows_start=False, reads_hierarchy=True
+        ),
     )
 }
 

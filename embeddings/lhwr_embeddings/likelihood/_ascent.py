@@ -41,7 +41,7 @@ def improve(likelihood: Likelihood, state: State, rounds: int) -> State:
     return state
 
 
-def with_first_link(likelihood: Likelihood, q: Annotated[Tensor, "m d"]) -> State:
+def with_first_link(likelihood: Likelihood, q: Annotated[Tensor, "m d"], most_steps: int = _FIRST_LINK_STEPS) -> State:
     """Fit ``a`` and ``b`` to a new layout: a logistic regression of the links on the distances.
 
     It begins at the model in which distance does not matter. From there a full step can overshoot without return,
@@ -50,7 +50,7 @@ def with_first_link(likelihood: Likelihood, q: Annotated[Tensor, "m d"]) -> Stat
     links = likelihood.source.links
     density = links.nnz / links.shape[0] ** 2
     state = State(q, a=math.log(density / (1 - density)), b=0.0)
-    for _ in range(_FIRST_LINK_STEPS):
+    for _ in range(most_steps):
         terms = likelihood.terms(state, likelihood.source.stride)
         step = link_scoring_step(state, score(*terms, state.a, state.b))
         before = log_likelihoods(*terms, state.a, state.b).sum()

@@ -19,6 +19,7 @@ from ._dimension import choose_dimension
 from ._laplace import laplace_covariance
 from ._model import Likelihood, State
 from ._pairs import PairSource
+from ._refining import refine
 from ._restarts import best_of_runs, best_of_starts
 
 _REFITTING_STEPS = 25
@@ -29,23 +30,35 @@ def embed_network(graph: Graph, request: Request) -> Layout:
     links, notes = graph.links()
     likelihood = Likelihood(PairSource(links), request.manifold, request.rng)
     findings = Findings()
-    if request.dim is None:
+    if request.start is not None:
+        search, findings["start_shortfall"] = refine(likelihood, request.start, request.restarts)
+        notes.append(
+            f"Refining the given points raised the links' log-likelihood by {findings['start_shortfall']:.0f}."
+        )
+    elif request.dim is None:
         choice = choose_dimension(likelihood)
         search = best_of_runs(likelihood, choice.begun, request.restarts)
         findings["hidden_link_auc"] = [DimensionScore(dim=dim, auc=auc) for dim, auc in choice.auc.items()]
     else:
         search = best_of_starts(likelihood, request.dim, request.restarts)
-    best = search.best
+    layout = layout_at(likelihood, search.best, request)
+    findings.update(layout.findings)
+    findings["runs"] = search.runs
+    return layout._replace(findings=findings, notes=notes + layout.notes + search.notes)
+
+
+def layout_at(likelihood: Likelihood, state: State, request: Request) -> Layout:
+    """With the covariance that is asked for."""
     covariance = None
+    notes: list[str] = []
     if request.uncertainty == "bootstrap":
-        covariance = bootstrap_covariance(best.q, partial(_redrawn, best, request.manifold), request)
+        covariance = bootstrap_covariance(state.q, partial(_redrawn, state, request.manifold), request)
     elif request.uncertainty == "laplace":
-        covariance, solver_notes = laplace_covariance(likelihood, best, request.draws or _LAPLACE_DRAWS)
-        notes += solver_notes
+        covariance, notes = laplace_covariance(likelihood, state, request.draws or _LAPLACE_DRAWS)
     if likelihood.source.sampled:
         notes.append("The graph is large, so its likelihood and information are estimated from sampled non-links.")
-    findings.update(Findings(log_likelihood=likelihood.value(best), runs=search.runs))
-    return Layout(best.q, covariance, {"r0": best.r0, "T": best.T}, findings, notes + search.notes)
+    findings = Findings(log_likelihood=likelihood.value(state))
+    return Layout(state.q, covariance, {"r0": state.r0, "T": state.T}, findings, notes)
 
 
 def _redrawn(state: State, manifold: Hyperboloid, rng: np.random.Generator) -> Annotated[Tensor, "N d"]:

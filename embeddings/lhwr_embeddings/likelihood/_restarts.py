@@ -46,17 +46,18 @@ def best_of_starts(likelihood: Likelihood, dim: int, restarts: int) -> Search:
 
 def first_runs(likelihood: Likelihood, dim: int) -> list[Begun]:
     links, rng = likelihood.source.links, likelihood.rng
-    return [Begun(name, _begin(likelihood, start(links, dim, rng))) for name, start in _STARTS]
+    return [Begun(name, begin(likelihood, start(links, dim, rng))) for name, start in _STARTS]
 
 
 def most_likely(likelihood: Likelihood, begun: list[Begun]) -> State:
     return max((run.state for run in begun), key=likelihood.value)
 
 
-def best_of_runs(likelihood: Likelihood, begun: list[Begun], restarts: int) -> Search:
+def best_of_runs(likelihood: Likelihood, begun: list[Begun], restarts: int, prefers_first: bool = False) -> Search:
     """Add the restarts, and finish the runs that are about as likely as the best.
 
-    Restarts take the kinds of start in turn, on a random part of the links.
+    Restarts take the kinds of start in turn, on a random part of the links. With ``prefers_first``, the first run is
+    always finished, and is kept unless another is clearly more likely.
     """
     links, rng = likelihood.source.links, likelihood.rng
     names, states = [run.start for run in begun], [run.state for run in begun]
@@ -64,17 +65,17 @@ def best_of_runs(likelihood: Likelihood, begun: list[Begun], restarts: int) -> S
     for restart in range(restarts):
         name, start = _STARTS[restart % len(_STARTS)]
         names.append(name)
-        states.append(_begin(likelihood, start(_thinned(links, rng), dim, rng)))
+        states.append(begin(likelihood, start(_thinned(links, rng), dim, rng)))
 
     # The log-likelihood of draws from the posterior varies by about this much.
     tolerance = max(3.0, math.sqrt(states[0].q.numel()))
     early_values = [likelihood.value(state) for state in states]
     for run, value in enumerate(early_values):
-        if value >= max(early_values) - tolerance:
+        if value >= max(early_values) - tolerance or (prefers_first and run == 0):
             states[run] = _finish(likelihood, states[run])
 
     values = [likelihood.value(state) for state in states]
-    best = states[int(np.argmax(values))]
+    best = states[0 if prefers_first and values[0] >= max(values) - tolerance else int(np.argmax(values))]
     runs = [
         Run(start=name, log_likelihood=value, separation=_separation(likelihood, best, state))
         for name, value, state in zip(names, values, states, strict=True)
@@ -83,7 +84,7 @@ def best_of_runs(likelihood: Likelihood, begun: list[Begun], restarts: int) -> S
     return Search(best, runs, _notes_on_rivals(runs, margin=2 * tolerance))
 
 
-def _begin(likelihood: Likelihood, layouts: Iterable[Annotated[Tensor, "N d"]]) -> State:
+def begin(likelihood: Likelihood, layouts: Iterable[Annotated[Tensor, "N d"]]) -> State:
     """The first rounds of a run, from the most likely of a start's layouts."""
     candidates = (with_first_link(likelihood, q) for q in layouts)
     # On a large graph a poor start shows at once, and is costly to follow.

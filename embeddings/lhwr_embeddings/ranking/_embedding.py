@@ -30,7 +30,7 @@ def embed_ranked(graph: Graph, request: Request) -> Layout:
         positives, notes = graph.links()
         sizes = list(spectral_start(positives, dim, request.rng))
         start = sizes[len(sizes) // 2]
-    q = rank(start, positives, request.manifold, request.rng, _STEPS)
+    q = rank(start if request.start is None else request.start, positives, request.manifold, request.rng, _STEPS)
     scale = 1.0
     if graph.hierarchy and np.diff(graph.arcs.indptr).max() == 1:
         scale = _contraction(q, int(np.diff(positives.indptr).max()))

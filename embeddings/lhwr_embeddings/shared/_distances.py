@@ -16,7 +16,7 @@ from numpy import ndarray
 from lhwr_torch.internal import compiled
 
 # Rounds the tip of the distance, which has no gradient at zero, within a distance of 0.002.
-_TIP = 1e-6
+TIP = 1e-6
 
 Axes = tuple[int, ...]
 
@@ -33,7 +33,7 @@ def measure(axes: Axes, point: ndarray, nodes: ndarray, partners: ndarray, work:
         j, total = np.uint32(partners[e]), 0.0
         for c in range(d):
             total += (nodes[j, c] - point[c]) ** 2
-        gap[e], distance[e] = total, total * point[d] * nodes[j, d] + _TIP
+        gap[e], distance[e] = total, total * point[d] * nodes[j, d] + TIP
     for e in range(len(partners)):
         half_sinh = math.sqrt(distance[e] * (1 + distance[e]))
         distance[e], factor[e] = 1 + 2 * (distance[e] + half_sinh), 1 / half_sinh

@@ -24,6 +24,7 @@ class Request(NamedTuple):
     draws: int | None
     restarts: int
     n_jobs: int | None
+    start: Annotated[Tensor, "N d"] | None = None  # normal coordinates to refine
 
 
 class Run(TypedDict):
@@ -42,6 +43,8 @@ class Findings(TypedDict, total=False):
 
     log_likelihood: float
     runs: list[Run]
+    start_shortfall: float  # by how much the log-likelihood rose from a given start
+    shortfall: float  # by how much refining these points would raise it
     hidden_link_auc: list[DimensionScore]  # of the pilot fits behind dim="auto"
     hierarchy: bool  # whether the graph was ranked as one
     path_correlation: float  # of a tree's path lengths and the distances

@@ -34,7 +34,7 @@ class Hyperboloid(geoopt.Manifold):
         return from_normal(q)
 
     def parameter(self, q: Annotated[Tensor, "n d"]) -> geoopt.ManifoldParameter:
-        return geoopt.ManifoldParameter(self.point(_within_limit(q)), manifold=self)
+        return geoopt.ManifoldParameter(self.point(within_limit(q)), manifold=self)
 
     def egrad2rgrad(self, x: Tensor, u: Tensor) -> Tensor:
         return stretch(self.normal(x), u, -1)
@@ -45,7 +45,7 @@ class Hyperboloid(geoopt.Manifold):
         return (in_frame * (in_frame if v is None else stretch(q, v))).sum(-1, keepdim=keepdim)
 
     def retr(self, x: Tensor, u: Tensor) -> Tensor:
-        return self.point(_within_limit(self.normal(x) + u))
+        return self.point(within_limit(self.normal(x) + u))
 
     def expmap(self, x: Tensor, u: Tensor) -> Tensor:
         q = self.normal(x)
@@ -79,11 +79,26 @@ class Ball(Hyperboloid):
         return chart_of(q)[..., :-1]
 
 
+class NormalCoordinates(Hyperboloid):
+    """For autograd. A point is stored as its normal coordinates, and ``.grad`` holds the gradient in them."""
+
+    name = "NormalCoordinates"
+
+    def normal(self, x: Tensor) -> Tensor:
+        return x
+
+    def point(self, q: Tensor) -> Tensor:
+        return q
+
+    def egrad2rgrad(self, x: Tensor, u: Tensor) -> Tensor:
+        return stretch(x, u, -2)
+
+
 def chart_of(q: Annotated[Tensor, "n d"]) -> Annotated[Tensor, "n d+1"]:
     return ball.chart(from_normal(q))
 
 
-def _within_limit(q: Tensor) -> Tensor:
+def within_limit(q: Tensor) -> Tensor:
     return q * (RADIUS_LIMIT / q.norm(dim=-1, keepdim=True)).clamp(max=1)
 
 

@@ -1,0 +1,141 @@
+"""``LinkModel``: the embedders' likelihood as a module that users train themselves."""
+
+import math
+from dataclasses import replace
+from typing import Annotated, Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from lhwr_torch import Embedding
+from lhwr_torch.internal import (
+    check_count,
+    check_points,
+    from_normal,
+    inverse_length,
+    to_normal,
+    warn,
+    wide,
+    without_autocast,
+)
+
+from ._labelling import labelled, lorentz_points
+from .graphs._graph import read_graph
+from .likelihood._embedding import layout_at
+from .likelihood._loss import negative_log_posterior
+from .likelihood._model import Likelihood
+from .likelihood._pairs import PairSource
+from .likelihood._refining import refine, shortfall_caveat, tolerated_shortfall, with_fitted_link
+from .shared._given_start import as_embedding, normal_start
+from .shared._layout import Request
+from .shared._manifolds import Hyperboloid, NormalCoordinates, within_limit
+from .shared._starts import spectral_start
+
+
+class LinkModel(nn.Module):
+    """The model ``P(i ~ j) = sigmoid((r0 - d_ij) / T)`` of a graph's links, with the embedders' priors.
+
+    Its parameters are ``position``, a geoopt parameter with the normal coordinates of the ``nodes``, and ``r0`` and
+    ``log_T``. ``start`` is an ``Embedding``, or Lorentz points in the order of the graph's nodes; the default is a
+    spectral layout. ``seed`` fixes that layout, and the samples of a large graph's non-links.
+
+    >>> import geoopt, networkx as nx
+    >>> model = LinkModel(nx.karate_club_graph())
+    >>> optimizer, before = geoopt.optim.RiemannianAdam(model.parameters(), lr=0.05), model.loss().item()
+    >>> for _ in range(20):
+    ...     optimizer.zero_grad()
+    ...     model.loss().backward()
+    ...     _ = optimizer.step()
+    >>> model.loss().item() < before
+    True
+    """
+
+    def __init__(
+        self, graph: Any, dim: int | None = None, start: Any = None, *, curvature: float = -1.0, seed: int | None = 0
+    ) -> None:
+        """``dim`` is by default that of ``start``, or else 2."""
+        super().__init__()
+        dim = None if dim is None else check_count("dim", dim)
+        self.curvature, self._unit = float(curvature), 1 / float(inverse_length(curvature))
+        self._seed, rng = seed, np.random.default_rng(seed)
+        self._graph = read_graph(graph)
+        self.nodes = self._graph.nodes
+        if not self._graph.arcs.nnz:
+            raise ValueError(f"The graph's {len(self.nodes)} node(s) have no edges to explain. Check the source.")
+        links, self._notes = self._graph.links()
+        self._likelihood = Likelihood(PairSource(links), Hyperboloid(), rng)
+        if start is None:
+            layouts = list(spectral_start(links, dim or 2, rng))
+        else:
+            start = as_embedding(start, self.nodes, curvature)
+            q, notes = normal_start(start, self._graph, dim, rng)
+            layouts, self._notes = [q], self._notes + notes
+        state = max((with_fitted_link(self._likelihood, q) for q in layouts), key=self._likelihood.rough_value)
+        self.position = NormalCoordinates().parameter(state.q)
+        self.r0 = nn.Parameter(torch.tensor(state.r0 * self._unit, dtype=torch.float64))
+        self.log_T = nn.Parameter(torch.tensor(math.log(state.T * self._unit), dtype=torch.float64))
+
+    def extra_repr(self) -> str:
+        return f"{len(self.nodes)} nodes, dim={self.position.shape[1]}, curvature={self.curvature:g}"
+
+    def points(self) -> Annotated[Tensor, "N d+1"]:
+        """The Lorentz points of the ``nodes``."""
+        return lorentz_points(self.position, self.curvature)
+
+    def forward(self, z: Annotated[Tensor, "N d+1"] | None = None) -> Annotated[Tensor, ""]:
+        return self.loss(z)
+
+    @without_autocast()
+    def loss(self, z: Annotated[Tensor, "N d+1"] | None = None) -> Annotated[Tensor, ""]:
+        """The negative log posterior, summed over the pairs, at the model's own points or at ``z``.
+
+        Past 1,000 nodes it is an unbiased estimate, from the links and a new sample of the other pairs.
+        """
+        spatial = self._spatial(z)
+        r0, T = wide(self.r0).to(spatial.device), wide(self.log_T).to(spatial.device).exp()
+        return negative_log_posterior(self._likelihood, wide(spatial), r0 / T, self._unit / T).to(spatial.dtype)
+
+    def shortfall(self, z: Annotated[Tensor, "N d+1"] | None = None) -> float:
+        """By how much the links' log-likelihood would rise if these points were refined. It costs one embedding.
+
+        A covariance counts errors that are worth about ``N d / 2``, and none of this.
+        """
+        return refine(self._reseeded(), self._normal(z)).shortfall
+
+    def embedding(self, z: Annotated[Tensor, "N d+1"] | None = None) -> Embedding:
+        """The model's own points, or ``z``, as they are, with the Laplace covariance of the links.
+
+        ``info["shortfall"]`` holds their ``shortfall``. A large one draws a warning, and a caveat in a fit's summary.
+        """
+        likelihood, q = self._reseeded(), self._normal(z)
+        state = with_fitted_link(likelihood, q)
+        request = Request(q.shape[1], likelihood.manifold, likelihood.rng, "laplace", None, 0, None)
+        layout, shortfall = layout_at(likelihood, state, request), self.shortfall(z)
+        layout.findings["shortfall"] = shortfall
+        notes = [*self._notes, *layout.notes]
+        if shortfall > tolerated_shortfall(q):
+            notes.append(shortfall_caveat(shortfall, q))
+            warn(notes[-1])
+        return labelled(
+            self._graph, layout._replace(notes=notes), self.nodes, self.curvature, "LinkModel", "likelihood"
+        )
+
+    def _spatial(self, z: Any) -> Annotated[Tensor, "N d"]:
+        """At unit curvature."""
+        if z is None:
+            return from_normal(self.position)
+        z = check_points(z, self.curvature)
+        if z.ndim != 2 or len(z) != len(self.nodes):
+            raise ValueError(
+                f"z needs a Lorentz point for each of the {len(self.nodes)} nodes, in the order of model.nodes, "
+                f"but it has the shape {list(z.shape)}."
+            )
+        return z[:, 1:] / self._unit
+
+    def _normal(self, z: Any) -> Annotated[Tensor, "N d"]:
+        return within_limit(to_normal(self._spatial(z).detach().to("cpu", torch.float64)))
+
+    def _reseeded(self) -> Likelihood:
+        """So that a result does not depend on the calls before it, and changes none after it."""
+        return replace(self._likelihood, rng=np.random.default_rng(self._seed))

@@ -1,0 +1,40 @@
+"""The link model's negative log posterior in plain torch. See "The link likelihood" in docs/methods.md."""
+
+from typing import Annotated
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lhwr_torch.internal import ball, to_normal, untraced
+
+from ..shared._distances import TIP
+from ._model import Likelihood, link_prior_loss
+
+
+def log_odds(
+    charts: Annotated[Tensor, "N d+1"],
+    first: Annotated[Tensor, "m"],
+    second: Annotated[Tensor, "m"],
+    a: Tensor,
+    b: Tensor,
+) -> Annotated[Tensor, "m"]:
+    separation = ball.separation(charts.index_select(0, first), charts.index_select(0, second))
+    return a - 2 * b * (separation + TIP).sqrt().asinh()
+
+
+def negative_log_posterior(likelihood: Likelihood, spatial: Annotated[Tensor, "N d"], a: Tensor, b: Tensor) -> Tensor:
+    """On a large graph each call draws its own sample of the non-links, which the derivatives hold fixed."""
+    charts = ball.chart(spatial)
+
+    def draw(charts: Tensor, a: Tensor, b: Tensor) -> tuple[Tensor, ...]:
+        points = np.ascontiguousarray(charts.cpu().double().numpy())
+        pairs = likelihood.source.joint(points, points, float(a), float(b), likelihood.rng)
+        pairs = pairs if pairs.mirrored else pairs.lower_half()
+        parts = pairs.owner, pairs.partner.astype(np.int64), pairs.weight, pairs.linked
+        return tuple(torch.tensor(part, device=charts.device) for part in parts)
+
+    first, second, weight, linked = untraced(draw, charts, a, b)
+    odds = log_odds(charts, first, second, a, b)
+    of_links = -(weight * torch.nn.functional.logsigmoid(torch.where(linked, odds, -odds))).sum()
+    return of_links + to_normal(spatial).square().sum() / (2 * likelihood.spread**2) + link_prior_loss(a, b)
