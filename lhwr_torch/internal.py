@@ -11,6 +11,7 @@ from .graphs._sources import edge_list
 from .graphs._spellings import MISSING_MARKS, check_exact, exact_index, merge_spellings
 from .inputs._design import Rows, read_rows
 from .io._trees import read_tree_file
+from .model._sensitivity import embedding_of, mean_estimate_gradient
 from .representation._columns import pick_columns
 from .representation._covariance import location_covariance
 from .representation._embedding import node_positions
@@ -53,6 +54,7 @@ __all__ = [
     "differentiating",
     "draw_links",
     "edge_list",
+    "embedding_of",
     "exact_index",
     "find_ids",
     "from_normal",
@@ -60,6 +62,7 @@ __all__ = [
     "inverse_length",
     "local_coefficients",
     "location_covariance",
+    "mean_estimate_gradient",
     "merge_spellings",
     "natural_order",
     "node_index",

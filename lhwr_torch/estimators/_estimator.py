@@ -53,6 +53,17 @@ class Estimator(Protocol):
     def representation_error(self, targets: Locations, training: Annotated[Tensor, "n"]) -> Annotated[Tensor, "m p p"]:
         """``J Sigma J'``. ``training`` gives each training row's node among the points of ``targets``."""
 
+    def changes(
+        self, targets: Locations, training: Annotated[Tensor, "n"], moves: Annotated[Tensor, "N d B"]
+    ) -> Annotated[Tensor, "m p B"]:
+        """``J`` times some moves of the points of ``targets``, in frame coordinates."""
+
+    def location_gradient(self, weights: Annotated[Tensor, "n"], term: int) -> Annotated[Tensor, "N d"]:
+        """That of a weighted sum of one term's estimates at the rows, in frame coordinates."""
+
+    def apply(self, responses: Annotated[Tensor, "n B"], at: Annotated[Tensor, "m D"]) -> Annotated[Tensor, "m p B"]:
+        """``A`` times other responses."""
+
     def most_scatter(self, errors: str) -> Annotated[Tensor, "p"]:
         """The largest variance that errors of the locations can add from node to node, for all that the data show."""
 

@@ -13,10 +13,12 @@ from ..inputs._design import Rows
 from ..inputs._locations import Locations
 from ..inputs._settings import Settings
 from ..kriging._choosing import field_effort
+from ..kriging._condensed import times
 from ..kriging._doubt import Doubt
 from ..kriging._errors import Noise, model_errors
 from ..kriging._extent import Extent, extent
 from ..kriging._fitted import FittedPrior
+from ..kriging._gradient import site_gradient
 from ..kriging._motion import estimate_changes
 from ..kriging._moves import Moves
 from ..kriging._prior import Prior, charts_for
@@ -27,7 +29,7 @@ from ..smoothing._regression import Estimates
 from ..smoothing._statistics import Calibration, fit_statistics
 from ..support._modes import differentiating, ordinary, without_autocast
 from ..uncertainty._averages import SumError
-from ..uncertainty._jacobians import check_oriented
+from ..uncertainty._local_motion import check_oriented
 from ._estimator import SamplingError
 from ._field_notes import field_notes
 
@@ -174,20 +176,42 @@ class FieldEstimator:
         most = self.fields.most_scatter + of_constants * ~self.prior.variance.any(0)
         return (most / self._mean_representation).nan_to_num(1).clamp(max=1)
 
+    def changes(
+        self, targets: Locations, training: Annotated[Tensor, "n"], moves: Annotated[Tensor, "N d B"]
+    ) -> Annotated[Tensor, "m p B"]:
+        changes, position = self._changes(targets, training, moves)
+        return (self.basis @ changes)[position]
+
+    @differentiating()
+    def location_gradient(self, weights: Annotated[Tensor, "n"], term: int) -> Annotated[Tensor, "N d"]:
+        locations = self.locations
+        by_site = site_gradient(self.fields, weights, self.basis[term])
+        points, index = ordinary(locations.points), ordinary(locations.index)
+        no_errors = points.new_zeros(len(points), self.metric.dimension(points), 0)
+        return self._moves(points, index, no_errors).pulled_back(by_site, index[self.rows.source])
+
+    def apply(self, responses: Annotated[Tensor, "n B"], at: Annotated[Tensor, "m D"]) -> Annotated[Tensor, "m p B"]:
+        return self.basis @ self.posterior.apply(times(self.rows.turn, responses), self.space.charts.sites(at))
+
     @differentiating()
     def _changes(
-        self, targets: Locations, training: Annotated[Tensor, "n"]
+        self, targets: Locations, training: Annotated[Tensor, "n"], errors: Annotated[Tensor, "N d B"] | None = None
     ) -> tuple[Annotated[Tensor, "nodes p B"], Annotated[Tensor, "m"]]:
-        """``J F`` in standardised terms at the targets' nodes, where ``Sigma = F F'``, and each target's node."""
+        """``J F`` in standardised terms at the targets' nodes, and each target's node. By default ``Sigma = F F'``."""
         nodes, position = targets.index.unique(return_inverse=True)
-        check_oriented(self.metric)
-        assert targets.covariance is not None
-        errors = ordinary(_root_or_draws(targets.covariance.internal))
-        follows_rows = isinstance(self.metric, Lorentz) or self.settings.option("reference") is None
+        if errors is None:
+            assert targets.covariance is not None
+            errors = _root_or_draws(targets.covariance.internal)
         training = ordinary(training)
-        charts = self.space.charts
-        moves = Moves(charts, self.metric, ordinary(targets.points), errors, training if follows_rows else None)
+        moves = self._moves(ordinary(targets.points), training, ordinary(errors))
         return estimate_changes(self.posterior, moves, training[self.rows.source], nodes), position
+
+    def _moves(
+        self, points: Annotated[Tensor, "N D"], training: Annotated[Tensor, "n"], errors: Annotated[Tensor, "N d B"]
+    ) -> Moves:
+        check_oriented(self.metric)
+        follows_rows = isinstance(self.metric, Lorentz) or self.settings.option("reference") is None
+        return Moves(self.space.charts, self.metric, points, errors, training if follows_rows else None)
 
     def noise_variance(self, x: Annotated[Tensor, "m p"], method: str, errors: str) -> Annotated[Tensor, "m"]:
         variance = self.prior.sigma2.expand(len(x))

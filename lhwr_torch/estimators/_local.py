@@ -2,7 +2,6 @@
 
 import math
 from functools import cached_property
-from itertools import starmap
 from typing import Annotated, Any
 
 import numpy as np
@@ -28,8 +27,8 @@ from ..smoothing._smoother import LocalFits
 from ..smoothing._statistics import calibrate
 from ..support._parallel import parallel_map
 from ..uncertainty._averages import SumError, bias_variance
-from ..uncertainty._jacobians import propagate, propagate_sums
 from ..uncertainty._linearity import distance_error_ratio
+from ..uncertainty._local_motion import LocalMotion
 from ..uncertainty._response import noise_estimates, sandwich, summed_sandwich
 from ..uncertainty._saturation import hidden_in_noise
 from ..uncertainty._smoothing import Bias
@@ -157,13 +156,24 @@ class LocalEstimator:
         if bias is not None:
             smoothing = bias.share * bias_variance(bias.model, regression.x, operators, weights)
         if bias is not None and locations.covariance is not None:
-            table = regression.smoother, regression.x, regression.y, locations.points
-            representation = propagate_sums(*table, locations.covariance, locations.index, weights, self._recentered)
+            jacobian = self._motion(locations.points, locations.index).of_sums(weights).flatten(2)
+            representation = (jacobian * locations.covariance.internal.times(jacobian)).sum((0, 1)).view_as(response)
         return SumError(response, smoothing, representation, df, operators)
 
-    @property
-    def _recentered(self) -> bool:
-        return self.settings.option("reference") is None
+    def _motion(self, points: Annotated[Tensor, "N D"], training: Annotated[Tensor, "n"]) -> LocalMotion:
+        regression, recentered = self.regression, self.settings.option("reference") is None
+        return LocalMotion(regression.smoother, regression.x, regression.y, points, training, recentered)
+
+    def location_gradient(self, weights: Annotated[Tensor, "n"], term: int) -> Annotated[Tensor, "N d"]:
+        return self._motion(self.locations.points, self.locations.index).of_sums(weights[None])[:, :, 0, term]
+
+    def changes(
+        self, targets: Locations, training: Annotated[Tensor, "n"], moves: Annotated[Tensor, "N d B"]
+    ) -> Annotated[Tensor, "m p B"]:
+        return self._motion(targets.points, training).changes(moves, targets.index)
+
+    def apply(self, responses: Annotated[Tensor, "n B"], at: Annotated[Tensor, "m D"]) -> Annotated[Tensor, "m p B"]:
+        return self.regression.per_target(lambda fits: [fits.system.operator() @ fits.near.gather(responses)], at)[0]
 
     def most_scatter(self, errors: str) -> Annotated[Tensor, "p"]:
         x, constant = self.regression.x, self.regression.constant
@@ -181,10 +191,11 @@ class LocalEstimator:
             order = NeighborSearch(self.metric, regression.rows).order(regression.targets(targets.points[nodes]))
             nodes = nodes[order]
             position = order.argsort()[position]
-        shared = regression.smoother, regression.x, regression.y, targets.points, targets.covariance, training
-        jobs = [(*shared, part, self._recentered) for part in nodes.tensor_split(count)]
+        assert targets.covariance is not None
+        propagate, held = self._motion(targets.points, training).covariance, targets.covariance.internal
         if count == 1:
-            return torch.cat(list(starmap(propagate, jobs)))[position]
+            return propagate(held, nodes)[position]
+        jobs = [(held, part) for part in nodes.tensor_split(count)]
         return torch.cat(parallel_map(propagate, jobs, regression.n_jobs, "Representation error"))[position]
 
     def linearity(self, seed: int) -> Annotated[Tensor, "n"]:

@@ -29,9 +29,10 @@ class Moves:
     ) -> None:
         """``centered_on`` are the nodes of the rows, if the flat chart is the tangent space at their centroid."""
         self._errors, self.sites = errors, charts.sites(z)
-        still = torch.zeros_like(errors[..., 0])
+        still = errors.new_zeros(errors.shape[:2])
         self._by_node = column_gradients(lambda steps: charts.sites(metric.nudge(z, steps)).flatten(1), still)
         self._drift: tuple[Annotated[Tensor, "N c*F D"], Annotated[Tensor, "D B"]] | None = None
+        self._of_centroid: Annotated[Tensor, "N D d"] | None = None
         flat = charts.flat
         if centered_on is not None and isinstance(flat, Tangent) and flat.reference is not None:
 
@@ -43,7 +44,8 @@ class Moves:
             def sites_about(references: Annotated[Tensor, "N D"]) -> Annotated[Tensor, "N c*F"]:
                 return replace(charts, flat=replace(flat, reference=references)).sites(z).flatten(1)
 
-            of_centroid = torch.einsum("nad,ndb->ab", column_gradients(centroid, still), errors)
+            self._of_centroid = column_gradients(centroid, still)
+            of_centroid = torch.einsum("nad,ndb->ab", self._of_centroid, errors)
             self._drift = column_gradients(sites_about, flat.reference.repeat(len(z), 1)), of_centroid
 
     def still(self, sites: Annotated[Tensor, "m c F"]) -> Moving:
@@ -55,3 +57,13 @@ class Moves:
             by_reference, of_reference = self._drift
             moves += by_reference[nodes] @ of_reference
         return Moving(self.sites[nodes], moves.unflatten(1, self.sites.shape[1:]))
+
+    def pulled_back(
+        self, by_site: Annotated[Tensor, "m c F"], nodes: Annotated[Tensor, "m"]
+    ) -> Annotated[Tensor, "N d"]:
+        """A gradient in the sites of some nodes, which may repeat, as one in the locations."""
+        total = by_site.new_zeros(self.sites.shape).index_add_(0, nodes, by_site).flatten(1)
+        gradient = torch.einsum("nf,nfd->nd", total, self._by_node)
+        if self._drift is not None and self._of_centroid is not None:
+            gradient += torch.einsum("nf,nfa->a", total, self._drift[0]) @ self._of_centroid
+        return gradient

@@ -109,6 +109,13 @@ class Posterior:
             for number, block in enumerate(progress(self.layout.blocks, "Fields", len(self.layout.blocks)))
         ]
 
+    def all_row_weights(self) -> Annotated[Tensor, "r"]:
+        """``alpha``, with each row's from its own block."""
+        total = torch.empty_like(self.rows.y)
+        for block, weights in zip(self.layout.blocks, self.row_weights, strict=True):
+            total[block.rows[block.own]] = weights[block.own]
+        return total
+
     def beyond_block(
         self, number: int, weights: Annotated[Tensor, "R B"], row_weights: Annotated[Tensor, "K B"]
     ) -> Annotated[Tensor, "R B"]:

@@ -11,7 +11,7 @@ from ..smoothing._least_squares import constant_column, least_squares
 from ..smoothing._neighborhoods import Neighborhoods
 from ..smoothing._smoother import in_target_order
 from ..support._modes import differentiating, wide
-from ._jacobians import check_differentiable
+from ._local_motion import check_differentiable
 from ._reverse_mode import derivative
 
 

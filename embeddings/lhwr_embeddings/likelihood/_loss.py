@@ -13,14 +13,10 @@ from ._model import Likelihood, link_prior_loss
 
 
 def log_odds(
-    charts: Annotated[Tensor, "N d+1"],
-    first: Annotated[Tensor, "m"],
-    second: Annotated[Tensor, "m"],
-    a: Tensor,
-    b: Tensor,
+    first: Annotated[Tensor, "m d+1"], second: Annotated[Tensor, "m d+1"], a: Tensor | float, b: Tensor | float
 ) -> Annotated[Tensor, "m"]:
-    separation = ball.separation(charts.index_select(0, first), charts.index_select(0, second))
-    return a - 2 * b * (separation + TIP).sqrt().asinh()
+    """Of pairs of charts."""
+    return a - 2 * b * (ball.separation(first, second) + TIP).sqrt().asinh()
 
 
 def negative_log_posterior(likelihood: Likelihood, spatial: Annotated[Tensor, "N d"], a: Tensor, b: Tensor) -> Tensor:
@@ -35,6 +31,6 @@ def negative_log_posterior(likelihood: Likelihood, spatial: Annotated[Tensor, "N
         return tuple(torch.tensor(part, device=charts.device) for part in parts)
 
     first, second, weight, linked = untraced(draw, charts, a, b)
-    odds = log_odds(charts, first, second, a, b)
+    odds = log_odds(charts.index_select(0, first), charts.index_select(0, second), a, b)
     of_links = -(weight * torch.nn.functional.logsigmoid(torch.where(linked, odds, -odds))).sum()
     return of_links + to_normal(spatial).square().sum() / (2 * likelihood.spread**2) + link_prior_loss(a, b)

@@ -1,0 +1,71 @@
+"""``link_influence``: which links a conclusion rests on."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+from lhwr_torch import Embedding, Fit
+from lhwr_torch.internal import among, edge_list, embedding_of, find_ids, mean_estimate_gradient, to_normal
+
+from ._labelling import unit_length
+from .graphs._graph import Graph, read_graph
+from .likelihood._model import Likelihood, State
+from .likelihood._pairs import PairSource
+from .likelihood._response import changes_without_links
+from .shared._manifolds import Hyperboloid
+
+
+def link_influence(fit: Fit, graph: Any, term: Any, rows: Any = None, *, seed: int | None = 0) -> pd.Series:
+    """By (source, target): how the mean estimate of ``term`` over ``rows`` would change without that link.
+
+    The largest changes come first. ``fit`` is of either estimator, on an embedding of ``graph`` by the likelihood.
+    ``rows`` is a mask or holds labels of the index of ``X``; by default all count. The changes are of first order,
+    and hold the bandwidth or the field's scales. ``seed`` fixes the sample of a large graph's non-links.
+    """
+    embedding = _checked_embedding(fit)
+    embedded = _as_embedded(read_graph(graph), embedding)
+    links, _ = embedded.links()
+    order, unit = torch.tensor(find_ids(embedding.nodes, embedded.nodes)), unit_length(embedding.curvature)
+    gradient = unit * mean_estimate_gradient(fit, term, rows)[order]
+    r0, T = embedding.info["r0"], embedding.info["T"]
+    state = State(to_normal(embedding.z[order, 1:] / unit), r0 / T, unit / T)
+
+    # Each link once, and the way round that the source first lists it.
+    edges = edge_list(graph)
+    ends = find_ids(embedded.nodes, edges.nodes)[edges.ends]
+    ends = ends[(ends >= 0).all(1)]
+    ends = ends[np.sort(np.unique(np.sort(ends, 1), axis=0, return_index=True)[1])]
+    ends = ends[links[ends[:, 0], ends[:, 1]] > 0]
+
+    likelihood = Likelihood(PairSource(links), Hyperboloid(), np.random.default_rng(seed))
+    changes = changes_without_links(likelihood, state, gradient, torch.from_numpy(ends))
+    index = pd.MultiIndex.from_arrays([embedded.nodes[column] for column in ends.T], names=["source", "target"])
+    return pd.Series(changes, index, name="influence").iloc[np.argsort(-np.abs(changes), kind="stable")]
+
+
+def _checked_embedding(fit: Fit) -> Embedding:
+    embedding = embedding_of(fit)
+    if embedding is None or embedding.info.get("objective") != "likelihood":
+        raise ValueError(
+            "A link's influence is traced through the optimum of the link likelihood, but this fit's locations come "
+            "from elsewhere. Fit on LorentzEmbedder(objective='likelihood').fit(graph), which also takes a start."
+        )
+    if embedding.info["n_nodes"] != len(embedding.nodes):
+        raise ValueError(
+            "Some of this embedding's nodes were placed after training. Embed the whole graph, and fit again."
+        )
+    return embedding
+
+
+def _as_embedded(graph: Graph, embedding: Embedding) -> Graph:
+    """Without the nodes that training left out."""
+    embedded = graph.without(graph.nodes[~among(graph.nodes, embedding.nodes)])
+    found, trained = (len(embedded.nodes), embedded.n_links), (embedding.info["n_nodes"], embedding.info["n_links"])
+    if found != trained:
+        raise ValueError(
+            f"The embedding was trained on {trained[0]} nodes and {trained[1]} links, but this graph has {found[0]} of "
+            f"those nodes, with {found[1]} links. Pass the graph that was embedded."
+        )
+    return embedded
