@@ -18,6 +18,8 @@ SLOWEST_DECAY = 0.002  # a slower field differs from this one by a constant, and
 _LEAST_NOISE, _NEGLIGIBLE = 1e-6, 1e-9
 _MOST_STEPS, _MOST_REVIVALS = 40, 3
 _ENOUGH, _ENOUGH_PER_ROW = 0.03, 5e-4
+# A small table affords a search so exact that a slight change of the data changes the estimates only slightly.
+_SMALL_TABLE, _ENOUGH_WHEN_SMALL = 700, 1e-3
 _WORTH_REVIVING = 0.3
 _TRIED_DECAYS = 5
 # In one step, a decay changes by at most this factor, and a clearly present variance shrinks by at most this one.
@@ -48,6 +50,8 @@ class Search:
     @property
     def enough(self) -> float:
         """A gain in log-likelihood that is not worth another step. Steps on many rows are dear, and gain less."""
+        if len(self.likelihood.y) == 1 and self.likelihood.y.shape[1] <= _SMALL_TABLE:
+            return _ENOUGH_WHEN_SMALL
         return max(_ENOUGH, _ENOUGH_PER_ROW * self.likelihood.y.shape[1])
 
     def maximum(self, start: Scales) -> Derivatives:
