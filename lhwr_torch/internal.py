@@ -23,6 +23,7 @@ from .simulate._sampled_pairs import sample_pairs
 from .smoothing._layer import local_coefficients
 from .smoothing._neighborhoods import reachable_k
 from .support._compiled import compiled
+from .support._derivatives import flat_gradient, jacobian, tall_jacobian
 from .support._frames import as_pandas
 from .support._ids import BLANKS, among, find_ids, id_key, natural_order, node_index
 from .support._messages import check_choice, check_count, collected_warnings, some, warn
@@ -57,9 +58,11 @@ __all__ = [
     "embedding_of",
     "exact_index",
     "find_ids",
+    "flat_gradient",
     "from_normal",
     "id_key",
     "inverse_length",
+    "jacobian",
     "local_coefficients",
     "location_covariance",
     "mean_estimate_gradient",
@@ -80,6 +83,7 @@ __all__ = [
     "some",
     "stretch",
     "stretch_matrix",
+    "tall_jacobian",
     "to_normal",
     "untraced",
     "warn",

@@ -24,6 +24,12 @@ class Estimator(Protocol):
     """An estimator that has chosen its settings from the training rows. Given those, it is linear in ``y``."""
 
     @property
+    def x(self) -> Annotated[Tensor, "n p"]: ...
+
+    @property
+    def y(self) -> Annotated[Tensor, "n"]: ...
+
+    @property
     def metric(self) -> Metric: ...
 
     @property

@@ -42,6 +42,7 @@ _RIVALS = 10
 class LocalEstimator:
     def __init__(self, unset: Regression, locations: Locations, settings: Settings, selection: Selection) -> None:
         self.regression = settings.at(unset, selection.best)
+        self.x, self.y = unset.x, unset.y
         self.locations = locations
         self.settings = settings
         self.selection = selection

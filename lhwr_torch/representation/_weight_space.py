@@ -1,16 +1,16 @@
 """Laplace's approximation in any torch model's weights. See "A covariance from weights" in docs/methods.md."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from typing import Annotated
 
 import torch
 from torch import Tensor
 
 from ..geometry._checks import check_points, inverse_length
+from ..support._derivatives import flat_gradient, jacobian, tall_jacobian
 from ..support._messages import warn
 from ..support._modes import differentiating, wide
-from ..support._progress import progress
 from ._isometries import rigid_motion, without_rigid_motion
 from ._normal import stretch_matrix, to_normal
 
@@ -35,12 +35,8 @@ def laplace_factor(
     with torch.enable_grad():
         z, value = (given() if callable(given) else given for given in (points, loss))
         _check_outputs(z, value, curvature)
-        gradient = _gradient(value.reshape(()), weights, create_graph=True)
-        hessian = _jacobian(gradient, weights, "The loss's curvature")
-        # The gradient of <probe, points> is linear in the probe, and its derivative there is the transposed Jacobian.
-        probe = torch.zeros_like(z[:, 1:], requires_grad=True)
-        pulled_back = _gradient((probe * z[:, 1:]).sum(), weights, create_graph=True)
-        by_weight = _jacobian(pulled_back, [probe], "The points' derivatives")
+        gradient = flat_gradient(value.reshape(()), weights)
+        hessian, by_weight = jacobian(gradient, weights), tall_jacobian(z[:, 1:].flatten(), weights)
     if not (hessian.isfinite().all() and by_weight.isfinite().all()):
         raise ValueError(
             "The derivatives of the loss or the points are not finite. Check for a distance of exactly zero."
@@ -50,7 +46,7 @@ def laplace_factor(
 
     c = inverse_length(curvature)
     spatial = c * wide(z.detach()[:, 1:])
-    motion = _in_frame(spatial, c * by_weight.mT.unflatten(0, spatial.shape))
+    motion = _in_frame(spatial, c * by_weight.unflatten(0, spatial.shape))
     # The loss hardly holds the orientation, whose variance would leak into the distances short of an exact optimum.
     rigid = rigid_motion(spatial, motion) / _RIGID_SD
     precision = (hessian + hessian.mT) / 2 + rigid.mT @ rigid
@@ -89,20 +85,6 @@ def _check_outputs(z: Tensor, loss: Tensor, curvature: float) -> None:
             f"points needs the shape [N, d+1] and loss one value, but they have {list(z.shape)} and {list(loss.shape)}."
         )
     check_points(z.detach(), curvature, "points")
-
-
-def _gradient(value: Annotated[Tensor, ""], inputs: Sequence[Tensor], create_graph: bool = False) -> Tensor:
-    parts = torch.autograd.grad(value, inputs, retain_graph=True, create_graph=create_graph, materialize_grads=True)
-    return torch.cat([part.flatten() for part in parts])
-
-
-def _jacobian(values: Annotated[Tensor, "m"], inputs: Sequence[Tensor], task: str) -> Annotated[Tensor, "m k"]:
-    """Row by row, since sparse layers do not work under ``vmap``."""
-    result = wide(values.new_zeros(len(values), sum(part.numel() for part in inputs)))
-    if values.requires_grad:
-        for row in progress(range(len(values)), task, len(values)):
-            result[row] = _gradient(values[row], inputs)
-    return result
 
 
 def _in_frame(spatial: Annotated[Tensor, "N d"], changes: Annotated[Tensor, "N d P"]) -> Annotated[Tensor, "N d P"]:

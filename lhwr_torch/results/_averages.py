@@ -16,6 +16,7 @@ from ..uncertainty._table import interval_table, with_known_bias
 from ._errors import check_interval_options, most_from_locations, satterthwaite_df
 from ._labels import group_codes, reference_position
 from ._result import Result
+from ._reuse import Reuse
 
 _CELLS_PER_BATCH = 2_000_000  # groups times rows times terms
 _CLEAR_BIAS = 3.0  # in standard errors of the rest of the error
@@ -84,13 +85,14 @@ def _by_group(
     effects = None
     if method == "total" and len(waiting) and GroupEffects.apply_to(codes, p) and not dependent_columns(result.rows.x):
         effects = GroupEffects(result.estimator.fields, codes)
+    reuse = result.own_targets.reuse(errors) if method == "total" and len(waiting) else None
     size = max(1, _CELLS_PER_BATCH // (n * p))
     for start in range(0, len(waiting), size):
         batch = waiting[start : start + size]
         weights = (codes == batch[:, None]) / sizes[batch, None]
         if base is not None:
             weights -= (codes == base) / sizes[base]
-        sums.fill(batch, _of_weights(result, weights, effects, method, errors))
+        sums.fill(batch, _of_weights(result, weights, effects, reuse, method, errors))
     return sums
 
 
@@ -100,7 +102,12 @@ def _of_rows(result: Result, rows: Annotated[ndarray, "m"], method: str, errors:
 
 
 def _of_weights(
-    result: Result, weights: Annotated[ndarray, "G n"], effects: GroupEffects | None, method: str, errors: str
+    result: Result,
+    weights: Annotated[ndarray, "G n"],
+    effects: GroupEffects | None,
+    reuse: Reuse | None,
+    method: str,
+    errors: str,
 ) -> Sums:
     estimator = result.estimator
     error = estimator.sum_error(torch.from_numpy(weights), method, errors)
@@ -118,6 +125,9 @@ def _of_weights(
         bias += (error.operators - of_field.operators) @ estimator.fields.y
         mean_square = bias.square() + variance + of_field.response + of_field.smoothing
         smoothing = (mean_square - response).clamp(min=0)
+    if reuse is not None:
+        added = reuse.of_sums(torch.from_numpy(weights)).covariance(response + smoothing)
+        response = (response + added.diagonal(0, 1, 2)).clamp(min=0)
     variances = torch.stack([response, smoothing, representation], 1)
     df = satterthwaite_df(response, variances.sum(1), error.df, estimator.df)
     return Sums(weights @ np.nan_to_num(result.coef.to_numpy()), variances.numpy(), df.numpy(), bias.numpy())

@@ -12,6 +12,7 @@ from ..inputs._locations import Locations
 from ..smoothing._regression import Estimates
 from ..support._messages import check_choice, warn
 from ..uncertainty._table import critical_value
+from ._reuse import Reuse
 
 
 def check_interval_options(level: float, method: str, errors: str) -> None:
@@ -57,6 +58,9 @@ class Targets:
             self._known[method, errors] = self._computed(method, errors)
         return self._known[method, errors]
 
+    def reuse(self, errors: str) -> Reuse | None:
+        return Reuse.of(self.estimator, self.locations, self.training, errors)
+
     def _computed(self, method: str, errors: str) -> Parts:
         if errors == "cluster" and not self.estimator.locations.shares_nodes:
             warn("No rows share a node, so errors='cluster' is the same as 'robust'. Index X by node to cluster.")
@@ -68,6 +72,8 @@ class Targets:
             most = most_from_locations(others, self.estimator.most_scatter(errors))
             scale = (most / linear.diagonal(0, 1, 2)).nan_to_num(1).clamp(min=0, max=1).sqrt()
             representation = scale[:, :, None] * linear * scale[:, None]
+        if method == "total" and (reuse := self.reuse(errors)) is not None:
+            response = response + reuse.covariance((response + smoothing).diagonal(0, 1, 2))
         covariances = torch.stack([response, smoothing, representation])
         undefined = self.estimates.irregular | torch.from_numpy(self.locations.unlocated)
         covariances[:, undefined] = torch.nan
