@@ -50,7 +50,7 @@ def _checked_embedding(fit: Fit) -> Embedding:
     if embedding is None or embedding.info.get("objective") != "likelihood":
         raise ValueError(
             "A link's influence is traced through the optimum of the link likelihood, but this fit's locations come "
-            "from elsewhere. Fit on LorentzEmbedder(objective='likelihood').fit(graph), which also takes a start."
+            "from elsewhere. Embed the graph with objective='likelihood' (--objective likelihood), and fit again."
         )
     if embedding.info["n_nodes"] != len(embedding.nodes):
         raise ValueError(

@@ -21,6 +21,7 @@ from ..support._atomic import staged
 from ..support._messages import collected_warnings
 from ..validation._compare import compare
 from ..validation._cross_fit import CrossFit, Plan
+from ._influence import Influence, check_influence
 from ._prediction import workflow
 from ._study import Study
 
@@ -34,6 +35,7 @@ class Analysis:
     interval_options: dict[str, Any]
     crossed: CrossFit | None
     findings: Findings
+    influence: Influence | None
 
     @property
     def intervals(self) -> pd.DataFrame:
@@ -51,6 +53,8 @@ class Analysis:
         parts = answer_text(found.verdict, found.notes)
         if found.groups is not None:
             parts.append(found.groups.text(found.terms, found.options["level"]))
+        if self.influence is not None:
+            parts.append(self.influence.text())
         return "\n\n".join([*parts, *details_text(self.fit.internal, found.comparison, found.notes, facts)])
 
 
@@ -78,19 +82,23 @@ def analyse(
     interval_options: dict[str, Any],
     folds: Any = None,
     n_jobs: int | None = None,
+    traced_term: str | None = None,
 ) -> Analysis:
     options, seed = layer_options(study, options), study.recipe.embedder_options["seed"]
     with collected_warnings() as warnings:
         embedder = study.recipe.embedder()
-        checked_input(study.X, study.y, options)  # now, and not after a long training
+        rows, _ = checked_input(study.X, study.y, options)  # now, and not after a long training
+        if traced_term is not None:
+            check_influence(study, rows.x.columns, traced_term)
         plan = None if folds is None else Plan.of(study.X, study.y, embedder, folds, row_groups(study), seed, options)
         result = fit(study.X, study.y, locations(study, n_jobs), n_jobs=n_jobs, **options)
+        influence = None if traced_term is None else Influence.of(study, result, traced_term)
         crossed = None if plan is None else plan.run(study.source, "nodes", n_jobs)
     if crossed is not None and embedder is None:
         warnings.append("The cross-fit holds the given locations fixed, and leaves out only the responses.")
     labels = None if study.labels is None else study.labels.set_axis(study.X.index)
     findings = Findings.of(result, crossed, labels, [*study.notes, *warnings], seed, interval_options)
-    return Analysis(study, result, interval_options, crossed, findings)
+    return Analysis(study, result, interval_options, crossed, findings, influence)
 
 
 def compare_geometries(
@@ -125,7 +133,7 @@ def compare_geometries(
 def write_analysis(analysis: Analysis, folder: Path) -> list[str]:
     """Write the result files, and return their names."""
     ids, crossed = analysis.study.ids, analysis.crossed
-    with staged(folder, outdated=["cross_fit.csv", "groups.csv"]) as scratch:
+    with staged(folder, outdated=["cross_fit.csv", "groups.csv", "influence.csv"]) as scratch:
         write_csv(by_id(ids, analysis.intervals), scratch / "coefficients.csv")
         write_json(_summary(analysis), scratch / "summary.json")
         save_result(analysis.fit.internal, scratch / MODEL_FILE, workflow(analysis.study, analysis.interval_options))
@@ -133,6 +141,8 @@ def write_analysis(analysis: Analysis, folder: Path) -> list[str]:
         (scratch / "report.html").write_text(page, "utf-8")
         if analysis.findings.groups is not None:
             write_csv(analysis.findings.groups.table(), scratch / "groups.csv")
+        if analysis.influence is not None:
+            write_csv(analysis.influence.links, scratch / "influence.csv")
         if crossed is not None:
             columns = [crossed.folds, analysis.fit.internal.rows.y.rename("observed"), crossed.predictions]
             write_csv(

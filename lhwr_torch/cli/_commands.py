@@ -92,6 +92,7 @@ def fit(
     id: o.Id = None,
     folds: Annotated[str | None, typer.Option(help="Also cross-fit, with this many folds or loo.")] = None,
     by: Annotated[str | None, typer.Option(help="Also average the coefficients over this column's groups.")] = None,
+    influence: Annotated[str | None, typer.Option(help="Also rank the links by their influence on this term.")] = None,
     seed: o.Seed = 0,
     n_jobs: o.Jobs = None,
     edges: o.EdgeFile = None,
@@ -142,7 +143,7 @@ def fit(
     options["estimator"] = estimator
     study = read_study(table, recipe, _reading(encoding, decimal, sheet, tree_index), by=by)
     interval_options = {"level": level, "method": method, "errors": errors}
-    analysis = analyse(study, options, interval_options, folds and o.fold_count(folds), n_jobs)
+    analysis = analyse(study, options, interval_options, folds and o.fold_count(folds), n_jobs, influence)
     names = write_analysis(analysis, out)
     _say(f"{analysis.summary()}\n\nWrote {', '.join(names)} to {out}")
 
