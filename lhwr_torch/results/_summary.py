@@ -20,7 +20,7 @@ SUPERVISED = Caveat(
     "The responses of these rows were used to learn their locations, so this fit and its intervals flatter the model.",
     "Use lh.cross_fit, which keeps the two apart.",
 )
-_FIXED = (
+FIXED_LOCATIONS = (
     "Intervals hold no representation error: locations treated as fixed. That is, they take each row's place in the "
     "tree, graph or map as exactly known."
 )
@@ -144,7 +144,7 @@ def notes_on(result: Result) -> list[str]:
     if locations.covariance is None:
         remedy = "Embed with uncertainty='laplace' (--uncertainty laplace)."
         is_avoidable = locations.info("objective") == "likelihood"
-        notes.append(Caveat(Risk.COVERAGE, _FIXED, remedy) if is_avoidable else _FIXED)
+        notes.append(Caveat(Risk.COVERAGE, FIXED_LOCATIONS, remedy) if is_avoidable else FIXED_LOCATIONS)
     elif draws := locations.covariance.internal.draws:
         notes.append(
             f"The representation term rests on {draws} random draws, so each se_representation is uncertain by "

@@ -18,7 +18,7 @@ from ..representation._embedding import Embedder
 from ..representation._feature_map import FeatureMap
 from ..results._errors import Targets, check_interval_options
 from ..results._result import Result
-from ..results._summary import SUPERVISED
+from ..results._summary import FIXED_LOCATIONS, SUPERVISED, Summary, wrapped
 from ..smoothing._layer import warn_irregular
 from ..support._ids import among, node_index
 from ..support._messages import check_choice, some, warn
@@ -75,16 +75,38 @@ class CrossFit:
         self.scores = Scores.of(y, self.predictions.to_numpy(), self.internal.ols, int(unplaced.sum()))
 
     def __repr__(self) -> str:
-        return f"CrossFit({len(self._folds)} folds, {self.scores})"
+        fixed = "" if self._carries_error else ", locations treated as fixed"
+        return f"CrossFit({len(self._folds)} folds, {self.scores}{fixed})"
+
+    @property
+    def _carries_error(self) -> bool:
+        return all(fold.targets.carries_error for fold in self._folds)
+
+    def summary(self) -> Summary:
+        """The out-of-fold errors in words, and what the intervals leave out."""
+        scores = self.scores
+        errors = f"RMSE {scores.rmse:.4g} (OLS {scores.ols_rmse:.4g}), MAE {scores.mae:.4g}, R2 {scores.r2:.4f}"
+        notes = [] if self._carries_error else [FIXED_LOCATIONS]
+        if scores.n_unplaced:
+            notes.append(f"{scores.n_unplaced} row(s) could not be placed. They got the global fit, and no intervals.")
+        return Summary(
+            "\n".join([f"Over {len(self._folds)} folds: {errors}", *(wrapped(note, "- ") for note in notes)])
+        )
 
     def intervals(self, level: float = 0.95, method: str = "total", errors: str = "iid") -> pd.DataFrame:
-        """As ``Fit.intervals``. A held-out node also carries the error of its own placement."""
+        """As ``Fit.intervals``. A held-out node also carries the error of its own placement.
+
+        ``attrs["note"]`` says if total intervals hold no representation error, as the embedder gave no covariance.
+        """
         check_interval_options(level, method, errors)
         folds = progress(self._folds, "Intervals", len(self._folds))
         variances, df = zip(*(fold.targets.variances(method, errors) for fold in folds), strict=True)
         joined = self._joined([part.swapaxes(0, 1) for part in variances])
         joined[self._joined([fold.unplaced for fold in self._folds])] = np.nan
-        return interval_table(self.coef, joined.swapaxes(0, 1), self._joined(list(df)), level)
+        table = interval_table(self.coef, joined.swapaxes(0, 1), self._joined(list(df)), level)
+        if method == "total" and not self._carries_error:
+            table.attrs["note"] = " ".join([FIXED_LOCATIONS, *table.attrs.values()])
+        return table
 
     def _joined(self, parts: list[np.ndarray]) -> np.ndarray:
         return np.concatenate(parts)[self._order]
