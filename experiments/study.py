@@ -82,6 +82,16 @@ def with_errors(groups: Any) -> pd.DataFrame:
     return pd.concat([part for name in means for part in (means[name], errors[name].rename(f"{name}_mcse"))], axis=1)
 
 
+def dot_figure(values: pd.Series, errors: pd.Series, name: str, aim: float) -> Figure:
+    """A dot for each cell of a table, and a line at the ``aim``."""
+    figure = Figure(figsize=(7.5, 1 + 0.3 * len(values)), layout="constrained")
+    ax, labels = figure.subplots(), [", ".join(map(str, key)) for key in values.index]
+    ax.axvline(aim, color="0.6")
+    ax.errorbar(values, labels, xerr=2 * errors.fillna(0), fmt="o", color=COLORS[0])
+    ax.set(xlabel=f"{name}, with two Monte Carlo errors", ylim=(len(values) - 0.5, -0.5))
+    return figure
+
+
 def _finished(log: Path) -> dict[str, Records]:
     """What an earlier run completed. A line that an interruption cut short is removed."""
     if not log.exists():

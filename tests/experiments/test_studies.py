@@ -67,7 +67,10 @@ def test_the_wdi_study_reads_a_file(tmp_path, data):
     assert pd.read_csv(tmp_path / "wdi-quick" / "fit.csv", index_col=0)["value"][["n", "k"]].tolist() == [141, 40]
 
 
-@pytest.mark.parametrize("name", ["coverage", "hidden_links", "redrawn_graphs", "supervision"])
+@pytest.mark.parametrize(
+    "name",
+    ["coverage", "hidden_links", "redrawn_graphs", "supervision", "given_points", "influence", "reused_responses"],
+)
 def test_the_studies_of_coverage_run(tmp_path, name):
     importlib.import_module(f"experiments.{name}").STUDY.main(["--quick", "--out", str(tmp_path), "--jobs", "1"])
     check_output(tmp_path / f"{name}-quick")
