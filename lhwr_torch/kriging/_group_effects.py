@@ -16,6 +16,7 @@ from ._search import SCEPTICISM
 
 _FEWEST_ROWS_PER_TERM = 10  # the effect of a smaller group could hardly be told from noise
 _MOST_ESTIMATED = 100  # the effects of further groups keep their prior
+_ROUNDING = 1e-9
 _GRID, _LARGEST_SD, _SWEEPS = 100, 2.0, 3
 
 
@@ -33,7 +34,9 @@ class GroupEffects:
         """``codes`` gives each row's group, or -1."""
         self._basis, p = fitted.basis, len(fitted.basis)
         self._members = _members(codes, _FEWEST_ROWS_PER_TERM * p)
-        self._design = _effects_design(self._members, (fitted.x @ fitted.basis).numpy())
+        x = (fitted.x @ fitted.basis).numpy()
+        self._is_new = _new_effects(self._members, x)
+        self._design = _effects_design(self._members, x) @ sparse.diags_array(self._is_new.astype(float))
         self._estimated = p * min(self._members.shape[1], _MOST_ESTIMATED)
         estimated = fitted.rows.turn @ self._design[:, : self._estimated]
         responses = sparse.csr_array(fitted.rows.y[:, None].numpy())
@@ -53,7 +56,7 @@ class GroupEffects:
         """For the sums ``operators @ y``, which aim at the ``weights`` times the coefficients of the rows."""
         caught = torch.from_numpy(operators.flatten(0, 1).numpy() @ self._design).unflatten(0, operators.shape[:2])
         aimed = torch.einsum("bg,jk->bjgk", torch.from_numpy(weights.numpy() @ self._members), self._basis)
-        errors = caught - aimed.flatten(2)
+        errors = caught - aimed.flatten(2) * torch.from_numpy(self._is_new)
         estimated, further = errors[..., : self._estimated], errors[..., self._estimated :]
         of_further = further.square() @ self._sd.square().repeat(further.shape[2] // len(self._sd))
         return Missed(estimated @ self._mean, ((estimated @ self._covariance) * estimated).sum(2) + of_further)
@@ -65,6 +68,22 @@ def _members(codes: Annotated[np.ndarray, "n"], fewest: int) -> Annotated[sparse
     sizes = np.bincount(codes[rows])
     members = sparse.csc_array((np.ones(len(rows)), (rows, codes[rows])), shape=(len(codes), len(sizes)))
     return members[:, np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes >= fewest)]]
+
+
+def _new_effects(
+    members: Annotated[sparse.csc_array, "n G"], x: Annotated[np.ndarray, "n p"]
+) -> Annotated[np.ndarray, "G*p"]:
+    """False where the groups are predictors already, and where earlier terms explain the term within the group."""
+    orthonormal, is_new = np.linalg.qr(x).Q, []
+    for rows in np.split(members.indices, members.indptr[1:-1]):
+        squares = (x[rows] ** 2).sum(0)
+        beyond_all_terms = squares - ((orthonormal[rows].T @ x[rows]) ** 2).sum(0)
+        beyond_earlier = squares.copy()
+        for term in range(1, x.shape[1]):
+            earlier, column = x[rows, :term], x[rows, term]
+            beyond_earlier[term] = ((column - earlier @ np.linalg.lstsq(earlier, column, _ROUNDING)[0]) ** 2).sum()
+        is_new.append(np.minimum(beyond_all_terms, beyond_earlier) > _ROUNDING * len(rows))
+    return np.concatenate(is_new)
 
 
 def _effects_design(

@@ -41,8 +41,9 @@ def interval_table(
         rough = shares.index[shares > _NEARLY_ALL]
         if len(rough):
             table.attrs["note"] = (
-                f"The uncertainty of {some(rough)} is nearly all smoothing error: even close neighbours "
-                "seem to differ. That is hard to tell from noise, so these intervals may be wider than needed."
+                f"The uncertainty of {some(rough)} is nearly all smoothing error: the data cannot rule out that "
+                "even close neighbours differ. That is hard to tell from noise, so these intervals "
+                "may be wider than needed."
             )
     return table
 

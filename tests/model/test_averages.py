@@ -125,6 +125,15 @@ def test_group_effects_add_the_error_of_the_dense_law(known_prior, monkeypatch, 
     np.testing.assert_allclose(error.sf(size) + error.cdf(-size), table["p"], rtol=1e-3)
 
 
+def test_groups_that_are_predictors_get_no_further_effects(monkeypatch):
+    X, y, z = examples.table(200)
+    group = np.arange(200) % 2
+    fit = lh.fit(X.assign(group=group, both=group * X["a"]), y + group * X["a"], z, estimator="field")
+    table = fit.averages(group)
+    monkeypatch.setattr(_group_effects, "_FEWEST_ROWS_PER_TERM", 1000)
+    assert_frame_equal(table, fit.averages(group))
+
+
 def test_the_size_of_group_effects_is_found():
     rng = np.random.default_rng(0)
     effects = rng.standard_normal((80, 2)) * [0.5, 0.0]

@@ -103,8 +103,8 @@ def _notes_on_rivals(runs: list[Run], margin: float) -> list[str]:
     if not rivals:
         return []
     problem = (
-        f"{len(rivals)} of the other {len(runs) - 1} run(s) ended in a different embedding of similar likelihood "
-        f"(within {margin:.0f}). The intervals describe one of them."
+        f"Training ran from {len(runs)} starts, and {len(rivals)} ended in a different embedding that explains the links "
+        "about as well as this one. The intervals do not cover that choice."
     )
     return [Caveat(Risk.COVERAGE, problem, "Compare the results under other seeds.")]
 
