@@ -3,7 +3,7 @@
 import json
 from collections.abc import Sequence
 
-from experiments.benchmarks import field, network, regression, wordnet
+from experiments.benchmarks import field, network, regression, training, wordnet
 from experiments.study import output_folder, parser
 
 BENCHMARKS = {
@@ -17,6 +17,9 @@ BENCHMARKS = {
     "mammals": wordnet.mammals,
     "nouns": wordnet.nouns,
     "main_job": network.main_job,
+    "link_steps": training.link_steps,
+    "batches": training.batches,
+    "influence": training.influence,
 }
 
 

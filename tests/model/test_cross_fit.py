@@ -141,3 +141,12 @@ def test_compare_warns_once_of_a_supervised_embedding():
     with pytest.warns(UserWarning, match="flatter") as caught:
         lh.compare(X, y, embedding, folds=2, k=15)
     assert [warning.filename for warning in caught] == [__file__]
+
+
+def test_a_cross_fit_says_when_its_intervals_hold_no_representation_error():
+    X, y, graph, _ = examples.network(60)
+    for uncertainty, is_said in ((None, True), ("laplace", False)):
+        embedder = LorentzEmbedder(uncertainty=uncertainty, seed=0)
+        crossed = lh.cross_fit(X, y, graph, embedder, folds=2, holdout="responses", k=20)
+        texts = repr(crossed), crossed.summary(), crossed.intervals().attrs.get("note", "")
+        assert ["locations treated as fixed" in text for text in texts] == [is_said] * 3

@@ -103,8 +103,8 @@ def _notes_on_rivals(runs: list[Run], margin: float) -> list[str]:
     if not rivals:
         return []
     problem = (
-        f"Training ran from {len(runs)} starts, and {len(rivals)} ended in a different embedding that explains the links "
-        "about as well as this one. The intervals do not cover that choice."
+        f"Training ran from {len(runs)} starts, and {len(rivals)} ended in a different embedding that explains "
+        "the links about as well as this one. The intervals do not cover that choice."
     )
     return [Caveat(Risk.COVERAGE, problem, "Compare the results under other seeds.")]
 
