@@ -23,7 +23,7 @@ def replicate(rng: np.random.Generator, n: int, replication: int) -> Records:
     z = lh.simulate.uniform_ball(n, radius, dim, seed=rng)
     graph, beta = lh.simulate.latent_graph(z, r0, T, seed=rng), lh.simulate.smooth_field(z, radius).numpy()
     (X, y), model, records = sample(rng, beta), LinkModel(graph), []
-    for maker, points in (("GCN", gcn_points(graph, rng, n // 3)), ("gensim", gensim_points(graph, rng, 10))):
+    for maker, points in (("GCN", gcn_points(graph, rng, n // 3)), ("gensim", gensim_points(graph, rng, 5))):
         given = model.embedding(points)
         refined = LorentzEmbedder(seed=replication).fit(graph, start=points)
         about_given = {
@@ -32,7 +32,7 @@ def replicate(rng: np.random.Generator, n: int, replication: int) -> Records:
             "fresh_start_won": refined.info["runs"][0]["separation"] > 0,
         }
         for state, embedding, about in (("as given", given, about_given), ("refined", refined, {})):
-            for estimator in ("local", "field"):
+            for estimator in ["local"] if about else ["local", "field"]:
                 found = score(estimator, lh.fit(X, y, embedding, estimator=estimator), beta)
                 records += [record | about | {"maker": maker, "points": state} for record in found]
     return records

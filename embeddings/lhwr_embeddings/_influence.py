@@ -16,6 +16,8 @@ from .likelihood._pairs import PairSource
 from .likelihood._response import changes_without_links
 from .shared._manifolds import Hyperboloid
 
+_SAMPLING_ERROR = 0.05  # the most by which two estimates of a large graph's log-likelihood differ
+
 
 def link_influence(fit: Fit, graph: Any, term: Any, rows: Any = None, *, seed: int | None = 0) -> pd.Series:
     """By (source, target): how the mean estimate of ``term`` over ``rows`` would change without that link.
@@ -40,6 +42,8 @@ def link_influence(fit: Fit, graph: Any, term: Any, rows: Any = None, *, seed: i
     ends = ends[links[ends[:, 0], ends[:, 1]] > 0]
 
     likelihood = Likelihood(PairSource(links), Hyperboloid(), np.random.default_rng(seed))
+    if abs(likelihood.value(state) / embedding.info["log_likelihood"] - 1) > _SAMPLING_ERROR:
+        raise ValueError("These are other links than the embedding was trained on. Pass the graph that was embedded.")
     changes = changes_without_links(likelihood, state, gradient, torch.from_numpy(ends))
     index = pd.MultiIndex.from_arrays([embedded.nodes[column] for column in ends.T], names=["source", "target"])
     return pd.Series(changes, index, name="influence").iloc[np.argsort(-np.abs(changes), kind="stable")]

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Annotated, Any
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor, nn
 
@@ -14,6 +15,7 @@ from lhwr_torch.internal import (
     check_points,
     from_normal,
     inverse_length,
+    node_positions,
     to_normal,
     warn,
     wide,
@@ -125,6 +127,9 @@ class LinkModel(nn.Module):
         """At unit curvature."""
         if z is None:
             return from_normal(self.position)
+        if isinstance(z, Embedding | pd.DataFrame):
+            given = as_embedding(z, self.nodes, self.curvature)
+            return given.z[node_positions(given.nodes, self.nodes, "the graph"), 1:] * inverse_length(given.curvature)
         z = check_points(z, self.curvature)
         if z.ndim != 2 or len(z) != len(self.nodes):
             raise ValueError(
@@ -134,7 +139,10 @@ class LinkModel(nn.Module):
         return z[:, 1:] / self._unit
 
     def _normal(self, z: Any) -> Annotated[Tensor, "N d"]:
-        return within_limit(to_normal(self._spatial(z).detach().to("cpu", torch.float64)))
+        q = to_normal(self._spatial(z).detach().to("cpu", torch.float64))
+        if not q.isfinite().all():
+            raise ValueError("Some points are not finite, so training has diverged. Start again with a lower rate.")
+        return within_limit(q)
 
     def _reseeded(self) -> Likelihood:
         """So that a result does not depend on the calls before it, and changes none after it."""

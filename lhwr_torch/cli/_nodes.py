@@ -119,6 +119,8 @@ def _saved_embedding(recipe: Recipe, ids: pd.Series) -> Embedding:
         return [str(int(node) + shift if shift else node) for node in nodes]
 
     info |= {key: as_text(info.get(key, ())) for key in ("isolated", "unplaced", "supervised_nodes")}
+    if derivative := info.get("response_derivative"):
+        info["response_derivative"] = derivative | {key: as_text(derivative[key]) for key in ("nodes", "moved")}
     if "tree" in info:
         info["tree"] = info["tree"] | {"nodes": as_text(info["tree"]["nodes"])}
     return replace(embedding, nodes=pd.Index(as_text(embedding.nodes)), info=info)

@@ -62,8 +62,9 @@ class FieldEstimator:
     def restored(cls, rows: Rows, locations: Locations, settings: Settings, saved: dict[str, Any]) -> "FieldEstimator":
         parts = (saved[key] for key in ("variance", "decay", "node_variance", "sigma2"))
         prior = Prior(*(torch.tensor(part, dtype=torch.float64) for part in parts))
-        parts = (saved[key] for key in ("unseen_variance", "unseen_decay", "doubt"))
-        unseen = Unseen(*(torch.tensor(part, dtype=torch.float64) for part in parts))
+        doubt = saved.get("doubt", [0.0] * len(prior.node_variance))
+        of_unseen = saved["unseen_variance"], saved["unseen_decay"], doubt
+        unseen = Unseen(*(torch.tensor(part, dtype=torch.float64) for part in of_unseen))
         return cls(rows, locations, settings, (prior, unseen), saved["per_unit"])
 
     def choices(self) -> dict[str, Any]:

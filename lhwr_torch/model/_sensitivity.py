@@ -49,6 +49,8 @@ def _chosen(rows: Any, index: pd.Index) -> Annotated[np.ndarray, "n"]:
         if len(labels) != len(index):
             raise ValueError(f"A mask needs a value for each of the {len(index)} rows, but rows has {len(labels)}.")
         return np.asarray(aligned(rows, index, "rows"), bool)
+    if len(labels) == len(index) > 2 and labels.isin([0, 1]).all():
+        raise ValueError("rows holds a 0 or a 1 for each row. If it is a mask, convert it to booleans.")
     if not (known := among(labels, index)).all():
         raise ValueError(
             f"rows holds {some(labels[~known])}, which the index of X does not. Pass its labels, such as "

@@ -27,7 +27,7 @@ class Embedding:
     ``notes`` for its summary, ``unplaced`` and ``isolated`` for nodes whose location means nothing, and
     ``supervised_nodes`` for those whose response shaped the locations. ``response_derivative`` says how: it holds
     those rows' ``nodes`` and ``y``, the derivative ``by_response`` of ``R`` weights in them, ``[R, n]``, and the
-    ``motion`` of all points for each weight, ``[N, d, R]``.
+    ``motion`` of the ``moved`` nodes for each weight, ``[N, d, R]``.
     """
 
     z: Annotated[Tensor, "N d+1"]

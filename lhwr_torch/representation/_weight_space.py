@@ -18,7 +18,7 @@ MOST_PARAMETERS = 8000
 _RIGID_SD = 0.1  # in radians and curvature lengths
 # The true weights lose half a unit of log posterior for each one that the data determine.
 _TOLERATED_GAIN = 0.125
-_FREE_SHARE = 0.05  # of the points' sensitivity to the weights, in directions that the loss leaves open
+_FREE_SHARE = 0.05  # of a point's sensitivity to the weights, in directions that the loss leaves open
 
 
 @differentiating()
@@ -35,8 +35,14 @@ def laplace_factor(
     with torch.enable_grad():
         z, value = (given() if callable(given) else given for given in (points, loss))
         _check_outputs(z, value, curvature)
-        gradient = flat_gradient(value.reshape(()), weights)
-        hessian, by_weight = jacobian(gradient, weights), tall_jacobian(z[:, 1:].flatten(), weights)
+        try:
+            gradient = flat_gradient(value.reshape(()), weights)
+            hessian, by_weight = jacobian(gradient, weights), tall_jacobian(z[:, 1:].flatten(), weights)
+        except RuntimeError as error:
+            raise ValueError(
+                "The loss could not be differentiated twice. If backward() or a step has used these tensors, "
+                "compute them again, or pass the functions that compute them."
+            ) from error
     if not (hessian.isfinite().all() and by_weight.isfinite().all()):
         raise ValueError(
             "The derivatives of the loss or the points are not finite. Check for a distance of exactly zero."
@@ -53,7 +59,10 @@ def laplace_factor(
     precision.diagonal().add_(prior_precision)
     motion = without_rigid_motion(spatial, motion, stretch_matrix(to_normal(spatial), -2))
     root, free = _inverse_root(precision, torch.finfo(value.dtype).eps)
-    _check_determined(motion, root, free, wide(gradient.detach()))
+    _check_determined(motion, torch.cat([free, _held_only_by(rigid, root)], 1))
+    # Training may or may not have had the prior, as weight decay.
+    slope, decay = wide(gradient.detach()), prior_precision * torch.cat([part.detach().flatten() for part in weights])
+    _warn_unless_optimal(min(float((each @ root).square().sum()) / 2 for each in (slope, slope + decay)), root.shape[1])
     return (motion @ root / c).to(z.dtype)
 
 
@@ -101,22 +110,27 @@ def _inverse_root(precision: Annotated[Tensor, "P P"], eps: float) -> tuple[Tens
     values, vectors = torch.linalg.eigh(scale * precision * scale.mT)
     is_free = values.abs() <= 10 * eps * values.abs().max()
     vectors = scale * vectors
-    return vectors[:, ~is_free] * values[~is_free].abs().rsqrt(), torch.linalg.qr(vectors[:, is_free]).Q
+    return vectors[:, ~is_free] * values[~is_free].abs().rsqrt(), vectors[:, is_free]
 
 
-def _check_determined(
-    motion: Annotated[Tensor, "N d P"],
-    root: Annotated[Tensor, "P B"],
-    free: Annotated[Tensor, "P P-B"],
-    gradient: Annotated[Tensor, "P"],
-) -> None:
-    if (motion @ free).norm() > _FREE_SHARE * motion.norm():
+def _held_only_by(rigid: Annotated[Tensor, "k P"], root: Annotated[Tensor, "P B"]) -> Annotated[Tensor, "P open"]:
+    """The directions whose curvature all comes from the prior on rigid motion."""
+    _, shares, axes = torch.linalg.svd(rigid @ root, full_matrices=False)
+    return root @ axes[(shares - 1).abs() < 1e-6].mT
+
+
+def _check_determined(motion: Annotated[Tensor, "N d P"], free: Annotated[Tensor, "P open"]) -> None:
+    moved, sensitivity = (motion @ torch.linalg.qr(free).Q).flatten(1).norm(dim=1), motion.flatten(1).norm(dim=1)
+    excess = moved - _FREE_SHARE * sensitivity.maximum(sensitivity.mean())
+    if (excess > 0).any():
         raise ValueError(
-            f"The loss leaves {free.shape[1]} direction(s) of the parameters open, and they move the points. "
-            "Add the prior or weight decay to the loss, or pass prior_precision."
+            f"The loss leaves some directions of the parameters open, and they move the points, most of all number "
+            f"{int(excess.argmax())}. Add the prior or weight decay to the loss, or pass prior_precision."
         )
-    gain = float((gradient @ root).square().sum()) / 2
-    if gain > max(1, _TOLERATED_GAIN * root.shape[1]):
+
+
+def _warn_unless_optimal(gain: float, directions: int) -> None:
+    if gain > max(1, _TOLERATED_GAIN * directions):
         warn(
             f"The parameters are not at an optimum: the loss could still fall by about {gain:.3g}. The covariance "
             "leaves out that error. Train further, with the loss that you pass here."

@@ -12,7 +12,7 @@ from ._errors import Targets
 
 _LEVEL, _CRITICAL = 0.95, 1.96
 _CLEAR = 2.0  # standard errors
-_FEWEST_ROWS, _MOST_ROWS = 80, 1000  # to hold out; fewer could not show that the intervals cover too often
+_FEWEST_NODES, _MOST_ROWS = 80, 1000  # to hold out; fewer could not show that the intervals cover too often
 
 
 def prediction_variances(
@@ -32,7 +32,7 @@ def representation_share(estimator: LocalEstimator, rows: Rows, errors: str) -> 
     rank = np.random.default_rng(0).permutation(nodes.max() + 1)[nodes]
     is_held_out = rank < np.sort(rank)[min(_MOST_ROWS, len(nodes) // 3)]
     held_out, kept = np.flatnonzero(is_held_out), np.flatnonzero(~is_held_out)
-    if len(np.unique(nodes[held_out])) < _FEWEST_ROWS:
+    if len(np.unique(nodes[held_out])) < _FEWEST_NODES or estimator.locations.listed("supervised_nodes").any():
         return 1.0
     smaller, locations = estimator.on_subset(rows, kept), estimator.locations.subset(held_out)
     targets = Targets(smaller, locations, smaller.locations.index, smaller.estimates(locations.z))

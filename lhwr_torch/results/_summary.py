@@ -17,7 +17,8 @@ from ._verdict import Verdict, left_out_in_words, verdict
 _WIDTH = 100
 SUPERVISED = Caveat(
     Risk.ESTIMATES,
-    "The responses of these rows were used to learn their locations, so this fit and its intervals flatter the model.",
+    "The responses of these rows were used to learn their locations, so this fit flatters the model, and its "
+    "intervals allow for that at best roughly.",
     "Use lh.cross_fit, which keeps the two apart.",
 )
 FIXED_LOCATIONS = (

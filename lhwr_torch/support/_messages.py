@@ -11,7 +11,7 @@ from numbers import Integral
 from traceback import walk_stack
 from typing import Any
 
-_LIBRARIES = {"lhwr_torch", "lhwr_embeddings", "torch"}
+_LIBRARIES = {"lhwr_torch", "lhwr_embeddings", "torch", "contextlib"}
 _collector: ContextVar[list[str] | None] = ContextVar("collector", default=None)
 
 

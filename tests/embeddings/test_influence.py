@@ -75,6 +75,8 @@ def test_what_cannot_be_traced_is_refused(trained):
     for arguments, message in (
         ((lh.fit(X, y, embedding.z, k=30), graph, "a"), "objective='likelihood'"),
         ((fit, nx.path_graph(100), "a"), "Pass the graph that was embedded"),
+        ((fit, nx.relabel_nodes(graph, lambda node: 99 - node), "a"), "other links"),
+        ((fit, graph, "a", np.arange(100) % 2), "convert it to booleans"),
         ((fit, graph, "b"), "none of the fit's terms"),
         ((fit, graph, "a", [3, 100]), "rows holds 100"),
         ((fit, graph, "a", []), "names no row"),

@@ -147,6 +147,16 @@ def test_nodes_without_a_point_start_among_their_neighbours(trained):
     assert any(note.startswith("10 node(s) had no point") for note in refined.info["notes"])
 
 
+def test_a_table_of_points_meets_the_nodes_by_id_even_if_its_index_counts_up(trained):
+    *_, graph, embedding = trained
+    table, shuffled = pd.DataFrame(embedding.z.numpy()), nx.to_pandas_edgelist(graph)[::-1]
+    model, expected = LinkModel(shuffled, start=table), LinkModel(graph, start=embedding).loss().item()
+    assert [model.loss(z).item() for z in (None, table, table[::-1], embedding)] == pytest.approx([expected] * 4)
+    model.position.data[0] = torch.nan
+    with pytest.raises(ValueError, match="diverged"):
+        model.shortfall()
+
+
 def test_ranking_keeps_the_orientation_of_its_start():
     tree = nx.balanced_tree(2, 3)
     first = LorentzEmbedder(seed=0).fit(tree)

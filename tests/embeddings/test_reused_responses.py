@@ -20,6 +20,7 @@ def test_the_response_part_is_that_of_the_total_derivative_in_y(monkeypatch, nam
     (X, y, z), (x, observed, _), rng = examples.table(40), examples.tensors(40), np.random.default_rng(0)
     motion, by_response = (torch.tensor(0.07 * rng.standard_normal(shape)) for shape in ((40, 2, 3), (3, 40)))
     derivative = {"nodes": list(range(40)), "y": observed, "by_response": by_response, "motion": motion}
+    derivative["moved"] = derivative["nodes"]
     layer = module_with(PRIOR) if name == "field" else lh.LHWR(**OPTIONS[name])
     total = torch.autograd.functional.jacobian(
         lambda y: layer(x, y, lh.geometry.exp(z, motion @ by_response @ (y - observed))), observed
@@ -66,5 +67,9 @@ def test_only_the_responses_that_were_shown_count_twice_also_after_saving_and_pl
     predictions = [each.prediction_intervals(X[60:], placed) for each in (fit, lh.load(tmp_path / "fit"), plain)]
     assert predictions[0].equals(predictions[1])
     assert predictions[0]["se_response"].mean() > predictions[2]["se_response"].mean()
-    other = [lh.fit(X[:60], y[:60] ** 2, each, k=20).intervals() for each in (embedding, counted_once(embedding))]
+    reordered = lh.Embedding(embedding.z.flip(0), embedding.nodes[::-1], info=embedding.info)
+    rescaled = lh.fit(X[:60].rename_axis("node"), (2 * y[:60] - 1).astype("float32"), reordered, k=20)
+    np.testing.assert_allclose(rescaled.intervals()["se_response"], 2 * fit.intervals()["se_response"], rtol=0.01)
+    with pytest.warns(UserWarning, match="trained on another response"):
+        other = [lh.fit(X[:60], y[:60] ** 2, each, k=20).intervals() for each in (embedding, counted_once(embedding))]
     assert other[0].equals(other[1])

@@ -57,6 +57,17 @@ def test_weights_that_move_no_point_may_be_open_but_no_others():
         Covariance.from_model(points, lambda: weights[0] ** 2, weights)
 
 
+def test_one_open_node_is_refused_and_a_mode_under_weight_decay_is_an_optimum():
+    best = torch.tensor(np.random.default_rng(0).standard_normal((100, 2)))
+    spatial = best.clone().requires_grad_()
+    with pytest.raises(ValueError, match="most of all number 0"):
+        Covariance.from_model(lh.geometry.lift(spatial), 50 * (spatial - best)[1:].square().sum(), spatial)
+    found = Covariance.from_model(
+        lh.geometry.lift(spatial), 25 * (spatial - 2 * best).square().sum(), spatial, prior_precision=50
+    )
+    assert found.blocks().diagonal(0, 1, 2).max() < 0.02
+
+
 def test_a_model_short_of_its_optimum_draws_a_warning_and_bad_input_an_error(monkeypatch):
     points, loss, weights, _ = model()
     weights.data += 0.01

@@ -44,6 +44,24 @@ def information_root(
     return _in_columns_of(owner, at_owner, len(state.q)), _in_columns_of(partner, at_partner, len(nodes))
 
 
+def whitened_root(
+    root: Annotated[sparse.csr_array, "pairs n*d"], prior_precision: float, whitening: Annotated[Tensor, "n d d"]
+) -> Annotated[sparse.csr_array, "pairs+n*d n*d"]:
+    """``C = [R; I / s] W``, so that ``C'C = W'H W``."""
+    blocks = block_diagonal(whitening)
+    return sparse.vstack([root @ blocks, prior_precision**0.5 * blocks], format="csr")
+
+
+def whitening_of(blocks: Annotated[Tensor, "n d d"]) -> Annotated[Tensor, "n d d"]:
+    """``W_i`` with ``W_i' H_ii W_i = I``."""
+    return torch.linalg.inv(torch.linalg.cholesky(blocks)).mT.contiguous()
+
+
+def block_diagonal(blocks: Annotated[Tensor, "n d d"]) -> Annotated[sparse.csr_array, "n*d n*d"]:
+    n, d, _ = blocks.shape
+    return sparse.bsr_array((blocks.numpy(), np.arange(n), np.arange(n + 1)), shape=(n * d, n * d)).tocsr()
+
+
 def _in_columns_of(
     node: Annotated[Tensor, "pairs"], values: Annotated[Tensor, "pairs d"], n: int
 ) -> Annotated[sparse.csr_array, "pairs n*d"]:

@@ -12,7 +12,7 @@ from lhwr_torch import LocationCovariance
 from lhwr_torch.internal import Caveat, Risk, from_normal, over_ranges, stretch_matrix, without_rigid_motion
 
 from ._conjugate_gradients import solve
-from ._information import information_root
+from ._information import block_diagonal, information_root, whitened_root, whitening_of
 from ._model import Likelihood, State
 from ._pair_terms import score
 
@@ -93,11 +93,9 @@ def _drawn_factor(
     With ``C = [R; I / s] W`` and standard normal ``e``, the solution of ``C'C x = C'e`` has the covariance
     ``(W'H W)^-1``, so ``W x`` has ``H^-1``. See "The Laplace covariance" in docs/methods.md.
     """
-    n, size = len(blocks), root.shape[1]
     # W whitens each node's own block of H, which conditions the system well enough for float32.
-    whitening_blocks = torch.linalg.inv(torch.linalg.cholesky(blocks)).mT.contiguous().numpy()
-    whitening = sparse.bsr_array((whitening_blocks, np.arange(n), np.arange(n + 1)), shape=(size, size)).tocsr()
-    stacked = sparse.vstack([root @ whitening, prior_precision**0.5 * whitening], format="csr").astype(np.float32)
+    whitening = whitening_of(blocks)
+    stacked = whitened_root(root, prior_precision, whitening).astype(np.float32)
     streams = rng.spawn(draws)  # one for each draw, so that the number of threads changes nothing
 
     def solve_batch(first: int, last: int) -> tuple[Annotated[ndarray, "n*d batch"], bool]:
@@ -107,4 +105,4 @@ def _drawn_factor(
     batches = over_ranges(solve_batch, draws, _DRAWS_PER_BATCH)
     solutions = np.hstack([solution for solution, _ in batches])
     all_converged = all(converged for _, converged in batches)
-    return torch.from_numpy(whitening @ solutions / draws**0.5), all_converged
+    return torch.from_numpy(block_diagonal(whitening) @ solutions / draws**0.5), all_converged

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from lhwr_torch import Embedding
-from lhwr_torch.internal import find_ids, inverse_length, some, to_normal
+from lhwr_torch.internal import among, find_ids, inverse_length, some, to_normal
 
 from ..graphs._graph import Graph, binary
 from ._manifolds import within_limit
@@ -17,10 +17,12 @@ _JITTER = 1e-3  # parts points that coincide, which no gradient would
 
 
 def as_embedding(start: Any, nodes: pd.Index, curvature: float) -> Embedding:
-    """Bare points belong to the source's ``nodes`` in their order, and a table to those of its index."""
+    """Bare points belong to the source's ``nodes`` in their order, and a table to the ids of its index."""
     if isinstance(start, Embedding):
         return start
-    if isinstance(start, pd.DataFrame) and not start.index.equals(pd.RangeIndex(len(start))):
+    if isinstance(start, pd.DataFrame) and (
+        among(start.index, nodes).all() or not start.index.equals(pd.RangeIndex(len(start)))
+    ):
         return Embedding(start, start.index, curvature)
     if len(getattr(start, "shape", ())) != 2 or len(start) != len(nodes):
         raise ValueError(

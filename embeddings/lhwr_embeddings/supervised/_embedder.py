@@ -155,7 +155,9 @@ def _deformed(base: lh.Embedding, averaging: sparse.csr_array, info: dict[str, A
     if "response_derivative" in info:
         features = torch.cat([start, torch.from_numpy(averaging @ supervision["modes"].numpy())], 1)
         motion = unit * torch.einsum("nab,nf->nafb", stretch_matrix(q), features).flatten(2)
-        info = info | {"response_derivative": info["response_derivative"] | {"motion": motion}}
+        info = info | {
+            "response_derivative": info["response_derivative"] | {"moved": base.nodes.tolist(), "motion": motion}
+        }
     z = lh.geometry.lift(from_normal(q) * unit, base.curvature)
     inherited = {key: base.info[key] for key in _INHERITED if key in base.info}
     return lh.Embedding(z, base.nodes, base.curvature, covariance, inherited | info)
