@@ -2,12 +2,14 @@
 
 from collections.abc import Iterator
 
+import networkx as nx
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
 import lhwr_torch as lh
 from experiments.coverage import DESIGNS, sample
+from experiments.real_sets import load
 from experiments.study import Case, Records, Study, dot_figure, with_errors
 from lhwr_embeddings import LinkModel, LorentzEmbedder, link_influence
 
@@ -15,23 +17,32 @@ ROWS = 20  # the conclusion is the mean slope of one node's nearest rows
 
 
 def cases(quick: bool) -> Iterator[Case]:
-    for replication in range(1 if quick else 3):
-        for design in "A" if quick else "ABC":
+    for replication in range(1 if quick else 2):
+        for design in "A" if quick else ["A", "B", "C", "airports", "twitch_ptbr"]:
             yield {"design": design, "n": 60 if quick else 300, "links": 2 if quick else 20, "replication": replication}
 
 
-def replicate(rng: np.random.Generator, design: str, n: int, links: int, replication: int) -> Records:
+def simulated(rng: np.random.Generator, design: str, n: int) -> tuple[nx.Graph, pd.DataFrame, np.ndarray]:
     radius, r0, T, dim = DESIGNS[design]
     z = lh.simulate.uniform_ball(n, radius, dim, seed=rng)
-    graph, (X, y) = (
-        lh.simulate.latent_graph(z, r0, T, seed=rng),
-        sample(rng, lh.simulate.smooth_field(z, radius).numpy()),
-    )
+    return lh.simulate.latent_graph(z, r0, T, seed=rng), *sample(rng, lh.simulate.smooth_field(z, radius).numpy())
+
+
+def community(data: str, n: int, rank: int) -> tuple[nx.Graph, pd.DataFrame, np.ndarray]:
+    """One of those nearest to ``n`` nodes. On the whole graph, the sampling of pairs would drown one link's effect."""
+    real = load(data)
+    nodes = sorted(nx.community.louvain_communities(real.graph, seed=0), key=lambda part: abs(len(part) - n))[rank]
+    inside = real.X.index.isin(list(nodes))
+    return nx.Graph(real.graph.subgraph(nodes)), real.X[inside].iloc[:, 0].to_frame("x"), real.y[inside].to_numpy()
+
+
+def replicate(rng: np.random.Generator, design: str, n: int, links: int, replication: int) -> Records:
+    graph, X, y = simulated(rng, design, n) if design in DESIGNS else community(design, n, replication)
     embedding, refitter = LorentzEmbedder(seed=replication).fit(graph), LorentzEmbedder(uncertainty=None, seed=0)
     model = LinkModel(graph, start=embedding)
     covariance = lh.LocationCovariance.from_model(model.points, model.loss, model.parameters())
     from_model = lh.Embedding(embedding.z, embedding.nodes, covariance=covariance)
-    rows, records = lh.geometry.knn(z, ROWS)[1][0].numpy(), []
+    rows, records = X.index.isin(embedding.nodes[lh.geometry.knn(embedding.z, ROWS)[1][0].numpy()]), []
     for estimator in ("local", "field"):
         fit = lh.fit(X, y, embedding, estimator=estimator)
         influence, options = link_influence(fit, graph, "x", rows), {"estimator": estimator, "k": fit.k}

@@ -29,7 +29,7 @@ class _TrainedOnce(LorentzEmbedder):
 
 
 def cases(quick: bool) -> Iterator[Case]:
-    for replication in range(1 if quick else 3):
+    for replication in range(1 if quick else 2):
         for signal in ["weak"] if quick else SIGNALS:
             yield {
                 "signal": signal,

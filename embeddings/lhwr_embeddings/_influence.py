@@ -13,7 +13,7 @@ from ._labelling import unit_length
 from .graphs._graph import Graph, read_graph
 from .likelihood._model import Likelihood, State
 from .likelihood._pairs import PairSource
-from .likelihood._response import changes_without_links
+from .likelihood._response import Optimum
 from .shared._manifolds import Hyperboloid
 
 _SAMPLING_ERROR = 0.05  # the most by which two estimates of a large graph's log-likelihood differ
@@ -23,14 +23,14 @@ def link_influence(fit: Fit, graph: Any, term: Any, rows: Any = None, *, seed: i
     """By (source, target): how the mean estimate of ``term`` over ``rows`` would change without that link.
 
     The largest changes come first. ``fit`` is of either estimator, on an embedding of ``graph`` by the likelihood.
-    ``rows`` is a mask or holds labels of the index of ``X``; by default all count. The changes are of first order,
-    and hold the bandwidth or the field's scales. ``seed`` fixes the sample of a large graph's non-links.
+    ``rows`` is a mask or holds labels of the index of ``X``; by default all count. The changes are approximate, and hold
+    the bandwidth or the field's scales. At nodes with few links they are rough, so confirm one by removing the link and
+    embedding with ``start=``. ``seed`` fixes the sample of a large graph's non-links.
     """
     embedding = _checked_embedding(fit)
     embedded = _as_embedded(read_graph(graph), embedding)
     links, _ = embedded.links()
     order, unit = torch.tensor(find_ids(embedding.nodes, embedded.nodes)), unit_length(embedding.curvature)
-    gradient = unit * mean_estimate_gradient(fit, term, rows)[order]
     r0, T = embedding.info["r0"], embedding.info["T"]
     state = State(to_normal(embedding.z[order, 1:] / unit), r0 / T, unit / T)
 
@@ -44,7 +44,9 @@ def link_influence(fit: Fit, graph: Any, term: Any, rows: Any = None, *, seed: i
     likelihood = Likelihood(PairSource(links), Hyperboloid(), np.random.default_rng(seed))
     if abs(likelihood.value(state) / embedding.info["log_likelihood"] - 1) > _SAMPLING_ERROR:
         raise ValueError("These are other links than the embedding was trained on. Pass the graph that was embedded.")
-    changes = changes_without_links(likelihood, state, gradient, torch.from_numpy(ends))
+    optimum = Optimum(likelihood, state)
+    gradient = unit * mean_estimate_gradient(fit, term, rows, unit * optimum.steps[order.argsort()])[order]
+    changes = optimum.changes_without_links(gradient, torch.from_numpy(ends))
     index = pd.MultiIndex.from_arrays([embedded.nodes[column] for column in ends.T], names=["source", "target"])
     return pd.Series(changes, index, name="influence").iloc[np.argsort(-np.abs(changes), kind="stable")]
 

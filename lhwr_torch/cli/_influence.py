@@ -28,7 +28,7 @@ class Influence(NamedTuple):
         table = self.links[:_PRINTED].to_string(
             index=False, formatters={"influence": "{:+.2g}".format}, max_colwidth=40
         )
-        return f"{heading}\n{table}"
+        return f"{heading}\n{table}\nAt nodes with few links these figures are rough."
 
 
 def check_influence(study: Study, terms: pd.Index, term: str) -> None:

@@ -64,8 +64,10 @@ class Estimator(Protocol):
     ) -> Annotated[Tensor, "m p B"]:
         """``J`` times some moves of the points of ``targets``, in frame coordinates."""
 
-    def location_gradient(self, weights: Annotated[Tensor, "n"], term: int) -> Annotated[Tensor, "N d"]:
-        """That of a weighted sum of one term's estimates at the rows, in frame coordinates."""
+    def location_gradient(
+        self, weights: Annotated[Tensor, "n"], term: int, steps: Annotated[Tensor, "N d d"]
+    ) -> Annotated[Tensor, "N d"]:
+        """That of a weighted sum of one term's estimates at the rows, for moves as long as the ``steps``."""
 
     def apply(self, responses: Annotated[Tensor, "n B"], at: Annotated[Tensor, "m D"]) -> Annotated[Tensor, "m p B"]:
         """``A`` times other responses."""

@@ -30,6 +30,7 @@ from ..smoothing._statistics import Calibration, fit_statistics
 from ..support._modes import differentiating, ordinary, without_autocast
 from ..uncertainty._averages import SumError
 from ..uncertainty._local_motion import check_oriented
+from ..uncertainty._saturation import independent_probes
 from ._estimator import SamplingError
 from ._field_notes import field_notes
 
@@ -184,12 +185,12 @@ class FieldEstimator:
         return (self.basis @ changes)[position]
 
     @differentiating()
-    def location_gradient(self, weights: Annotated[Tensor, "n"], term: int) -> Annotated[Tensor, "N d"]:
-        locations = self.locations
-        by_site = site_gradient(self.fields, weights, self.basis[term])
-        points, index = ordinary(locations.points), ordinary(locations.index)
-        no_errors = points.new_zeros(len(points), self.metric.dimension(points), 0)
-        return self._moves(points, index, no_errors).pulled_back(by_site, index[self.rows.source])
+    def location_gradient(
+        self, weights: Annotated[Tensor, "n"], term: int, steps: Annotated[Tensor, "N d d"]
+    ) -> Annotated[Tensor, "N d"]:
+        points, index = ordinary(self.locations.points), ordinary(self.locations.index)
+        moves, nodes = self._moves(points, index, independent_probes(ordinary(steps))), index[self.rows.source]
+        return moves.pulled_back(site_gradient(self.fields, weights, self.basis[term], moves.of(nodes)), nodes)
 
     def apply(self, responses: Annotated[Tensor, "n B"], at: Annotated[Tensor, "m D"]) -> Annotated[Tensor, "m p B"]:
         return self.basis @ self.posterior.apply(times(self.rows.turn, responses), self.space.charts.sites(at))

@@ -165,8 +165,10 @@ class LocalEstimator:
         regression, recentered = self.regression, self.settings.option("reference") is None
         return LocalMotion(regression.smoother, regression.x, regression.y, points, training, recentered)
 
-    def location_gradient(self, weights: Annotated[Tensor, "n"], term: int) -> Annotated[Tensor, "N d"]:
-        return self._motion(self.locations.points, self.locations.index).of_sums(weights[None])[:, :, 0, term]
+    def location_gradient(
+        self, weights: Annotated[Tensor, "n"], term: int, steps: Annotated[Tensor, "N d d"]
+    ) -> Annotated[Tensor, "N d"]:
+        return self._motion(self.locations.points, self.locations.index).of_sums(weights[None], steps)[:, :, 0, term]
 
     def changes(
         self, targets: Locations, training: Annotated[Tensor, "n"], moves: Annotated[Tensor, "N d B"]

@@ -8,18 +8,22 @@ from torch import Tensor
 from ..fields._charts import GEODESIC
 from ..fields._space import gap_of, separations
 from ..support._progress import progress
+from ..uncertainty._saturation import LINEAR_DISTANCE, damping
 from ._fitted import FittedPrior
+from ._kernel_changes import ChartPoints, separation_error
+from ._moves import Moving
 from ._prior import correlation
 
 _PAIRS_PER_CHUNK = 1 << 17
 
 
 def site_gradient(
-    fitted: FittedPrior, weights: Annotated[Tensor, "n"], combination: Annotated[Tensor, "p"]
+    fitted: FittedPrior, weights: Annotated[Tensor, "n"], combination: Annotated[Tensor, "p"], probes: Moving
 ) -> Annotated[Tensor, "r c F"]:
     """Of ``sum_i weight_i combination' beta(z_i)`` in standardised terms, by the sites of the condensed rows.
 
-    It changes as ``sum_k left_k' kernel_k right_k`` does, with ``left`` and ``right`` held.
+    It changes as ``sum_k left_k' kernel_k right_k`` does, with ``left`` and ``right`` held. Pairs whose geodesic
+    gap the ``probes`` change too much are damped.
     """
     rows, sites, prior, posterior = fitted.rows, fitted.space.rows, fitted.prior, fitted.posterior
     operator = combination @ posterior.summed_operators(fitted.all_rows.rows, weights[None])[0]
@@ -28,7 +32,9 @@ def site_gradient(
     left = aims[:, None] * combination - operator[:, None] * rows.x
     right = rows.x * posterior.all_row_weights()[:, None]
     gradient = torch.zeros_like(sites)
-    parts = torch.arange(len(sites)).split(max(1, _PAIRS_PER_CHUNK // len(sites)))
+    probed = ChartPoints.of(sites[:, GEODESIC], probes.moves[:, GEODESIC], GEODESIC)
+    size = max(1, _PAIRS_PER_CHUNK // len(sites))
+    parts = [slice(start, start + size) for start in range(0, len(sites), size)]
     for part in progress(parts, "Derivatives", len(parts)):
         for chart in prior.variance.any(1).nonzero()[:, 0].tolist():
             separation = separations(sites[part], sites, chart)
@@ -39,7 +45,9 @@ def site_gradient(
                 decay = prior.decay[chart, term]
                 slope -= decay * prior.variance[chart, term] * both.mul_(correlation(gap, decay))
             if chart == GEODESIC:
-                slope *= 2 / (1 + 2 * separation)
+                gap_slope = 2 / (1 + 2 * separation)
+                gap_error = gap_slope * separation_error(probed.part(part), probed, separation)
+                slope *= gap_slope * damping(gap_error, LINEAR_DISTANCE)
             gradient[part, chart] = _through_separations(sites[part, chart], sites[:, chart], separation, slope)
     return gradient
 

@@ -14,7 +14,7 @@ from ._prior import Prior, correlation
 _PAIRS_PER_CHUNK = 1 << 18
 
 
-class _Points(NamedTuple):
+class ChartPoints(NamedTuple):
     """In one chart, where the separation is ``|u - u'|^2 s s'``."""
 
     u: Annotated[Tensor, "m d"]
@@ -24,13 +24,13 @@ class _Points(NamedTuple):
     dlog_s: Annotated[Tensor, "m B"]
 
     @classmethod
-    def of(cls, sites: Annotated[Tensor, "m F"], moves: Annotated[Tensor, "m F B"], chart: int) -> "_Points":
+    def of(cls, sites: Annotated[Tensor, "m F"], moves: Annotated[Tensor, "m F B"], chart: int) -> "ChartPoints":
         width = 1 if chart == RADIAL else sites.shape[1] - 1
         u, du = sites[:, :width], moves[:, :width].contiguous()
         return cls(u, sites[:, -1], du, (u[..., None] * du).sum(1), moves[:, -1] / sites[:, -1:])
 
-    def part(self, rows: slice) -> "_Points":
-        return _Points(*(values[rows] for values in self))
+    def part(self, rows: slice) -> "ChartPoints":
+        return ChartPoints(*(values[rows] for values in self))
 
 
 def kernel_sum_changes(
@@ -41,16 +41,16 @@ def kernel_sum_changes(
     total = weights.new_zeros(charts, len(targets.sites), p, targets.moves.shape[3])
     size = max(1, _PAIRS_PER_CHUNK // count)
     for chart in prior.variance.any(1).nonzero()[:, 0].tolist():
-        here, there = (_Points.of(each.sites[:, chart], each.moves[:, chart], chart) for each in (targets, sources))
+        here, there = (ChartPoints.of(each.sites[:, chart], each.moves[:, chart], chart) for each in (targets, sources))
         here_probed, there_probed = (
-            _Points.of(each.sites[:, chart], probes(each.moves[:, chart]), chart) for each in (targets, sources)
+            ChartPoints.of(each.sites[:, chart], probes(each.moves[:, chart]), chart) for each in (targets, sources)
         )
         for start in range(0, len(targets.sites), size):
             rows = slice(start, start + size)
             separation = separations(targets.sites[rows], sources.sites, chart)
             gap, pull_back = torch.func.vjp(lambda values, chart=chart: gap_of(chart, values), separation)[:2]
             (gap_slope,) = pull_back(torch.ones_like(gap))
-            gap_error = gap_slope * _separation_error(here_probed.part(rows), there_probed, separation)
+            gap_error = gap_slope * separation_error(here_probed.part(rows), there_probed, separation)
             for term in prior.variance[chart].nonzero()[:, 0].tolist():
                 decay = prior.decay[chart, term]
                 # A correlation is linear only while its exponent changes by less than one.
@@ -62,7 +62,7 @@ def kernel_sum_changes(
 
 
 def _summed_changes(
-    here: _Points, there: _Points, separation: Annotated[Tensor, "m K"], slope: Annotated[Tensor, "m K"]
+    here: ChartPoints, there: ChartPoints, separation: Annotated[Tensor, "m K"], slope: Annotated[Tensor, "m K"]
 ) -> Annotated[Tensor, "m B"]:
     """``sum_j slope_j (2 s s_j (u - u_j) . (du - du_j) + separation_j (dlog s + dlog s_j))``, multiplied out.
 
@@ -75,7 +75,9 @@ def _summed_changes(
     return of_target + by_step @ there.u_du - (here.u[..., None] * mean_move).sum(1) + by_scale @ there.dlog_s
 
 
-def _separation_error(here: _Points, there: _Points, separation: Annotated[Tensor, "m K"]) -> Annotated[Tensor, "m K"]:
+def separation_error(
+    here: ChartPoints, there: ChartPoints, separation: Annotated[Tensor, "m K"]
+) -> Annotated[Tensor, "m K"]:
     """The root of the sum of squares, over the moves, of the same change for each single pair."""
     left = torch.cat(
         [here.u_du[:, None], torch.ones_like(here.u_du[:, None]), -here.u[..., None].expand_as(here.du), -here.du], 1

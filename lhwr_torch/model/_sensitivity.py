@@ -20,8 +20,13 @@ def embedding_of(fit: Fit) -> Embedding | None:
     return fit.internal.locations.embedding
 
 
-def mean_estimate_gradient(fit: Fit, term: Any, rows: Any) -> Annotated[Tensor, "N d"]:
-    """That of the mean estimate of ``term`` over some ``rows``, in the frames of all points. The settings are held."""
+def mean_estimate_gradient(
+    fit: Fit, term: Any, rows: Any, steps: Annotated[Tensor, "N d d"]
+) -> Annotated[Tensor, "N d"]:
+    """That of the mean estimate of ``term`` over some ``rows``, in the frames of all points. The settings are held.
+
+    It is meant for moves about as long as each node's ``steps``, and is damped where it would not hold that far.
+    """
     result = fit.internal
     terms, chosen = result.rows.x.columns, _chosen(rows, result.rows.x.index)
     if term not in terms.tolist():
@@ -34,7 +39,9 @@ def mean_estimate_gradient(fit: Fit, term: Any, rows: Any) -> Annotated[Tensor, 
             f"{int(undefined.sum())} row(s) have a singular fit or a node without links, and are left out of the mean."
         )
     chosen = chosen & ~undefined
-    return result.estimator.location_gradient(torch.from_numpy(chosen / chosen.sum()), terms.tolist().index(term))
+    return result.estimator.location_gradient(
+        torch.from_numpy(chosen / chosen.sum()), terms.tolist().index(term), steps
+    )
 
 
 def _chosen(rows: Any, index: pd.Index) -> Annotated[np.ndarray, "n"]:

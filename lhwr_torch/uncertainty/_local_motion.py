@@ -7,7 +7,8 @@ from typing import Annotated, NamedTuple
 import torch
 from torch import Tensor
 
-from ..geometry._metrics import Metric, PoincareEuclidean, Precomputed, Tangent
+from ..geometry import _ball
+from ..geometry._metrics import Lorentz, Metric, PoincareEuclidean, Precomputed, Tangent
 from ..representation._factored import FactoredCovariance, push
 from ..smoothing._least_squares import constant_column
 from ..smoothing._neighborhoods import Neighborhoods
@@ -15,6 +16,7 @@ from ..smoothing._smoother import Smoother, in_target_order
 from ..support._modes import differentiating, ordinary, wide
 from ..support._progress import progress
 from ._reverse_mode import column_gradients
+from ._saturation import LINEAR_DISTANCE, damping
 
 
 class _Block(NamedTuple):
@@ -97,22 +99,28 @@ class LocalMotion:
         return in_target_order(results, self._x.new_zeros(0, self._x.shape[1], moves.shape[2]))
 
     @differentiating()
-    def of_sums(self, weights: Annotated[Tensor, "G n"]) -> Annotated[Tensor, "N d G p"]:
-        """``J'`` for weighted sums of the estimates at the rows."""
-        count, width = self._charts.shape
+    def of_sums(
+        self, weights: Annotated[Tensor, "G n"], steps: Annotated[Tensor, "N d d"] | None = None
+    ) -> Annotated[Tensor, "N d G p"]:
+        """``J'`` for weighted sums of the estimates at the rows; with ``steps``, damped to hold for moves that long."""
+        (count, _, d), p = self._motion.shape, self._x.shape[1]
         (summed,) = weights.any(0).nonzero(as_tuple=True)
-        by_chart = self._x.new_zeros(len(weights) * count, self._x.shape[1], width)
+        total = self._x.new_zeros(len(weights) * count, p, d)
+        by_reference = self._x.new_zeros(len(weights), p, d + 1)
         for block in self._blocks(self._index[summed]):
-            by_neighbor, of_block = block.by_chart.transpose(1, 2), weights[:, summed[block.targets]]
-            pairs = of_block.nonzero()
-            for sums, targets in (part.unbind(1) for part in pairs.split(len(block.targets))):
-                terms = by_neighbor[targets] * of_block[sums, targets, None, None, None]
-                by_chart.index_add_(0, (sums[:, None] * count + block.nodes[targets]).flatten(), terms.flatten(0, 1))
-        by_chart = by_chart.unflatten(0, (len(weights), count))
-        jacobian = torch.einsum("gnpf,nfd->ndgp", by_chart, self._motion)
+            jacobian, of_block = self._in_frames(block), weights[:, summed[block.targets]]
+            if steps is not None and isinstance(self._smoother.metric, Lorentz):
+                jacobian = _damped(jacobian, self._charts[block.nodes], steps[block.nodes])
+            for sums, targets in (part.unbind(1) for part in of_block.nonzero().split(len(block.targets))):
+                terms = jacobian.transpose(1, 2)[targets] * of_block[sums, targets, None, None, None]
+                total.index_add_(0, (sums[:, None] * count + block.nodes[targets]).flatten(), terms.flatten(0, 1))
+            if self._drift is not None:
+                by_reference += torch.einsum(
+                    "gm,mpa->gpa", of_block, push(block.by_chart, block.nodes, self._drift.charts)
+                )
+        jacobian = total.unflatten(0, (len(weights), count)).permute(1, 3, 0, 2)
         if self._drift is not None:
-            by_reference = torch.einsum("gnpf,nfa->agp", by_chart, self._drift.charts)
-            jacobian = jacobian + torch.einsum("nda,agp->ndgp", self._drift.by_nodes, by_reference)
+            return jacobian + torch.einsum("nda,gpa->ndgp", self._drift.by_nodes, by_reference)
         return jacobian
 
     def _blocks(self, at: Annotated[Tensor, "m"]) -> Iterator[_Block]:
@@ -123,6 +131,19 @@ class LocalMotion:
 
     def _in_frames(self, block: _Block) -> Annotated[Tensor, "m p K d"]:
         return torch.einsum("mpkf,mkfd->mpkd", block.by_chart, self._motion[block.nodes])
+
+
+def _damped(
+    jacobian: Annotated[Tensor, "m p K d"], charts: Annotated[Tensor, "m K F"], steps: Annotated[Tensor, "m K d d"]
+) -> Annotated[Tensor, "m p K d"]:
+    """Less of what passes through each distance to the target, the last node, that the steps would change too much."""
+    target, neighbors = charts[:, -1:], charts[:, :-1]
+    to_target = torch.nn.functional.normalize(_ball.log(neighbors, target), dim=2)
+    to_neighbor = torch.nn.functional.normalize(_ball.log(target, neighbors), dim=2)
+    changes = torch.cat([(to_target[..., None] * steps[:, :-1]).sum(2), to_neighbor @ steps[:, -1]], 2)
+    excess = torch.einsum("mpkd,mkd->mpk", jacobian[:, :, :-1], to_target)
+    excess *= 1 - damping(changes.norm(dim=2), LINEAR_DISTANCE)[:, None]
+    return jacobian - torch.cat([excess[..., None] * to_target[:, None], (excess @ to_neighbor)[:, :, None]], 2)
 
 
 def check_differentiable(smoother: Smoother) -> None:

@@ -24,6 +24,12 @@ def probes(root: Annotated[Tensor, "... B"]) -> Annotated[Tensor, "... probes"]:
     return root @ torch.from_numpy(signs / _PROBES**0.5).to(root)
 
 
+def independent_probes(roots: Annotated[Tensor, "N d d"]) -> Annotated[Tensor, "N d probes"]:
+    """The same for nodes that move independently."""
+    draws = np.random.default_rng(0).standard_normal((*roots.shape[:2], _PROBES))
+    return roots @ torch.from_numpy(draws / _PROBES**0.5).to(roots)
+
+
 def damping(size: Tensor, limit: float | Tensor) -> Tensor:
     """The factor that cuts a change with the standard deviation ``size`` to the ``limit``."""
     return (size / limit).clamp(min=1).reciprocal()

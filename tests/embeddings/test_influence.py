@@ -6,7 +6,7 @@ import torch
 
 import lhwr_torch as lh
 from lhwr_embeddings import LorentzEmbedder, link_influence
-from lhwr_torch.internal import mean_estimate_gradient
+from lhwr_torch.internal import mean_estimate_gradient, stretch_matrix, to_normal
 from lhwr_torch.kriging import _fitted, _layout
 from tests import examples
 from tests.kriging.test_field import NONE, PRIOR, module_with, repeated
@@ -32,14 +32,31 @@ def test_the_gradient_of_a_mean_estimate_equals_finite_differences(known_prior, 
     layer, extra = (module_with(PRIOR), {"nodes": nodes}) if name == "field" else (lh.LHWR(**OPTIONS[name]), {})
     with torch.no_grad():
         expected = examples.finite_differences(lambda z: layer(x, y, z[nodes], **extra)[nodes < 6, 0].mean(), z)
-    np.testing.assert_allclose(mean_estimate_gradient(fit, "Intercept", range(6)).flatten(), expected, atol=1e-6)
+    np.testing.assert_allclose(
+        mean_estimate_gradient(fit, "Intercept", range(6), torch.zeros(25, 2, 2).double()).flatten(),
+        expected,
+        atol=1e-6,
+    )
+
+
+@pytest.mark.parametrize("name", ["local", "field"])
+def test_far_twins_give_the_gradient_no_spike_and_a_rotation_still_changes_nothing(known_prior, name):
+    X, y, z = examples.table(40)
+    z[:2] = lh.geometry.from_polar([8.0, 8.0], [1.0, 1.001])
+    fit, q = lh.fit(X, y, z, **OPTIONS[name]), to_normal(z[:, 1:])
+    steps = 0.3 * stretch_matrix(q)
+    plain, damped = (mean_estimate_gradient(fit, "a", None, size * steps) for size in (0, 1))
+    assert (damped[0] @ steps[0]).norm() < 0.1 * (plain[0] @ steps[0]).norm()
+    turning = (damped * torch.stack([-z[:, 2], z[:, 1]], 1)).sum(1)
+    assert turning.sum().abs() < 1e-6 * turning.abs().sum()
 
 
 def test_a_large_tables_gradient_stays_close_to_the_exact_one(known_prior, monkeypatch):
     X, y, z = examples.table(700)
-    exact = mean_estimate_gradient(lh.fit(X, y, z, estimator="field"), "a", z[:, 1] > 1)
+    steps = torch.zeros(700, 2, 2).double()
+    exact = mean_estimate_gradient(lh.fit(X, y, z, estimator="field"), "a", z[:, 1] > 1, steps)
     monkeypatch.setattr(_layout, "EXACT_UP_TO", 100)
-    found = mean_estimate_gradient(lh.fit(X, y, z, estimator="field"), "a", z[:, 1] > 1)
+    found = mean_estimate_gradient(lh.fit(X, y, z, estimator="field"), "a", z[:, 1] > 1, steps)
     assert (found - exact).norm() < 0.1 * exact.norm()
 
 
