@@ -23,9 +23,9 @@ def link_influence(fit: Fit, graph: Any, term: Any, rows: Any = None, *, seed: i
     """By (source, target): how the mean estimate of ``term`` over ``rows`` would change without that link.
 
     The largest changes come first. ``fit`` is of either estimator, on an embedding of ``graph`` by the likelihood.
-    ``rows`` is a mask or holds labels of the index of ``X``; by default all count. The changes are approximate, and hold
-    the bandwidth or the field's scales. At nodes with few links they are rough, so confirm one by removing the link and
-    embedding with ``start=``. ``seed`` fixes the sample of a large graph's non-links.
+    ``rows`` is a mask or holds labels of the index of ``X``; by default all count. ``seed`` fixes the sample of a large
+    graph's non-links. The changes are approximate, and hold the bandwidth or the field's scales. At nodes with few
+    links they are rough, so confirm one by removing the link and embedding with ``start=``.
     """
     embedding = _checked_embedding(fit)
     embedded = _as_embedded(read_graph(graph), embedding)

@@ -25,6 +25,10 @@ FIXED_LOCATIONS = (
     "Intervals hold no representation error: locations treated as fixed. That is, they take each row's place in the "
     "tree, graph or map as exactly known."
 )
+_OWN_POINTS = (
+    "The locations come from a model of your own, and no interval holds an error that it makes systematically. If they "
+    "embed a graph, LinkModel(graph).embedding(z) measures how much worse they explain the links than refined ones."
+)
 
 
 class Summary(str):
@@ -151,6 +155,11 @@ def notes_on(result: Result) -> list[str]:
             f"The representation term rests on {draws} random draws, so each se_representation is uncertain by "
             f"about {(2 * draws) ** -0.5:.0%}."
         )
+    if (
+        locations.embedding is not None
+        and not {"objective", "feature_map", "supervision"} & locations.embedding.info.keys()
+    ):
+        notes.append(_OWN_POINTS)
     if locations.listed("supervised_nodes").any():
         notes.append(SUPERVISED)
     return [*notes, *with_caveats(locations.info("notes"), locations.info("caveats"))]

@@ -107,7 +107,8 @@ def _shortened(vectors: Annotated[Tensor, "... d"], most: float) -> Annotated[Te
 def _odds_and_slope(ends: State) -> tuple[Annotated[Tensor, "L 1 1"], Annotated[Tensor, "L 2 d"]]:
     with torch.enable_grad():
         q = ends.q.detach().requires_grad_()
-        odds = log_odds(*chart_of(q).unbind(1), ends.a, ends.b)
+        charts = chart_of(q)
+        odds = log_odds(charts[:, 0], charts[:, 1], ends.a, ends.b)
         return odds.detach()[:, None, None], torch.autograd.grad(odds.sum(), q)[0]
 
 
