@@ -44,7 +44,7 @@ def report(records: pd.DataFrame) -> tuple[dict[str, pd.DataFrame], Figure]:
     table["se_over_rmse"] = cells["variance"].mean() ** 0.5 / table["rmse"]
     given = records[records["points"] == "as given"].groupby("maker")[["warned", "shortfall", "fresh_start_won"]]
     tables = {"coverage": table, "given": given.mean().astype(float)}
-    return tables, dot_figure(table["total"], table["total_mcse"], "coverage of 95% intervals", 0.95)
+    return tables, dot_figure(table["total"], "coverage of 95% intervals", 0.95, table["total_mcse"])
 
 
 STUDY = Study("given_points", cases, replicate, report)

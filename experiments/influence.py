@@ -10,16 +10,15 @@ from matplotlib.figure import Figure
 import lhwr_torch as lh
 from experiments.coverage import DESIGNS, sample
 from experiments.real_sets import load
-from experiments.study import Case, Records, Study, dot_figure, with_errors
+from experiments.study import Case, Records, Study, dot_figure
 from lhwr_embeddings import LinkModel, LorentzEmbedder, link_influence
 
 ROWS = 20  # the conclusion is the mean slope of one node's nearest rows
 
 
 def cases(quick: bool) -> Iterator[Case]:
-    for replication in range(1 if quick else 2):
-        for design in "A" if quick else ["A", "B", "C", "airports", "twitch_ptbr"]:
-            yield {"design": design, "n": 60 if quick else 300, "links": 2 if quick else 20, "replication": replication}
+    for design in "A" if quick else ["A", "B", "C", "airports", "twitch_ptbr"]:
+        yield {"design": design, "n": 60 if quick else 300, "links": 2 if quick else 20}
 
 
 def simulated(rng: np.random.Generator, design: str, n: int) -> tuple[nx.Graph, pd.DataFrame, np.ndarray]:
@@ -28,17 +27,17 @@ def simulated(rng: np.random.Generator, design: str, n: int) -> tuple[nx.Graph, 
     return lh.simulate.latent_graph(z, r0, T, seed=rng), *sample(rng, lh.simulate.smooth_field(z, radius).numpy())
 
 
-def community(data: str, n: int, rank: int) -> tuple[nx.Graph, pd.DataFrame, np.ndarray]:
-    """One of those nearest to ``n`` nodes. On the whole graph, the sampling of pairs would drown one link's effect."""
+def community(data: str, n: int) -> tuple[nx.Graph, pd.DataFrame, np.ndarray]:
+    """The one nearest to ``n`` nodes. On the whole graph, the sampling of pairs would drown one link's effect."""
     real = load(data)
-    nodes = sorted(nx.community.louvain_communities(real.graph, seed=0), key=lambda part: abs(len(part) - n))[rank]
+    nodes = min(nx.community.louvain_communities(real.graph, seed=0), key=lambda part: abs(len(part) - n))
     inside = real.X.index.isin(list(nodes))
     return nx.Graph(real.graph.subgraph(nodes)), real.X[inside].iloc[:, 0].to_frame("x"), real.y[inside].to_numpy()
 
 
-def replicate(rng: np.random.Generator, design: str, n: int, links: int, replication: int) -> Records:
-    graph, X, y = simulated(rng, design, n) if design in DESIGNS else community(design, n, replication)
-    embedding, refitter = LorentzEmbedder(seed=replication).fit(graph), LorentzEmbedder(uncertainty=None, seed=0)
+def replicate(rng: np.random.Generator, design: str, n: int, links: int) -> Records:
+    graph, X, y = simulated(rng, design, n) if design in DESIGNS else community(design, n)
+    embedding, refitter = LorentzEmbedder(seed=0).fit(graph), LorentzEmbedder(uncertainty=None, seed=0)
     model = LinkModel(graph, start=embedding)
     covariance = lh.LocationCovariance.from_model(model.points, model.loss, model.parameters())
     from_model = lh.Embedding(embedding.z, embedding.nodes, covariance=covariance)
@@ -66,10 +65,8 @@ def replicate(rng: np.random.Generator, design: str, n: int, links: int, replica
 
 
 def report(records: pd.DataFrame) -> tuple[dict[str, pd.DataFrame], Figure]:
-    cells = records.groupby(["design", "estimator"])
-    table = with_errors(cells[["correlation", "slope", "from_model_error"]]).assign(lowest=cells["correlation"].min())
-    name = "correlation of the influences with the real changes"
-    return {"influence": table}, dot_figure(table["correlation"], table["correlation_mcse"], name, 1)
+    table = records.set_index(["design", "estimator"])[["correlation", "slope", "from_model_error"]]
+    return {"influence": table}, dot_figure(table["correlation"], "correlation with the real changes", 1)
 
 
 STUDY = Study("influence", cases, replicate, report)

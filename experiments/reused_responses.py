@@ -37,7 +37,7 @@ def cases(quick: bool) -> Iterator[Case]:
                 "redraws": 2 if quick else 30,
                 "replication": replication,
             }
-    for replication in range(1 if quick else 20):
+    for replication in range(1 if quick else 10):
         yield {"signal": "strong", "n": 90 if quick else 300, "redraws": 0, "replication": replication}
 
 
@@ -90,7 +90,7 @@ def report(records: pd.DataFrame) -> tuple[dict[str, pd.DataFrame], Figure]:
     cells = records.groupby(["field", "term"])
     coverage = with_errors(cells[["total"]]).assign(rmse=cells["squared_error"].mean() ** 0.5)
     coverage["se_over_rmse"] = cells["variance"].mean() ** 0.5 / coverage["rmse"]
-    figure = dot_figure(ratios["ratio"], ratios["ratio_mcse"], "stated variance over the real one", 1)
+    figure = dot_figure(ratios["ratio"], "stated variance over the real one", 1, ratios["ratio_mcse"])
     return {"variance": ratios, "coverage": coverage.rename_axis(["fit", "term"])}, figure
 
 

@@ -82,13 +82,13 @@ def with_errors(groups: Any) -> pd.DataFrame:
     return pd.concat([part for name in means for part in (means[name], errors[name].rename(f"{name}_mcse"))], axis=1)
 
 
-def dot_figure(values: pd.Series, errors: pd.Series, name: str, aim: float) -> Figure:
+def dot_figure(values: pd.Series, name: str, aim: float, errors: pd.Series | None = None) -> Figure:
     """A dot for each cell of a table, and a line at the ``aim``."""
     figure = Figure(figsize=(7.5, 1 + 0.3 * len(values)), layout="constrained")
     ax, labels = figure.subplots(), [", ".join(map(str, key)) for key in values.index]
     ax.axvline(aim, color="0.6")
-    ax.errorbar(values, labels, xerr=2 * errors.fillna(0), fmt="o", color=COLORS[0])
-    ax.set(xlabel=f"{name}, with two Monte Carlo errors", ylim=(len(values) - 0.5, -0.5))
+    ax.errorbar(values, labels, xerr=None if errors is None else 2 * errors.fillna(0), fmt="o", color=COLORS[0])
+    ax.set(xlabel=name if errors is None else f"{name}, with two Monte Carlo errors", ylim=(len(values) - 0.5, -0.5))
     return figure
 
 
