@@ -61,9 +61,11 @@ def test_a_large_tables_gradient_stays_close_to_the_exact_one(known_prior, monke
 
 
 @pytest.mark.parametrize("name", ["local", "field"])
-def test_influences_predict_really_removing_a_link(trained, name):
+def test_influences_predict_really_removing_a_link_at_the_same_settings(trained, monkeypatch, name):
     X, y, graph, embedding, rows = trained
     fit = lh.fit(X, y, embedding, **OPTIONS[name])
+    fields = fit.internal.estimator.fields
+    monkeypatch.setattr(_fitted, "choose_prior", lambda *_: (fields.prior, fields.unseen))
     influence, changes = link_influence(fit, graph, "a", rows), []
     assert {frozenset(link) for link in influence.index} == {frozenset(link) for link in graph.edges}
     assert influence.abs().is_monotonic_decreasing
