@@ -20,6 +20,18 @@ def table(n=80, **options):
     return pd.DataFrame({"a": x[:, 1].numpy()}), pd.Series(y.numpy(), name="y"), z
 
 
+def responses(family, n=80, seed=0):
+    """``X``, ``y`` of that family, ``z``, and the true coefficients."""
+    X, _, z = table(n, seed=seed)
+    rng, beta = np.random.default_rng([seed, 1]), lh.simulate.smooth_field(z, 2.0).numpy() / 2
+    linear = beta[:, 0] + beta[:, 1] * X["a"]
+    if family == "binomial":
+        y = rng.binomial(1, 1 / (1 + np.exp(-linear)))
+    else:
+        y = rng.poisson(np.exp(linear)) if family == "poisson" else rng.normal(linear, 0.3)
+    return X, pd.Series(y, name="y"), z, beta
+
+
 def network(n=120, seed=0):
     X, y, z = table(n, seed=seed)
     return X, y, lh.simulate.latent_graph(z, 1.3 if n > 60 else 2.2, 0.3, seed=seed), z

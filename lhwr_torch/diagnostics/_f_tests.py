@@ -13,7 +13,7 @@ from ..smoothing._regression import Regression
 from ..support._messages import some, warn
 from ..support._progress import progress
 from ._null import GlobalFit, batches
-from ._operators import Operators
+from ._operators import Operators, even_rows
 
 EXACT_UP_TO, _PROBES = 2000, 100
 _NO_FREEDOM = 1e-6  # degrees of freedom that are zero but for rounding
@@ -23,7 +23,7 @@ def f_tests(
     regression: Regression, terms: Sequence[Any], rivals: Sequence[Regression], criterion: str, draws: int, seed: int
 ) -> pd.DataFrame:
     """``rivals`` stand for the other bandwidths that a search could have chosen."""
-    null = GlobalFit(regression.x.numpy(), regression.y.numpy())
+    null = GlobalFit(*even_rows(regression))
     operators = Operators(regression)
     traces, square_traces = _traces(operators, np.random.default_rng(seed))
     ratios, residuals = _ratios(operators, null, null.y)

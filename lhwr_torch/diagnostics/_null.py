@@ -6,6 +6,7 @@ from typing import Annotated
 import numpy as np
 from numpy import ndarray
 
+from ..families._outcome import Outcome
 from ..geometry._checks import as_floating
 from ..smoothing._least_squares import constant_column
 from ..support._messages import check_count
@@ -37,6 +38,13 @@ class GlobalFit:
     def is_rounding(self, residuals: Annotated[ndarray, "n 1"]) -> bool:
         """Whether the residuals differ from one another by no more than rounding."""
         return bool(residuals.std() <= 1e-9 * self.y.std() + 1e-13 * np.abs(self.y).max())
+
+
+def why_not_gaussian(outcome: Outcome) -> str:
+    """The end of a sentence, or nothing if this null model suits the outcome."""
+    if not outcome.is_gaussian:
+        return f"not for family={outcome.family.name!r}"
+    return "" if outcome.count == len(outcome.y) else "which rows of weight zero do not have"
 
 
 def batches(count: int, n: int) -> Iterator[int]:

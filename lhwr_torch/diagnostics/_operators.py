@@ -15,6 +15,12 @@ from ..smoothing._statistics import hat_rows
 _KEPT_ENTRIES = 100_000_000
 
 
+def even_rows(regression: Regression) -> tuple[Annotated[ndarray, "n p"], Annotated[ndarray, "n"]]:
+    """``x`` and ``y`` times the roots of the weights, so that all rows have the same noise."""
+    scales = regression.outcome.row_weights.sqrt()
+    return (scales[:, None] * regression.x).numpy(), (scales * regression.y).numpy()
+
+
 class _Block(NamedTuple):
     targets: Annotated[ndarray, "m"]
     columns: Annotated[ndarray, "U"]  # the rows that the block's fits use
@@ -30,12 +36,13 @@ class _Block(NamedTuple):
 
 class Operators:
     """Map ``HAT`` is ``S``; ``LAG`` averages over the other rows by their kernel weights; ``TERMS + k`` gives the
-    local estimates of term ``k``, and zero where the fit is singular."""
+    local estimates of term ``k``, and zero where the fit is singular. They act on ``even_rows``."""
 
     HAT, LAG, TERMS = 0, 1, 2
 
     def __init__(self, regression: Regression) -> None:
         self.regression, n = regression, len(regression.y)
+        self._scales = regression.outcome.row_weights.sqrt()
         self.leverage, self.isolated, self.regular = np.empty(n), np.empty(n, bool), np.empty(n, bool)
         self._kept: list[_Block] | None = []
         entries = 0
@@ -72,10 +79,11 @@ class Operators:
         return iter(self._kept) if self._kept else map(self._block, self.regression.blocks())
 
     def _block(self, fits: LocalFits) -> _Block:
-        near, operator = fits.near, fits.system.operator()
-        others = fits.weights * (near.index != near.targets[:, None])
+        near, operator = fits.near, fits.whitened(fits.system.operator())
+        hat = hat_rows(self.regression, fits, operator) * self._scales[near.targets, None]
+        others = fits.kernel * (near.index != near.targets[:, None])
         lag = others / others.sum(1, keepdim=True).clamp(min=1e-300)
         terms = (operator * ~fits.system.singular[:, None, None]).unbind(1)
-        maps: list[Tensor] = [hat_rows(self.regression, fits, operator), lag, *terms]
+        maps: list[Tensor] = [hat, lag, *terms]
         columns, position = near.index.unique(return_inverse=True)
         return _Block(near.targets.numpy(), columns.numpy(), position.int().numpy(), np.stack(maps))

@@ -19,5 +19,5 @@ def fit_estimator(rows: Rows, locations: Locations, settings: Settings, n_jobs: 
 def restore_estimator(rows: Rows, locations: Locations, settings: Settings, choices: dict[str, Any]) -> Estimator:
     """The same from its saved ``choices``, without searching again."""
     if settings.estimator == "field":
-        return FieldEstimator.restored(rows, locations, settings, choices)
+        return FieldEstimator(rows, locations, settings, choices)
     return LocalEstimator.restored(rows, locations, settings, choices)

@@ -4,6 +4,7 @@ from typing import Annotated, Any, NamedTuple, Protocol
 
 from torch import Tensor
 
+from ..families._outcome import Outcome, variance_of
 from ..geometry._metrics import Metric
 from ..inputs._locations import Locations
 from ..kriging._fitted import FittedPrior
@@ -21,13 +22,16 @@ class SamplingError(NamedTuple):
 
 
 class Estimator(Protocol):
-    """An estimator that has chosen its settings from the training rows. Given those, it is linear in ``y``."""
+    """An estimator that has chosen its settings from the training rows. Given those, it is linear in ``y``.
+
+    For a binary or count response that holds near the fit.
+    """
 
     @property
     def x(self) -> Annotated[Tensor, "n p"]: ...
 
     @property
-    def y(self) -> Annotated[Tensor, "n"]: ...
+    def outcome(self) -> Outcome: ...
 
     @property
     def metric(self) -> Metric: ...
@@ -70,15 +74,17 @@ class Estimator(Protocol):
         """That of a weighted sum of one term's estimates at the rows, for moves as long as the ``steps``."""
 
     def apply(self, responses: Annotated[Tensor, "n B"], at: Annotated[Tensor, "m D"]) -> Annotated[Tensor, "m p B"]:
-        """``A`` times other responses."""
+        """``A`` times changes of the responses."""
 
     def most_scatter(self, errors: str) -> Annotated[Tensor, "p"]:
         """The largest variance that errors of the locations can add from node to node, for all that the data show."""
 
     def sum_error(self, weights: Annotated[Tensor, "G n"], method: str, errors: str) -> SumError: ...
 
-    def noise_variance(self, x: Annotated[Tensor, "m p"], method: str, errors: str) -> Annotated[Tensor, "m"]:
-        """That of a new row's own noise."""
+    def noise_variance(
+        self, x: Annotated[Tensor, "m p"], method: str, errors: str, variances: Annotated[Tensor, "m"] | float = 1.0
+    ) -> Annotated[Tensor, "m"]:
+        """That of a new row's own noise on the link scale, given the inverse of its precision."""
 
     def in_words(self) -> dict[str, str]:
         """The settings, as lines of the summary."""
@@ -88,3 +94,16 @@ class Estimator(Protocol):
 
     def choices(self) -> dict[str, Any]:
         """What was chosen from the rows, as plain values for a saved file."""
+
+
+def response_variance(
+    estimator: Estimator,
+    x: Annotated[Tensor, "m p"],
+    outcome: Outcome,
+    linear: Annotated[Tensor, "m"],
+    method: str,
+    errors: str,
+) -> Annotated[Tensor, "m"]:
+    """That of some rows' responses about their means."""
+    slope = outcome.variance(linear)
+    return slope.square() * estimator.noise_variance(x, method, errors, variance_of(outcome.weighted(slope)))

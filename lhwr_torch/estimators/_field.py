@@ -16,23 +16,26 @@ from ..kriging._choosing import field_effort
 from ..kriging._condensed import times
 from ..kriging._doubt import Doubt
 from ..kriging._errors import Noise, model_errors
+from ..kriging._even_rows import EvenRows
 from ..kriging._extent import Extent, extent
 from ..kriging._fitted import FittedPrior
 from ..kriging._gradient import site_gradient
+from ..kriging._linearising import fit_fields, lag
 from ..kriging._motion import estimate_changes
 from ..kriging._moves import Moves
 from ..kriging._prior import Prior, charts_for
+from ..kriging._rebalancing import Shift
 from ..kriging._sums import field_sum_error
 from ..kriging._unseen import Unseen
 from ..representation._factored import FactoredCovariance
 from ..smoothing._regression import Estimates
-from ..smoothing._statistics import Calibration, fit_statistics
+from ..smoothing._statistics import Calibration
 from ..support._modes import differentiating, ordinary, without_autocast
 from ..uncertainty._averages import SumError
 from ..uncertainty._local_motion import check_oriented
 from ..uncertainty._saturation import independent_probes
 from ._estimator import SamplingError
-from ._field_notes import field_notes
+from ._field_notes import field_notes, unsettled_notes
 
 # A root of the locations' covariance with more cells than this gives way to random draws.
 _MOST_ROOT_CELLS, _DRAWS = 50_000_000, 256
@@ -43,30 +46,21 @@ class FieldEstimator:
 
     @without_autocast()
     def __init__(
-        self,
-        rows: Rows,
-        locations: Locations,
-        settings: Settings,
-        chosen: tuple[Prior, Unseen] | None = None,
-        per_unit: float | None = None,
+        self, rows: Rows, locations: Locations, settings: Settings, saved: dict[str, Any] | None = None
     ) -> None:
-        """The prior and the first chart's unit are by default chosen from the rows."""
+        """Without ``saved`` choices, the prior and the first chart's unit are chosen from the rows."""
         bound = settings.regression(rows, locations)
         self.locations, self.settings, self.metric = locations, settings, bound.smoother.metric
-        self.x, self.y = bound.x, bound.y
-        self.fields = FittedPrior.of(bound, charts_for(self.metric, bound.z, per_unit), field_effort(), chosen)
+        self.x, self.outcome = bound.x, bound.outcome
+        if saved is None:
+            self.fields = fit_fields(bound, charts_for(self.metric, bound.z), field_effort())
+        else:
+            even, charts = EvenRows.of(bound, saved.get("around")), charts_for(self.metric, bound.z, saved["per_unit"])
+            self.fields = FittedPrior.of(bound, even, charts, field_effort(), _restored(saved))
         self.basis, self.rows, self.space = self.fields.basis, self.fields.rows, self.fields.space
         self.prior = self.fields.prior
         self.posterior = self.fields.posterior
-
-    @classmethod
-    def restored(cls, rows: Rows, locations: Locations, settings: Settings, saved: dict[str, Any]) -> "FieldEstimator":
-        parts = (saved[key] for key in ("variance", "decay", "node_variance", "sigma2"))
-        prior = Prior(*(torch.tensor(part, dtype=torch.float64) for part in parts))
-        doubt = saved.get("doubt", [0.0] * len(prior.node_variance))
-        of_unseen = saved["unseen_variance"], saved["unseen_decay"], doubt
-        unseen = Unseen(*(torch.tensor(part, dtype=torch.float64) for part in of_unseen))
-        return cls(rows, locations, settings, (prior, unseen), saved["per_unit"])
+        self._shift = Shift.of(self.x, self.outcome, self.fields)
 
     def choices(self) -> dict[str, Any]:
         return {
@@ -78,20 +72,23 @@ class FieldEstimator:
             "doubt": self.fields.unseen.doubt.tolist(),
             "per_unit": self.space.charts.per_unit,
             "sigma2": float(self.prior.sigma2),
+            "around": self.fields.even.around,
         }
 
     @property
     def df(self) -> float:
-        return float(self.x.shape[0] - self.x.shape[1])
+        return float(self.outcome.count - self.x.shape[1])
 
     @cached_property
     def calibration(self) -> Calibration:
-        estimates = self.estimates(self.locations.z)
-        mean = (self.x * estimates.coef).sum(1)
-        left_out = self.fields.residuals.left_out()
-        traces = self.fields.residuals.hat_trace, self.fields.residuals.hat_squares
-        stats = fit_statistics(self.settings.family, self.y, mean, left_out, *traces)
-        return Calibration(estimates, self.y - mean, left_out, replace(stats, sigma2=float(self.prior.sigma2)))
+        even, residuals = self.fields.even, self.fields.residuals
+        # A row without weight is left out already.
+        linear = (self.x * self.fields.row_estimates).sum(1)
+        left_out = torch.where(even.scales > 0, (even.y - residuals.left_out()) / even.scales, linear)
+        left_out += self._shift.left_out
+        estimates = Estimates.regular(self.fields.row_estimates + self._shift.coefficients)
+        found = Calibration.of(self.x, self.outcome, estimates, left_out, residuals.hat_trace, residuals.hat_squares)
+        return found._replace(stats=replace(found.stats, sigma2=self.dispersion)) if self.outcome.is_gaussian else found
 
     @cached_property
     def extent(self) -> Extent:
@@ -102,9 +99,7 @@ class FieldEstimator:
 
     def estimates(self, at: Annotated[Tensor, "m D"]) -> Estimates:
         sites, position = self._distinct_sites(at)
-        coef = (self.posterior.mean(sites) @ self.basis.mT)[position]
-        never = torch.zeros_like(coef, dtype=torch.bool)
-        return Estimates(coef, torch.full_like(coef, torch.nan), never, never[:, 0])
+        return Estimates.regular((self.posterior.mean(sites) @ self.basis.mT)[position] + self._shift.coefficients)
 
     def sampling_error(self, at: Annotated[Tensor, "m D"], method: str, errors: str) -> SamplingError:
         sites, position = self._distinct_sites(at)
@@ -112,6 +107,7 @@ class FieldEstimator:
         response, smoothing, df = model_errors(
             self.posterior, sites, Noise(self.fields, errors), node_variance, self.basis
         )
+        response += self._shift.coefficients.outer(self._shift.coefficients)
         if method == "conditional":
             smoothing = torch.zeros_like(smoothing)
         else:
@@ -138,6 +134,7 @@ class FieldEstimator:
         """See "Group averages" in docs/methods.md."""
         node_variance = self._smoothing_node_variance(method, errors) if method == "total" else None
         error = field_sum_error(self.fields, weights, errors, node_variance)
+        error = error._replace(response=error.response + weights.sum(1).outer(self._shift.coefficients).square())
         if method == "conditional" or self.locations.covariance is None:
             return error
         changes, position = self._own_changes
@@ -147,8 +144,8 @@ class FieldEstimator:
 
     def _smoothing_node_variance(self, method: str, errors: str) -> Annotated[Tensor, "p"]:
         """Errors of the locations look like node effects to the likelihood, and must not be counted twice."""
-        variance = self.prior.node_variance
-        if method == "conditional" or self.fields.node_effects_are_noise(errors):
+        variance = self.fields.node_variance_of_coefficients(errors)
+        if method == "conditional":
             return torch.zeros_like(variance)
         if self.locations.covariance is None or not variance.any():
             return variance
@@ -193,7 +190,9 @@ class FieldEstimator:
         return moves.pulled_back(site_gradient(self.fields, weights, self.basis[term], moves.of(nodes)), nodes)
 
     def apply(self, responses: Annotated[Tensor, "n B"], at: Annotated[Tensor, "m D"]) -> Annotated[Tensor, "m p B"]:
-        return self.basis @ self.posterior.apply(times(self.rows.turn, responses), self.space.charts.sites(at))
+        even = self.fields.even
+        scaled = responses * (self.outcome.weighted(even.inverse_scales) / even.mean_precision)[:, None]
+        return self.basis @ self.posterior.apply(times(self.rows.turn, scaled), self.space.charts.sites(at))
 
     @differentiating()
     def _changes(
@@ -215,8 +214,15 @@ class FieldEstimator:
         follows_rows = isinstance(self.metric, Lorentz) or self.settings.option("reference") is None
         return Moves(self.space.charts, self.metric, points, errors, training if follows_rows else None)
 
-    def noise_variance(self, x: Annotated[Tensor, "m p"], method: str, errors: str) -> Annotated[Tensor, "m"]:
-        variance = self.prior.sigma2.expand(len(x))
+    @property
+    def dispersion(self) -> float:
+        """The noise's variance at a precision of 1."""
+        return float(self.prior.sigma2) * self.fields.even.mean_precision
+
+    def noise_variance(
+        self, x: Annotated[Tensor, "m p"], method: str, errors: str, variances: Annotated[Tensor, "m"] | float = 1.0
+    ) -> Annotated[Tensor, "m"]:
+        variance = x.new_full((len(x),), self.dispersion) * variances
         if method == "conditional" or self.fields.node_effects_are_noise(errors):
             return variance + (x @ self.basis).square() @ self.prior.node_variance
         return variance
@@ -227,8 +233,9 @@ class FieldEstimator:
     def notes(self) -> list[str]:
         covariance = self.locations.covariance
         draws = _DRAWS if covariance is not None and _needs_draws(covariance.internal) else None
-        hat_share = self.calibration.stats.tr_s / len(self.y)
-        return field_notes(len(self.rows.y), hat_share, self.locations.shares_nodes, draws)
+        hat_share = self.calibration.stats.tr_s / self.outcome.count
+        notes = field_notes(len(self.rows.y), hat_share, self.locations.shares_nodes, draws)
+        return notes if self.outcome.is_gaussian else [*notes, *unsettled_notes(lag(self.x, self.fields))]
 
     def _distinct_sites(
         self, at: Annotated[Tensor, "m D"]
@@ -238,6 +245,14 @@ class FieldEstimator:
         if not len(at):
             return sites, torch.arange(0)
         return sites.unique(dim=0, return_inverse=True)
+
+
+def _restored(saved: dict[str, Any]) -> tuple[Prior, Unseen]:
+    parts = (saved[key] for key in ("variance", "decay", "node_variance", "sigma2"))
+    prior = Prior(*(torch.tensor(part, dtype=torch.float64) for part in parts))
+    doubt = saved.get("doubt", [0.0] * len(prior.node_variance))
+    of_unseen = saved["unseen_variance"], saved["unseen_decay"], doubt
+    return prior, Unseen(*(torch.tensor(part, dtype=torch.float64) for part in of_unseen))
 
 
 def _needs_draws(covariance: FactoredCovariance) -> bool:

@@ -1,9 +1,14 @@
 """What the summary says about a field."""
 
+from typing import Annotated
+
+from torch import Tensor
+
 from ..kriging._layout import is_exact
-from ..support._notes import Risk, SharedNodes
+from ..support._notes import Caveat, Risk, SharedNodes
 
 _NEARLY_ALL = 0.9
+_LARGE_LAG = 0.1  # on the link scale
 
 
 def field_notes(rows: int, hat_share: float, shares_nodes: bool, draws: int | None) -> list[str]:
@@ -31,3 +36,13 @@ def field_notes(rows: int, hat_share: float, shares_nodes: bool, draws: int | No
     if draws is not None:
         notes.append(f"The representation term rests on {draws} draws from the locations' covariance.")
     return notes
+
+
+def unsettled_notes(lag: Annotated[Tensor, "n"]) -> list[str]:
+    """``lag`` is what another step would change in each row's ``x' beta``."""
+    if count := int((lag.abs() > _LARGE_LAG).sum()):
+        problem = f"The field's iterations did not settle at {count} row(s), so the estimates there are unreliable."
+        return [
+            Caveat(Risk.ESTIMATES, problem, "Look for extreme responses or predictors, and take logs of the latter.")
+        ]
+    return []

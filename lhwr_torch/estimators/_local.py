@@ -1,6 +1,7 @@
 """The paper's estimator: weighted least squares around each target, at one chosen bandwidth."""
 
 import math
+from dataclasses import replace
 from functools import cached_property
 from typing import Annotated, Any
 
@@ -9,8 +10,10 @@ import torch
 from torch import Tensor
 
 from ..diagnostics._local_design import local_design
+from ..families._outcome import Outcome, variance_of
 from ..fields._charts import Charts
 from ..fields._fitting import fit_field_model
+from ..fields._model import FieldModel
 from ..fields._terms import standardising_basis
 from ..geometry._metrics import Metric
 from ..geometry._neighbors import NeighborSearch
@@ -19,9 +22,12 @@ from ..inputs._locations import Locations
 from ..inputs._settings import Settings
 from ..kriging._choosing import TESTING_EFFORT
 from ..kriging._fitted import FittedPrior
+from ..kriging._linearising import fit_fields
 from ..smoothing._bandwidth import Candidate, Selection, workable_k
 from ..smoothing._layer import warn_irregular
+from ..smoothing._least_squares import global_least_squares
 from ..smoothing._regression import Estimates, Regression
+from ..smoothing._responses import warn_stabilised
 from ..smoothing._rounding import warn_of_rounding
 from ..smoothing._smoother import LocalFits
 from ..smoothing._statistics import calibrate
@@ -29,20 +35,22 @@ from ..support._parallel import parallel_map
 from ..uncertainty._averages import SumError, bias_variance
 from ..uncertainty._linearity import distance_error_ratio
 from ..uncertainty._local_motion import LocalMotion
-from ..uncertainty._response import noise_estimates, sandwich, summed_sandwich
+from ..uncertainty._response import noise_estimates, sandwich, summed_sandwich, under_model
 from ..uncertainty._saturation import hidden_in_noise
-from ..uncertainty._smoothing import Bias
+from ..uncertainty._smoothing import Bias, bias_from_link
 from ._estimator import SamplingError
 from ._local_notes import local_notes, local_settings_in_words
 
 # How many of the other candidate bandwidths a simulated null response chooses among.
 _RIVALS = 10
+_PILOT_UP_TO = 20_000  # rows; beyond, the field would cost many times the local fit
+_MOST_SHIFT = 1.0  # on the link scale; a left-out prediction farther from the fitted value is an extrapolation
 
 
 class LocalEstimator:
     def __init__(self, unset: Regression, locations: Locations, settings: Settings, selection: Selection) -> None:
         self.regression = settings.at(unset, selection.best)
-        self.x, self.y = unset.x, unset.y
+        self.x, self.outcome = unset.x, unset.outcome
         self.locations = locations
         self.settings = settings
         self.selection = selection
@@ -58,6 +66,7 @@ class LocalEstimator:
             k = workable_k(unset)
             remedy = "Widen the neighbourhoods, or pass a ridge." if k is None else f"With k={k} no fit is singular."
             warn_irregular(rows.x.columns, estimates.undetermined, estimates.no_neighbors, remedy)
+        warn_stabilised(estimates.stabilised)
         if result.metric.hyperbolic:
             warn_of_rounding(unset.z, float(result.metric.curvature), result.radii)
         return result
@@ -104,56 +113,96 @@ class LocalEstimator:
     def fields(self) -> FittedPrior:
         metric, z = self.metric, self.regression.z
         charts = Charts.hyperbolic(metric, z) if metric.hyperbolic else Charts.without_curvature(metric, z)
-        return FittedPrior.of(self.regression, charts, TESTING_EFFORT)
+        return fit_fields(self.regression, charts, TESTING_EFFORT)
+
+    @cached_property
+    def _pilot(self) -> Annotated[Tensor, "n"] | None:
+        """The field's ``x' beta``. A likelihood fit that pools unlike rows is flattened, by more than it shows."""
+        if self.outcome.is_gaussian or len(self.x) > _PILOT_UP_TO:
+            return None
+        if global_least_squares(self.x[self.outcome.row_weights > 0]).singular.any():
+            return None
+        return (self.x * self.fields.row_estimates).sum(1)
+
+    @cached_property
+    def least_squares(self) -> Regression:
+        """The problem of weighted least squares that this one resembles, with one working response for each row.
+
+        Without a pilot, a likelihood is linearised near the left-out predictions, which a row's noise has not moved.
+        """
+        outcome, linear = self.outcome, self._pilot
+        if linear is None and outcome.anchor is not None:
+            linear = torch.where(self.calibration.linear.isfinite(), self.calibration.linear, outcome.anchor)
+            linear += (self.calibration.left_out - linear).nan_to_num(0, 0, 0).clamp(-_MOST_SHIFT, _MOST_SHIFT)
+        responses, precision = outcome.working(linear)
+        return replace(self.regression, outcome=Outcome(responses, weights=precision))
 
     def bias(self, errors: str) -> Bias:
         if errors not in self._biases:
-            self._biases[errors] = Bias(self.regression, *fit_field_model(self.regression, errors))
+            self._biases[errors] = Bias(
+                self.least_squares, *fit_field_model(self.least_squares, errors, self.outcome.dispersion)
+            )
         return self._biases[errors]
 
-    def noise_variance(self, x: Annotated[Tensor, "m p"], method: str, errors: str) -> Annotated[Tensor, "m"]:
+    @property
+    def conditional_dispersion(self) -> float:
+        """That of the paper's interval, which for a binary or count response allows for no overdispersion."""
+        return self.calibration.stats.sigma2 if self.outcome.is_gaussian else 1.0
+
+    def noise_variance(
+        self, x: Annotated[Tensor, "m p"], method: str, errors: str, variances: Annotated[Tensor, "m"] | float = 1.0
+    ) -> Annotated[Tensor, "m"]:
         if (method, errors) == ("conditional", "iid"):
-            return x.new_full((len(x),), self.calibration.stats.sigma2)
-        return self.bias(errors).model.noise_variance(x)
+            return x.new_full((len(x),), self.conditional_dispersion) * variances
+        return self.bias(errors).model.noise_variance(x, variances)
+
+    def _noise_estimates(self, model: FieldModel, bias: Bias | None) -> Annotated[Tensor, "n"]:
+        return noise_estimates(self.least_squares, self.least_squares.y - self.calibration.linear, model, bias)
 
     def sampling_error(self, at: Annotated[Tensor, "m D"], method: str, errors: str) -> SamplingError:
         """See "The three parts of the error" in docs/methods.md."""
         regression = self.regression
         # The paper's interval needs no field model. Every other takes the noise's variance from it.
         model = None if (method, errors) == ("conditional", "iid") else self.bias(errors).model
-        sigma2 = self.calibration.stats.sigma2 if model is None else model.sigma2
         bias = self.bias(errors) if method == "total" else None
         noise = None
         if model is not None:
             sites = model.space.charts.sites(at if len(at) else regression.z[:1])
-            noise = None if errors == "iid" else noise_estimates(regression, self.calibration.residuals, model, bias)
+            noise = None if errors == "iid" else self._noise_estimates(model, bias)
 
         def describe(fits: LocalFits) -> SamplingError:
             operator = fits.system.operator()
-            if model is None or noise is None:
-                response = sigma2 * operator @ operator.mT
-                df = torch.full_like(operator[..., 0], torch.inf)
+            df = torch.full_like(operator[..., 0], torch.inf)
+            if model is None:
+                response = self.conditional_dispersion * fits.whitened(operator) @ fits.whitened(operator).mT
+            elif noise is None:
+                response = under_model(regression, fits, operator, model)
             else:
                 response, df = sandwich(regression, fits, operator, noise, model)
+                # Responses that are all alike leave no residuals, however little they say.
+                response[fits.stabilised] = under_model(regression, fits, operator, model)[fits.stabilised]
             if bias is None:
                 return SamplingError(response, torch.zeros_like(response), df)
-            return SamplingError(response, bias.covariance(fits, operator, sites[fits.near.targets]), df)
+            smoothing = bias.covariance(fits, operator, sites[fits.near.targets])
+            if self._pilot is not None:
+                curved = bias_from_link(fits, operator, self.outcome, self._pilot)
+                smoothing += curved @ curved.mT
+            return SamplingError(response, smoothing, df)
 
         return SamplingError(*regression.per_target(describe, at))
 
     def sum_error(self, weights: Annotated[Tensor, "G n"], method: str, errors: str) -> SumError:
         """See "Group averages" in docs/methods.md."""
-        regression, locations = self.regression, self.locations
+        regression, locations = self.least_squares, self.locations
         operators = regression.summed_operators(weights)
         bias = self.bias(errors) if method == "total" else None
         smoothing, representation = torch.zeros_like(operators[..., 0]), torch.zeros_like(operators[..., 0])
         if errors == "iid":
-            sigma2 = self.calibration.stats.sigma2 if bias is None else bias.model.sigma2
-            response, df = sigma2 * operators.square().sum(2), torch.full_like(smoothing, torch.inf)
+            noise = self.noise_variance(self.x, method, errors, variance_of(regression.outcome.row_weights))
+            response, df = operators.square() @ noise, torch.full_like(smoothing, torch.inf)
         else:
             model = self.bias(errors).model
-            noise = noise_estimates(regression, self.calibration.residuals, model, bias)
-            response, df = summed_sandwich(regression, operators, noise, model)
+            response, df = summed_sandwich(regression, operators, self._noise_estimates(model, bias), model)
         if bias is not None:
             smoothing = bias.share * bias_variance(bias.model, regression.x, operators, weights)
         if bias is not None and locations.covariance is not None:
@@ -163,7 +212,7 @@ class LocalEstimator:
 
     def _motion(self, points: Annotated[Tensor, "N D"], training: Annotated[Tensor, "n"]) -> LocalMotion:
         regression, recentered = self.regression, self.settings.option("reference") is None
-        return LocalMotion(regression.smoother, regression.x, regression.y, points, training, recentered)
+        return LocalMotion(regression.smoother, regression.x, regression.outcome, points, training, recentered)
 
     def location_gradient(
         self, weights: Annotated[Tensor, "n"], term: int, steps: Annotated[Tensor, "N d d"]
@@ -176,12 +225,18 @@ class LocalEstimator:
         return self._motion(targets.points, training).changes(moves, targets.index)
 
     def apply(self, responses: Annotated[Tensor, "n B"], at: Annotated[Tensor, "m D"]) -> Annotated[Tensor, "m p B"]:
-        return self.regression.per_target(lambda fits: [fits.system.operator() @ fits.near.gather(responses)], at)[0]
+        scores = responses * self.outcome.row_weights[:, None]
+
+        def changes(fits: LocalFits) -> list[Tensor]:
+            return [fits.whitened(fits.whitened(fits.system.operator())) @ fits.near.gather(scores)]
+
+        return self.regression.per_target(changes, at)[0]
 
     def most_scatter(self, errors: str) -> Annotated[Tensor, "p"]:
         x, constant = self.regression.x, self.regression.constant
         basis = standardising_basis(x, constant)
-        noise = self.bias(errors).model.noise_variance(x).mean()
+        typical = 1 / self.least_squares.outcome.row_weights.mean()
+        noise = self.bias(errors).model.noise_variance(x, typical).mean()
         return noise * basis.square() @ hidden_in_noise(x @ basis, constant != 0, len(x))
 
     def representation_error(self, targets: Locations, training: Annotated[Tensor, "n"]) -> Annotated[Tensor, "m p p"]:
@@ -214,12 +269,11 @@ class LocalEstimator:
         if len(others) > _RIVALS:
             ranks = np.unique(np.geomspace(1, len(others), _RIVALS).round().astype(int))
             others = [others[rank - 1] for rank in ranks]
-        return [self.settings.at(self.regression, bandwidth) for bandwidth in others]
+        return [self.settings.at(self.least_squares, bandwidth) for bandwidth in others]
 
     def in_words(self) -> dict[str, str]:
         return local_settings_in_words(self.settings, self.selection)
 
     def notes(self) -> list[str]:
-        singular = int(self.calibration.estimates.irregular.sum())
-        notes = local_notes(self.regression, self.settings, singular, self.linearity(0))
+        notes = local_notes(self.regression, self.settings, self.calibration, self.linearity(0))
         return [*self.selection.notes, *notes]

@@ -8,10 +8,13 @@ from ..fields._fitting import EXACT_UP_TO
 from ..inputs._settings import Settings
 from ..smoothing._bandwidth import Selection
 from ..smoothing._regression import Regression
+from ..smoothing._responses import WIDEN, stabilised_in_words
+from ..smoothing._statistics import Calibration
 from ..support._notes import Caveat, Risk, SharedNodes
 from ..uncertainty._smoothing import WIDEST
 
 _LARGE_RHO = 0.5
+_OVERDISPERSED = 1.25
 _MANY = 0.1  # as a share of the rows
 # A neighbourhood must grow by about this factor before its radius changes much.
 _WORTHWHILE_GROWTH = 1.5
@@ -29,15 +32,23 @@ def local_settings_in_words(settings: Settings, selection: Selection) -> dict[st
     return {"Weights": weights, "Bandwidth": f"{size}, {choice}"}
 
 
-def local_notes(regression: Regression, settings: Settings, singular: int, rho: Annotated[Tensor, "n"]) -> list[str]:
-    n = len(regression.y)
+def local_notes(
+    regression: Regression, settings: Settings, calibration: Calibration, rho: Annotated[Tensor, "n"]
+) -> list[str]:
+    n, singular = len(regression.y), int(calibration.estimates.irregular.sum())
     notes: list[str] = []
     if singular:
         problem = f"{singular} local fits are singular, and have no standard errors."
         risk = Risk.ESTIMATES if singular > _MANY * n else Risk.SOME_ROWS
         notes.append(Caveat(risk, problem, "Widen the neighbourhoods, or drop a rare or collinear column."))
+    if stabilised := int(calibration.estimates.stabilised.sum()):
+        risk = Risk.ESTIMATES if stabilised > _MANY * n else Risk.SOME_ROWS
+        notes.append(Caveat(risk, f"{stabilised_in_words(stabilised, n)} The fit's table local marks them.", WIDEN))
+    by_aicc = settings.criterion == "aicc" and not settings.single
+    if by_aicc and regression.outcome.dispersion.allows_overdispersion and calibration.stats.sigma2 > _OVERDISPERSED:
+        problem = "AICc ignores that the responses are overdispersed, so it has probably chosen too few neighbours."
+        notes.append(Caveat(Risk.ESTIMATES, problem, "Pass criterion='cv' (--criterion cv), or use the field."))
     if regression.shares_groups:
-        by_aicc = settings.criterion == "aicc" and not settings.single
         ending = ", and criterion='cv' (--criterion cv), since AICc then chooses too small a k." if by_aicc else "."
         remedy = f"If their errors are related, pass errors='cluster' (--errors cluster) for the intervals{ending}"
         notes.append(SharedNodes(Risk.COVERAGE, "Some rows share a node.", remedy))
@@ -67,4 +78,4 @@ def _widths(regression: Regression) -> Tensor:
     if regression.smoother.k is not None:
         return regression.y.new_tensor([regression.smoother.k])
     at_radius = regression.smoother.kernel.of_squared(regression.y.new_ones(()))
-    return regression.per_row(lambda fits: (fits.weights > at_radius).sum(1))
+    return regression.per_row(lambda fits: (fits.kernel > at_radius).sum(1))

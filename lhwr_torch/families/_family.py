@@ -1,12 +1,15 @@
-"""What the estimators and the results ask of a response family, and the Gaussian answer."""
+"""The three response families, each with its canonical link. See "Binary and count responses" in docs/methods.md."""
 
 import math
-from typing import Annotated, NamedTuple, Protocol, TypeVar
+from typing import NamedTuple, Protocol
 
-from numpy import ndarray
+import torch
 from torch import Tensor
 
-Values = TypeVar("Values", Tensor, ndarray)
+from ..support._messages import check_choice
+
+# Beyond these, a far row's mean would overflow, or its variance vanish. No row that a fit explains comes near them.
+MOST_LOG_MEAN, LEAST_VARIANCE = 60.0, 1e-12
 
 
 class Criteria(NamedTuple):
@@ -16,34 +19,106 @@ class Criteria(NamedTuple):
 
 
 class Family(Protocol):
+    """The tensors may have any one shape. ``linear`` is on the link scale, with the offset."""
+
     name: str
+    link_name: str
+    global_fit: str  # what a reader calls the fit with constant coefficients
+    lowest: float
+    highest: float
 
-    def mean(self, linear: Annotated[Values, "n"]) -> Annotated[Values, "n"]:
-        """The expected response at the linear predictor ``x' beta``."""
+    def mean(self, linear: Tensor) -> Tensor: ...
 
-    def deviance(self, y: Annotated[Values, "n"], mean: Annotated[Values, "n"]) -> Annotated[Values, "n"]:
-        """Each row's misfit."""
+    def link(self, mean: Tensor) -> Tensor: ...
+
+    def variance(self, linear: Tensor) -> Tensor:
+        """That of a response of weight 1 without overdispersion. It is also the slope of ``mean``."""
+
+    def deviance(self, y: Tensor, linear: Tensor) -> Tensor:
+        """Each row's misfit, at weight 1."""
 
     def criteria(self, n: int, deviance: float, hat_trace: float) -> Criteria:
         """Of a fit with this total deviance, and ``hat_trace`` effective coefficients."""
 
 
 class Gaussian:
-    name = "gaussian"
+    name, link_name, global_fit = "gaussian", "identity", "OLS"
+    lowest, highest = -math.inf, math.inf
 
-    def mean(self, linear: Annotated[Values, "n"]) -> Annotated[Values, "n"]:
+    def mean(self, linear: Tensor) -> Tensor:
         return linear
 
-    def deviance(self, y: Annotated[Values, "n"], mean: Annotated[Values, "n"]) -> Annotated[Values, "n"]:
-        return (y - mean) ** 2
+    def link(self, mean: Tensor) -> Tensor:
+        return mean
+
+    def variance(self, linear: Tensor) -> Tensor:
+        return torch.ones_like(linear)
+
+    def deviance(self, y: Tensor, linear: Tensor) -> Tensor:
+        return (y - linear) ** 2
 
     def criteria(self, n: int, deviance: float, hat_trace: float) -> Criteria:
         misfit = n * (math.log(deviance / n) + math.log(2 * math.pi) + 1) if deviance else -math.inf
-        parameters = hat_trace + 1  # the noise's variance counts too
-        spare = n - hat_trace - 2
-        # Without spare rows the penalty would turn negative, and the worst fits would win.
-        aicc = misfit + 2 * n * parameters / spare if spare > 0 else math.inf
-        return Criteria(misfit + 2 * parameters, aicc, misfit + math.log(n) * parameters)
+        return _penalised(misfit, hat_trace + 1, n)  # the noise's variance counts too
+
+
+class Binomial:
+    name, link_name, global_fit = "binomial", "logit", "the global logistic fit"
+    lowest, highest = 0.0, 1.0
+
+    def mean(self, linear: Tensor) -> Tensor:
+        return linear.sigmoid()
+
+    def link(self, mean: Tensor) -> Tensor:
+        return mean.logit()
+
+    def variance(self, linear: Tensor) -> Tensor:
+        return (linear.sigmoid() * (-linear).sigmoid()).clamp(min=LEAST_VARIANCE)
+
+    def deviance(self, y: Tensor, linear: Tensor) -> Tensor:
+        saturated = _entropy_term(y) + _entropy_term(1 - y)
+        return 2 * (saturated - y * linear + linear.logaddexp(torch.zeros_like(linear)))
+
+    def criteria(self, n: int, deviance: float, hat_trace: float) -> Criteria:
+        return _penalised(deviance, hat_trace, n)
+
+
+class Poisson:
+    name, link_name, global_fit = "poisson", "log", "the global Poisson fit"
+    lowest, highest = 0.0, math.inf
+
+    def mean(self, linear: Tensor) -> Tensor:
+        return linear.clamp(max=MOST_LOG_MEAN).exp()
+
+    def link(self, mean: Tensor) -> Tensor:
+        return mean.log()
+
+    def variance(self, linear: Tensor) -> Tensor:
+        return self.mean(linear).clamp(min=LEAST_VARIANCE)
+
+    def deviance(self, y: Tensor, linear: Tensor) -> Tensor:
+        return 2 * (_entropy_term(y) - y * linear.clamp(max=MOST_LOG_MEAN) - y + self.mean(linear))
+
+    def criteria(self, n: int, deviance: float, hat_trace: float) -> Criteria:
+        return _penalised(deviance, hat_trace, n)
+
+
+def _entropy_term(y: Tensor) -> Tensor:
+    """``y log y``, which stays finite where a finite difference has pushed ``y`` just below zero."""
+    return torch.xlogy(y, y.abs())
+
+
+def _penalised(misfit: float, parameters: float, n: int) -> Criteria:
+    spare = n - parameters - 1
+    # Without spare rows the penalty would turn negative, and the worst fits would win.
+    aicc = misfit + 2 * n * parameters / spare if spare > 0 else math.inf
+    return Criteria(misfit + 2 * parameters, aicc, misfit + math.log(n) * parameters)
 
 
 GAUSSIAN = Gaussian()
+_FAMILIES: dict[str, Family] = {"gaussian": GAUSSIAN, "binomial": Binomial(), "poisson": Poisson()}
+
+
+def as_family(name: str) -> Family:
+    check_choice("family", name, _FAMILIES)
+    return _FAMILIES[name]

@@ -6,8 +6,9 @@ from typing import Annotated, NamedTuple
 import torch
 from torch import Tensor
 
-from ..smoothing._least_squares import global_least_squares
+from ..families._outcome import Dispersion
 from ..smoothing._regression import Regression
+from ..smoothing._scoring import global_fit
 from ._charts import FLAT, GEODESIC, RADIAL, Charts
 from ._marginal_likelihood import MarginalLikelihood
 from ._model import Field, FieldModel
@@ -27,20 +28,23 @@ class Evidence(NamedTuple):
     whitened: Annotated[Tensor, "samples s 1"]
 
 
-def fit_field_model(regression: Regression, errors: str) -> tuple[FieldModel, Evidence]:
-    """See "The field model" in docs/methods.md."""
-    x, y = regression.x, regression.y
+def fit_field_model(regression: Regression, errors: str, dispersion: Dispersion) -> tuple[FieldModel, Evidence]:
+    """Of a least-squares problem, whose weights are precisions. See "The field model" in docs/methods.md."""
+    x, y, precision = regression.x, regression.y, regression.outcome.row_weights
     metric, z = regression.smoother.metric, regression.z
     charts = Charts.hyperbolic(metric, z, per_unit=1.0) if metric.hyperbolic else Charts.without_curvature(metric, z)
     space = FieldSpace(charts, charts.sites(z))
-    mean = global_least_squares(x).solve(y[None])[0]
+    mean = global_fit(x, regression.outcome).coefficients
     residuals = y - x @ mean
-    unit = float(residuals.square().mean().sqrt())
+    (counted,) = precision.nonzero(as_tuple=True)
+    mean_precision = float(precision[counted].mean())
+    pearson = float((precision * residuals.square())[counted].mean())
+    unit = math.sqrt(max(pearson, dispersion.least) / mean_precision)
     divisor = unit if unit > 0 else 1.0
     basis = standardising_basis(x, regression.constant)
     near = space.near_gaps()
 
-    rows = _samples(space)
+    rows = counted[_samples(FieldSpace(charts, space.rows[counted]))]
     nodes, sites = regression.groups[rows], space.rows[rows, :RADIAL]
     clustered = errors == "cluster" and regression.shares_groups
     likelihood = MarginalLikelihood(
@@ -48,7 +52,10 @@ def fit_field_model(regression: Regression, errors: str) -> tuple[FieldModel, Ev
         y=residuals[rows] / divisor,
         gaps=gaps(sites, sites) / near[:, None, None, None],
         same_node=nodes[:, None] == nodes[..., None] if clustered else None,
-        noise_varies=errors != "iid",
+        # A random intercept of each row gives counts the variance of a negative binomial.
+        noise_varies=errors != "iid" or (regression.constant != 0) & dispersion.allows_overdispersion,
+        variances=mean_precision / precision[rows],
+        dispersion=dispersion.times(1 / (mean_precision * divisor**2)),
     )
     found = likelihood.maximum()
 
@@ -63,7 +70,7 @@ def fit_field_model(regression: Regression, errors: str) -> tuple[FieldModel, Ev
             for chart in (GEODESIC, FLAT)
             for loadings in factor(found.fields[chart]).unbind(1)
         ],
-        sigma2=unit**2 * float(found.sigma2),
+        sigma2=unit**2 * mean_precision * float(found.sigma2),
         row_noise=factor(found.row_effects),
         node_noise=factor(found.node_effects),
         node_sigma2=unit**2 * float(found.node_sigma2),

@@ -11,6 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..families._outcome import UNBOUNDED, Dispersion
+
 # The variance of each term's constant: as good as free.
 _FREE = 100.0
 # Each field's standard deviation has an exponential prior of this rate, so that chance alone finds no field.
@@ -48,13 +50,14 @@ class MarginalLikelihood:
     y: Annotated[Tensor, "samples s"]
     gaps: Annotated[Tensor, "2 samples s s"]
     same_node: Annotated[Tensor, "samples s s"] | None  # None: the rows of a node share no noise
-    noise_varies: bool  # whether the noise's variance may depend on x
+    noise_varies: Annotated[Tensor, "p"] | bool  # whether the noise's variance may grow with a term's square
+    variances: Annotated[Tensor, "samples s"] | float = 1.0  # each row's multiple of sigma2
+    dispersion: Dispersion = UNBOUNDED  # the bounds of sigma2
 
     def parameters(self, logarithms: Annotated[Tensor, "4*p+4"]) -> Parameters:
         """Parts that this model lacks are zero."""
         found = Parameters.split(logarithms.exp())
-        if not self.noise_varies:
-            found = found._replace(row_effects=0 * found.row_effects)
+        found = found._replace(row_effects=self.noise_varies * found.row_effects)
         if self.same_node is None:
             found = found._replace(node_effects=0 * found.node_effects, node_sigma2=0 * found.node_sigma2)
         return found
@@ -72,7 +75,7 @@ class MarginalLikelihood:
             total.addcmul_(correlation, (x * variances) @ x.mT)
         if self.same_node is not None:
             total += self.same_node * ((x * parameters.node_effects) @ x.mT + parameters.node_sigma2)
-        total.diagonal(0, 1, 2).add_(parameters.sigma2 + x.square() @ parameters.row_effects)
+        total.diagonal(0, 1, 2).add_(parameters.sigma2 * self.variances + x.square() @ parameters.row_effects)
         return total
 
     def loss(self, logarithms: Annotated[np.ndarray, "4*p+4"]) -> tuple[float, Annotated[np.ndarray, "4*p+4"]]:
@@ -114,7 +117,7 @@ class MarginalLikelihood:
             row_effects=(diagonal[..., None] * x.square()).sum((0, 1)),
             node_effects=x.new_zeros(x.shape[2]) if within_nodes is None else by_term(within_nodes),
             decay=torch.stack(by_decay),
-            sigma2=diagonal.sum(),
+            sigma2=(diagonal * self.variances).sum(),
             node_sigma2=x.new_zeros(()) if within_nodes is None else within_nodes.sum(),
         )
 
@@ -125,10 +128,11 @@ class MarginalLikelihood:
         bounds = Bounds(lower.joined(), upper.joined())
         # It stops where doubling any parameter would change the log-likelihood by less than about 0.03.
         options = {"maxiter": 100, "ftol": 0, "gtol": 0.05, "maxcor": 30}
-        found = minimize(self.loss, start.joined(), jac=True, bounds=bounds, options=options)
+        found = minimize(self.loss, start.joined().clip(bounds.lb, bounds.ub), jac=True, bounds=bounds, options=options)
         # A rough field that imitates the noise is a local optimum, so having no field at all is tried too.
         best = Parameters.split(torch.from_numpy(found.x))
         only_noise = best._replace(fields=lower.fields, sigma2=torch.zeros_like(best.sigma2)).joined()
+        only_noise = only_noise.clip(bounds.lb, bounds.ub)
         if self.loss(only_noise)[0] < found.fun:
             found = minimize(self.loss, only_noise, jac=True, bounds=bounds, options=options)
         return self.parameters(torch.from_numpy(found.x))
@@ -148,6 +152,7 @@ class MarginalLikelihood:
         )
         # A slower decay could not be told from a constant, and one that forgot near neighbours not from noise.
         slowest, fastest = -far - 3, torch.zeros_like(far)
-        lower = Parameters(_ABSENT * ones.expand(2, p), _ABSENT * ones, _ABSENT * ones, slowest, -14 * one, -14 * one)
-        upper = Parameters(5 * ones.expand(2, p), 5 * ones, 5 * ones, fastest, 3 * one, 3 * one)
+        least, most = one.new_tensor(self.dispersion).log().clamp(-14, 3)
+        lower = Parameters(_ABSENT * ones.expand(2, p), _ABSENT * ones, _ABSENT * ones, slowest, least, -14 * one)
+        upper = Parameters(5 * ones.expand(2, p), 5 * ones, 5 * ones, fastest, most, 3 * one)
         return start, lower, upper

@@ -45,17 +45,18 @@ class RandomFields:
 class FieldModel(RandomFields):
     """With the noise. Each ``[p, p]`` factor ``L`` gives the covariance ``L L'`` of a vector of random coefficients."""
 
-    sigma2: float
+    sigma2: float  # at a precision of 1
     row_noise: Annotated[Tensor, "p p"]  # random effects of a row, which let the noise vary with x
     node_noise: Annotated[Tensor, "p p"]  # random effects that the rows of a node share
     node_sigma2: float
 
-    def noise_variance(self, x: Annotated[Tensor, "... p"]) -> Annotated[Tensor, "..."]:
-        return self.row_variance(x) + self.node_loadings(x).square().sum(-1)
+    def noise_variance(self, x: Annotated[Tensor, "... p"], variances: Tensor | float) -> Annotated[Tensor, "..."]:
+        """``variances`` are the inverses of the rows' precisions."""
+        return self.row_variance(x, variances) + self.node_loadings(x).square().sum(-1)
 
-    def row_variance(self, x: Annotated[Tensor, "... p"]) -> Annotated[Tensor, "..."]:
+    def row_variance(self, x: Annotated[Tensor, "... p"], variances: Tensor | float) -> Annotated[Tensor, "..."]:
         """That of the noise which a row shares with no other."""
-        return self.sigma2 + (x @ self.row_noise).square().sum(-1)
+        return self.sigma2 * variances + (x @ self.row_noise).square().sum(-1)
 
     def node_loadings(self, x: Annotated[Tensor, "... p"]) -> Annotated[Tensor, "... p+1"]:
         """The noise of two rows of one node has the inner product of these as its covariance."""

@@ -1,6 +1,6 @@
 """Read the columns that a formula uses as numbers or as categories, alike from a file and from a data frame."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
 from typing import Annotated, Protocol
 
 import numpy as np
@@ -8,6 +8,7 @@ import pandas as pd
 
 from ..io._numbers import is_missing
 from ..support._messages import some
+from ._formula import Formula
 from ._levels import read_levels
 
 
@@ -40,6 +41,41 @@ def read_columns(
             levels = some(columns[name].dropna().unique(), 8)
             remarks.append(f"Column {name!r} holds text, and enters as the categories {levels}.")
     return pd.DataFrame(columns)
+
+
+def training_columns(
+    source: ColumnSource,
+    formula: Formula,
+    numbers: Sequence[str],
+    is_binary: bool,
+    remarks: list[str],
+    others: Sequence[str] = (),
+) -> pd.DataFrame:
+    """Those of the formula, some more that must hold ``numbers``, and ``others``. A binary response may hold labels."""
+    responses = formula.response_columns
+    numeric = {*numbers, *([] if is_binary else responses)}
+    verbatim = formula.categorical - {*responses, *numbers, *others}
+    labels = _two_labels(source, responses[0]) if formula.has_plain_response else []
+    if labels and not is_binary and not source.is_numeric(responses[0]):
+        raise ValueError(
+            f"{responses[0]!r} holds the labels {some(labels)}. Pass family='binomial' (--family binomial)."
+        )
+    if is_binary and labels == ["false", "true"]:  # as numbers, they would lose their spellings
+        of_response = read_levels(
+            source.text(responses[0]).astype(object), responses[0], (), False, source.notes, False
+        )
+        of_response = of_response.to_frame(responses[0])
+    else:
+        of_response = read_columns(source, responses, numeric, verbatim, [])
+    names = [name for name in [*formula.columns, *numbers, *others] if name not in responses]
+    rest = read_columns(source, names, numeric, verbatim, remarks)
+    return pd.DataFrame({**dict(of_response.items()), **dict(rest.items())})
+
+
+def _two_labels(source: ColumnSource, name: str) -> list[str]:
+    """In lower case and in order; none unless the column has just two values."""
+    labels = sorted({cell.lower() for cell in source.text(name).unique() if not is_missing(cell)})
+    return labels if len(labels) == 2 else []
 
 
 def read_columns_like(

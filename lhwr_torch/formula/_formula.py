@@ -37,11 +37,18 @@ class Formula:
         self.categorical = set(self.columns) - {name for name, wrapped in uses if not wrapped}
         self.intercept = [] in self._terms.products
 
-    def response(self, data: pd.DataFrame) -> pd.Series:
+    @property
+    def has_plain_response(self) -> bool:
+        """Whether it is a column as it stands."""
+        return self._response is not None and self.response_columns == [self._response.name]
+
+    def response(self, data: pd.DataFrame, may_be_labels: bool = False) -> pd.Series:
         if self._response is None:
             raise ValueError(f"{self.text!r} has no response. Write one before a ~.")
         _check_columns(data, self.response_columns)
         name = self._response.name
+        if may_be_labels and self.has_plain_response and _holds(data[name]) == "text":
+            return data[name]
         found = self._response.evaluate(Evaluation(data, {}, fitting=True))
         if isinstance(found, Levels) or len(found.labels) > 1:
             kind = "categories" if isinstance(found, Levels) else "columns"

@@ -62,6 +62,9 @@ class FrameColumns:
             )
         return values
 
+    def has(self, name: str) -> bool:
+        return _loose(name) in map(_loose, [*self._frame.columns, *self._frame.index.names])
+
     def _column(self, name: str) -> pd.Series:
         frame = self._frame
         found = [i for i, column in enumerate(frame.columns) if str(column) == name]

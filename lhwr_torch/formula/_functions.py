@@ -22,7 +22,7 @@ _OPTIONS: dict[str, tuple[str, ...]] = {
     "poly": ("degree", "raw"),
 }
 _INSTEAD = {
-    "offset": "Subtract the offset from the response, as in I(y - w) ~ x.",
+    "offset": "Pass it as the option offset (--offset), as in offset='log(n)'.",
     "ifelse": "Multiply by the condition, as in I((x > 0) * a + (x <= 0) * b).",
     "c": "A list can only follow %in%, as in I(g %in% c('a', 'b')).",
 }

@@ -17,21 +17,24 @@ class TrainedFormula:
     data: pd.DataFrame  # the usable rows' columns, before any transformation
     id: Any  # the column that names the nodes; None for the index
     notes: list[str]
+    row_values: dict[str, str]  # the expressions of the offset and the weights, where the table gave them
 
     @classmethod
-    def of(cls, text: str, data: pd.DataFrame, id: Any, notes: list[str]) -> "TrainedFormula":
+    def of(
+        cls, text: str, data: pd.DataFrame, id: Any, notes: list[str], row_values: dict[str, str]
+    ) -> "TrainedFormula":
         data = data.copy()
         for name in data.select_dtypes("category"):
             data[name] = data[name].cat.remove_unused_categories()
-        return cls(text, data, id, notes)
+        return cls(text, data, id, notes, row_values)
 
     @cached_property
     def formula(self) -> Formula:
         return Formula(self.text)
 
-    def columns_of(self, source: ColumnSource, index: pd.Index) -> pd.DataFrame:
-        """The raw columns of new rows."""
-        data = read_columns_like(source, self.formula.columns, self.formula.categorical, self.data)
+    def columns_of(self, source: ColumnSource, index: pd.Index, others: list[str]) -> pd.DataFrame:
+        """The raw columns of new rows: the formula's, and some ``others``."""
+        data = read_columns_like(source, [*self.formula.columns, *others], self.formula.categorical, self.data)
         return data if data.shape[1] else pd.DataFrame(index=index)
 
     def unseen(self, data: pd.DataFrame) -> pd.DataFrame:

@@ -1,17 +1,21 @@
 """The user's ``X`` and ``y`` as a checked design matrix and response."""
 
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from ..families._family import GAUSSIAN, Family
+from ..families._outcome import Outcome
 from ..formula._training import TrainedFormula
 from ..geometry._checks import as_floating
 from ..representation._columns import matching_columns, numeric_table, with_labels
 from ..smoothing._least_squares import global_least_squares
 from ..support._ids import find_ids, id_keys, node_index
 from ..support._messages import some, warn
+from ._response import Classes, check_response, coded
 
 INTERCEPT = "Intercept"
 
@@ -24,6 +28,7 @@ class Design:
     intercept: bool
     constant: tuple[Any, float] | None  # the name and value of a column that stands for the intercept
     formula: TrainedFormula | None = None  # makes the columns from a raw table
+    classes: Classes | None = None  # the labels of a binary response
 
     def matrix(self, X: Any) -> pd.DataFrame:
         X = with_labels(X)
@@ -49,13 +54,29 @@ class Rows(NamedTuple):
     design: Design
     x: pd.DataFrame
     y: pd.Series
+    offset: pd.Series | None = None
+    weights: pd.Series | None = None
 
     def subset(self, positions: np.ndarray) -> "Rows":
-        return Rows(self.design, self.x.iloc[positions], self.y.iloc[positions])
+        offset, weights = (None if part is None else part.iloc[positions] for part in (self.offset, self.weights))
+        return Rows(self.design, self.x.iloc[positions], self.y.iloc[positions], offset, weights)
+
+    @property
+    def counted_x(self) -> pd.DataFrame:
+        """That of the rows with a positive weight."""
+        return self.x if self.weights is None else self.x[self.weights.to_numpy() > 0]
+
+    def outcome(self, family: Family) -> Outcome:
+        y, offset, weights = (None if part is None else as_floating(part.to_numpy()) for part in self[2:])
+        assert y is not None
+        return Outcome(y, family, offset, weights)
 
 
-def read_rows(X: Any, y: Any, intercept: bool) -> Rows:
+def read_rows(
+    X: Any, y: Any, intercept: bool, family: Family = GAUSSIAN, offset: Any = None, weights: Any = None
+) -> Rows:
     X, y = with_labels(X), with_labels(y)
+    y, classes = coded(y, family)
     table = numeric_table(X, "X")
     if not is_labelled(X) and is_labelled(y) and len(y) == len(table):
         table.index = y.index
@@ -65,11 +86,26 @@ def read_rows(X: Any, y: Any, intercept: bool) -> Rows:
     values = table.to_numpy()
     flat = np.flatnonzero((values == values[0]).all(0) & (values[0] != 0))
     constant = (table.columns[flat[0]], float(values[0, flat[0]])) if intercept and len(flat) else None
-    design = Design(table.columns.tolist(), intercept, constant)
+    design = Design(table.columns.tolist(), intercept, constant, classes=classes)
     x = design.matrix(table)
     if not x.shape[1]:
         raise ValueError("The model has no term. Give X a column, or pass intercept=True.")
-    return Rows(design, x, pd.Series(response.to_numpy()[:, 0], table.index, name=getattr(y, "name", None)))
+    y = pd.Series(response.to_numpy()[:, 0], table.index, name=getattr(y, "name", None))
+    rows = Rows(design, x, y, row_values(offset, x.index, "offset"), row_values(weights, x.index, "weights"))
+    check_response(rows.y, rows.weights, family)
+    return rows
+
+
+def row_values(values: Any, index: pd.Index, name: str) -> pd.Series | None:
+    """An offset or the weights: one number for all rows, or one for each, paired with them as ``y`` is."""
+    if values is None:
+        return None
+    if isinstance(values, Real):
+        values = np.full(len(index), values)
+    table = numeric_table(aligned(values, index, name), name, name)
+    if table.shape != (len(index), 1):
+        raise ValueError(f"{name} needs one value for each of the {len(index)} rows of X, but has shape {table.shape}.")
+    return pd.Series(table.to_numpy()[:, 0], index, name=getattr(values, "name", None))
 
 
 def is_labelled(values: Any) -> bool:
@@ -124,8 +160,3 @@ def check_rank(x: pd.DataFrame) -> None:
             f"The column(s) {some(columns, 10)} are constant or linear combinations of one another, so no "
             "bandwidth separates their effects. Drop the redundant ones, or pass a ridge."
         )
-
-
-def ols_coefficients(rows: Rows) -> np.ndarray:
-    x, y = as_floating(rows.x.to_numpy()), as_floating(rows.y.to_numpy())
-    return global_least_squares(x).solve(y[None])[0].numpy()

@@ -6,17 +6,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..families._family import GAUSSIAN, Family
+from ..families._family import Family, as_family
 from ..geometry._checks import as_floating
 from ..geometry._metrics import METRICS
 from ..smoothing._bandwidth import Selection, check_k, select_k, select_radius
 from ..smoothing._layer import LHWR, bind
 from ..smoothing._regression import Regression
+from ..smoothing._scoring import anchored
 from ..support._messages import check_choice, check_count, suggestion
 from ._design import Rows, check_rank, read_rows
 from ._locations import Locations
 
-_LAYER_OPTIONS = ("kernel", "metric", "curvature", "degree", "ridge", "reference")
+_LAYER_OPTIONS = ("kernel", "metric", "curvature", "degree", "ridge", "reference", "family")
+_ROW_OPTIONS = ("intercept", "offset", "weights")
 _KERNEL_DEFAULTS = {"k": None, "radius": None, "criterion": "aicc", "kernel": "bisquare", "degree": 0, "ridge": 0}
 
 
@@ -39,7 +41,7 @@ class Settings:
             _refuse_kernel_options({"k": k, "radius": radius, "criterion": criterion, **layer})
         check_choice("criterion", criterion, ("aicc", "cv"))
         for name in layer.keys() - _LAYER_OPTIONS:
-            known = [*_LAYER_OPTIONS, "k", "radius", "criterion", "intercept", "estimator"]
+            known = [*_LAYER_OPTIONS, "k", "radius", "criterion", "estimator", *_ROW_OPTIONS]
             raise TypeError(f"{name!r} is not an option of the fit. {suggestion(name, known)}")
         if k is not None and radius is not None:
             raise ValueError("Pass either k, for an adaptive radius, or radius, for a fixed one.")
@@ -63,7 +65,7 @@ class Settings:
 
     @property
     def family(self) -> Family:
-        return GAUSSIAN
+        return as_family(self.layer.get("family", "gaussian"))
 
     def option(self, name: str) -> Any:
         return getattr(LHWR(k=1, **self.layer), name)
@@ -81,8 +83,8 @@ class Settings:
                 )
             if not METRICS[self.option("metric")].hyperbolic:
                 raise ValueError(f"An Embedding holds Lorentz points, which metric={options['metric']!r} cannot use.")
-        smoother, x, y, z, _ = bind(LHWR(k=1, **options), rows.x.to_numpy(), rows.y.to_numpy(), locations.z)
-        return Regression(smoother, x, y, z, locations.index, n_jobs, self.family)
+        smoother, x, _, z, _ = bind(LHWR(k=1, **options), rows.x.to_numpy(), rows.y.to_numpy(), locations.z)
+        return Regression(smoother, x, anchored(x, rows.outcome(self.family)), z, locations.index, n_jobs)
 
     def select(self, regression: Regression) -> Selection:
         if self.single and self.candidates:
@@ -108,8 +110,10 @@ def _refuse_kernel_options(options: dict[str, Any]) -> None:
 
 
 def checked_input(X: Any, y: Any, options: dict[str, Any]) -> tuple[Rows, Settings]:
-    settings = Settings.of(**{name: value for name, value in options.items() if name != "intercept"})
-    rows = read_rows(X, y, options.get("intercept", True))
+    settings = Settings.of(**{name: value for name, value in options.items() if name not in _ROW_OPTIONS})
+    rows = read_rows(
+        X, y, options.get("intercept", True), settings.family, options.get("offset"), options.get("weights")
+    )
     if not settings.option("ridge"):
-        check_rank(rows.x)
+        check_rank(rows.counted_x)
     return rows, settings

@@ -20,9 +20,16 @@ class Condensed:
     nodes: Annotated[Tensor, "r"]  # numbered from zero
     source: Annotated[Tensor, "r"]  # a row of the table on the same node
     spare: Annotated[Tensor, "n"]  # what is left of the responses
+    counted: Annotated[Tensor, "N"]  # each node's rows with a weight; the others are all zero, and show no noise
 
     @classmethod
-    def of(cls, x: Annotated[Tensor, "n p"], y: Annotated[Tensor, "n"], nodes: Annotated[Tensor, "n"]) -> "Condensed":
+    def of(
+        cls,
+        x: Annotated[Tensor, "n p"],
+        y: Annotated[Tensor, "n"],
+        nodes: Annotated[Tensor, "n"],
+        has_weight: Annotated[Tensor, "n"] | None = None,
+    ) -> "Condensed":
         n, p = x.shape
         order = nodes.argsort(stable=True)
         counts = nodes[order].unique_consecutive(return_counts=True)[1]
@@ -45,7 +52,21 @@ class Condensed:
         turn = sparse.csr_array((torch.cat(values).numpy(), where), shape=(int(kept.sum()), n))
         turned_y = times(turn, y)
         numbers = torch.arange(len(kept)).repeat_interleave(kept)
-        return cls(turn, times(turn, x), turned_y, numbers, order[first_row][numbers], y - times(turn.T, turned_y))
+        counted = counts
+        if has_weight is not None:
+            counted = nodes.unique(return_inverse=True)[1][has_weight].bincount(minlength=len(counts))
+        spare = y - times(turn.T, turned_y)
+        return cls(turn, times(turn, x), turned_y, numbers, order[first_row][numbers], spare, counted)
+
+    @property
+    def is_empty(self) -> Annotated[Tensor, "r"]:
+        """True for as many rows of each node as it keeps beyond those that count."""
+        return self.by_row(torch.arange(self.slots.shape[1]) >= self.counted[:, None])
+
+    @property
+    def spare_rows(self) -> int:
+        """The degrees of freedom of ``spare``."""
+        return int(self.counted.sum()) - int((~self.is_empty).sum())
 
     @property
     def repeats(self) -> int:

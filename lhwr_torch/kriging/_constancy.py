@@ -33,7 +33,7 @@ def sizes_and_p_values(fitted: FittedPrior, seed: int) -> tuple[Annotated[Tensor
     if fitted.prior.sigma2 <= 1e-26 * dense.y.square().mean() or not dense.gaps[FLAT].any():
         return torch.zeros_like(values), values
     kernels, variances = _kernels(space, dense.gaps), field_variances(fitted.prior, space)
-    contrasts = ClusterContrasts(dense.gaps[GEODESIC], times(fitted.rows.turn, torch.ones_like(fitted.y))[rows])
+    contrasts = ClusterContrasts(dense.gaps[GEODESIC], times(fitted.rows.turn, fitted.even.scales)[rows])
     draws = _DRAWS if len(rows) <= _FEWER_FROM else _FEWER_DRAWS
     signs = torch.from_numpy(rng.choice([-1.0, 1.0], (len(rows), draws)))
     for term in progress(range(p), "Testing variation", p):

@@ -22,10 +22,11 @@ class Doubt:
         """Errors of the locations pass for roughness too, so the variance ``counted`` for them is allowance enough."""
         rows, posterior = fitted.rows, fitted.posterior
         self._posterior = posterior
-        self._residuals = rows.y - (rows.x * posterior.mean(fitted.space.rows)).sum(1)
+        self._residuals = rows.y - (rows.x * fitted.coefficients).sum(1)
         sites = fitted.space.rows[fitted.space.spread_rows(_ROWS)]
         identity = torch.eye(len(counted), dtype=counted.dtype)
-        _, smoothing, _ = model_errors(posterior, sites, Noise(fitted, "iid"), fitted.prior.node_variance, identity)
+        node_variance = fitted.node_variance_of_coefficients("iid")
+        _, smoothing, _ = model_errors(posterior, sites, Noise(fitted, "iid"), node_variance, identity)
         allowance = (fitted.unseen.doubt * smoothing.diagonal(0, 1, 2).mean(0) - counted).clamp(min=0)
         self._factor = (allowance / self._lag(sites).square().mean(0)).nan_to_num(0, 0).sqrt()
 

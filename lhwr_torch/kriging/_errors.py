@@ -18,11 +18,9 @@ class Noise:
     def __init__(self, fitted: FittedPrior, errors: str) -> None:
         rows = fitted.rows
         self.assumed = float(fitted.prior.sigma2) * sparse.eye_array(len(rows.y), format="csr")
-        self.observed = None
-        if errors != "iid":
-            self.observed = fitted.residuals.sandwich(errors == "cluster")
-            if fitted.node_effects_are_noise(errors):
-                self.assumed = rows.block_diagonal(fitted.residuals.noise)
+        self.observed = None if errors == "iid" else fitted.residuals.sandwich(errors == "cluster")
+        if fitted.node_effects_are_noise(errors):
+            self.assumed = rows.block_diagonal(fitted.residuals.noise)
 
 
 def model_errors(

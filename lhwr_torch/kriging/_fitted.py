@@ -15,6 +15,7 @@ from ..smoothing._regression import Regression
 from ..uncertainty._saturation import hidden_in_noise
 from ._choosing import Effort, choose_prior
 from ._condensed import Condensed
+from ._even_rows import EvenRows
 from ._extent import field_variances
 from ._posterior import Posterior
 from ._prior import Prior
@@ -27,8 +28,7 @@ _NODE_DECAY = 1e18
 
 @dataclass(frozen=True, eq=False)
 class FittedPrior:
-    x: Annotated[Tensor, "n p"]
-    y: Annotated[Tensor, "n"]
+    even: EvenRows
     nodes: Annotated[Tensor, "n"]
     basis: Annotated[Tensor, "p p"]
     is_intercept: Annotated[Tensor, "p"]
@@ -41,14 +41,44 @@ class FittedPrior:
 
     @classmethod
     def of(
-        cls, table: Regression, charts: Charts, effort: Effort, chosen: tuple[Prior, Unseen] | None = None
+        cls,
+        table: Regression,
+        even: EvenRows,
+        charts: Charts,
+        effort: Effort,
+        chosen: tuple[Prior, Unseen] | None = None,
+        earlier: Prior | None = None,
     ) -> "FittedPrior":
+        """Unless it is ``chosen`` already, the prior is searched for, perhaps from an ``earlier`` one."""
         basis, is_intercept = standardising_basis(table.x, table.constant), table.constant != 0
-        rows = Condensed.of(table.x @ basis, table.y, table.groups)
+        rows = Condensed.of(even.x @ basis, even.y, table.groups, even.scales > 0)
         all_rows = FieldSpace(charts, charts.sites(table.z))
         space = FieldSpace(charts, all_rows.rows[rows.source])
-        prior, unseen = choose_prior(rows, space, is_intercept, effort) if chosen is None else chosen
-        return cls(table.x, table.y, table.groups, basis, is_intercept, all_rows, rows, space, prior, unseen, effort)
+        prior, unseen = chosen or choose_prior(rows, space, is_intercept, effort, even.dispersion, earlier)
+        return cls(even, table.groups, basis, is_intercept, all_rows, rows, space, prior, unseen, effort)
+
+    @property
+    def x(self) -> Annotated[Tensor, "n p"]:
+        return self.even.x
+
+    @property
+    def y(self) -> Annotated[Tensor, "n"]:
+        return self.even.y
+
+    @property
+    def first_of_node(self) -> Annotated[Tensor, "n"]:
+        """For each row of the table, the first condensed row on its node."""
+        return self.rows.slots[self.nodes.unique(return_inverse=True)[1], 0]
+
+    @cached_property
+    def coefficients(self) -> Annotated[Tensor, "r p"]:
+        """The standardised estimates at the condensed rows."""
+        return self.posterior.mean(self.space.rows)
+
+    @property
+    def row_estimates(self) -> Annotated[Tensor, "n p"]:
+        """Those at the table's rows, in its terms."""
+        return (self.coefficients @ self.basis.mT)[self.first_of_node]
 
     @cached_property
     def posterior(self) -> Posterior:
@@ -69,7 +99,12 @@ class FittedPrior:
 
     def node_effects_are_noise(self, errors: str) -> bool:
         """Without repeated rows, a slope of each node's own cannot be told from noise that grows with the predictor."""
-        return errors == "cluster" or (errors == "robust" and not self.rows.is_replicated)
+        is_uneven = errors == "robust" or self.even.dispersion.allows_overdispersion
+        return errors == "cluster" or (is_uneven and not self.rows.is_replicated)
+
+    def node_variance_of_coefficients(self, errors: str) -> Annotated[Tensor, "p"]:
+        """That of the node effects, unless they count as noise."""
+        return self.prior.node_variance * (not self.node_effects_are_noise(errors))
 
     def random_fields(self, node_variance: Annotated[Tensor, "p"]) -> RandomFields:
         """In the table's terms, with the unseen fields, and with node effects of these variances."""

@@ -27,8 +27,7 @@ def site_gradient(
     """
     rows, sites, prior, posterior = fitted.rows, fitted.space.rows, fitted.prior, fitted.posterior
     operator = combination @ posterior.summed_operators(fitted.all_rows.rows, weights[None])[0]
-    first_of_node = rows.slots[fitted.nodes.unique(return_inverse=True)[1], 0]
-    aims = torch.zeros_like(operator).index_add_(0, first_of_node, weights)
+    aims = torch.zeros_like(operator).index_add_(0, fitted.first_of_node, weights)
     left = aims[:, None] * combination - operator[:, None] * rows.x
     right = rows.x * posterior.all_row_weights()[:, None]
     gradient = torch.zeros_like(sites)

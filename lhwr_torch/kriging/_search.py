@@ -7,6 +7,7 @@ from typing import Annotated
 import torch
 from torch import Tensor
 
+from ..families._outcome import Dispersion
 from ..fields._charts import GEODESIC
 from ..support._progress import progress
 from ._likelihood import Derivatives, Point, RestrictedLikelihood, Scales, variance_per_size
@@ -37,6 +38,7 @@ class Search:
     likelihood: RestrictedLikelihood
     fastest_decay: Annotated[Tensor, "c"]  # zero for a chart in which the rows do not differ
     may_have_node_effect: Annotated[Tensor, "p"]
+    dispersion: Dispersion  # the bounds of sigma2
 
     def start(self) -> Scales:
         """Every part is present. The geodesic fields have a middling scale, and the others are broad."""
@@ -45,7 +47,8 @@ class Search:
         log_decay = self.fastest_decay.clamp(min=1).log() / 4
         log_decay[GEODESIC] = 2 * log_decay[GEODESIC] - 1
         size = (self.fastest_decay > 0)[:, None] * ones / (2 * charts * p)
-        return Scales(size, log_decay[:, None] * ones, ones / (10 * p) * self.may_have_node_effect, ones[0] / 2)
+        sigma2 = (ones[0] / 2).clamp(*self.dispersion)
+        return Scales(size, log_decay[:, None] * ones, ones / (10 * p) * self.may_have_node_effect, sigma2)
 
     @property
     def enough(self) -> float:
@@ -78,6 +81,8 @@ class Search:
         information[-1, -1] += 1 / (2 * scales.sigma2**2)
         lower, upper = self._step_bounds(scales, scales.split(information.diagonal()))
         free = lower < upper
+        if not free.any():
+            return None
         # In units of each parameter's own standard error, a small ridge tames directions that the data leave open.
         unit = information.diagonal()[free].clamp(min=1e-12).rsqrt()
         scaled = unit[:, None] * information[free][:, free] * unit + 1e-4 * torch.eye(len(unit), dtype=unit.dtype)
@@ -104,13 +109,13 @@ class Search:
             lowest(scales.size, information.size),
             (scales.log_decay - reach).clamp(min=math.log(SLOWEST_DECAY)),
             lowest(scales.node_variance, information.node_variance),
-            (scales.sigma2 / _SHRINKING_STEP).clamp(min=_LEAST_NOISE),
+            (scales.sigma2 / _SHRINKING_STEP).clamp(min=max(_LEAST_NOISE, self.dispersion.least)),
         )
         upper = Scales(
             highest(scales.size),
             torch.minimum(scales.log_decay + reach, self.fastest_decay.clamp(min=1).log()[:, None]),
             highest(scales.node_variance),
-            highest(scales.sigma2),
+            highest(scales.sigma2).clamp(max=self.dispersion.most),
         )
         return lower.joined() - scales.joined(), upper.joined() - scales.joined()
 

@@ -9,6 +9,7 @@ import pandas as pd
 from ..diagnostics._autocorrelation import Autocorrelation, Moran, autocorrelation
 from ..diagnostics._collinearity import collinearity
 from ..diagnostics._f_tests import f_tests
+from ..diagnostics._null import why_not_gaussian
 from ..estimators._local import LocalEstimator
 from ..inputs._new_rows import NewRows, read_new_rows
 from ..results._averages import averages
@@ -18,6 +19,7 @@ from ..results._summary import Summary, summary_of
 from ..saving._files import save_result
 from ..smoothing._bandwidth import Candidate
 from ..smoothing._layer import warn_irregular
+from ..smoothing._responses import warn_stabilised
 from ..smoothing._statistics import Stats
 from ..support._messages import warn
 from ..uncertainty._table import benjamini_hochberg
@@ -58,7 +60,7 @@ class Fit:
 
     @property
     def stats(self) -> Stats:
-        """``rss, tr_s, tr_sts, edf, sigma2, aic, aicc, bic, cv, r2``."""
+        """``rss, tr_s, tr_sts, edf, sigma2, aic, aicc, bic, cv, r2, deviance``."""
         return self.internal.stats
 
     @property
@@ -73,22 +75,25 @@ class Fit:
 
     @property
     def fitted(self) -> pd.Series:
-        """Each row's ``x' beta(z)``."""
+        """Each row's expected response."""
         return (self.internal.rows.y - self.residuals.to_numpy()).rename("fitted")
 
     @property
     def local(self) -> pd.DataFrame:
-        """Each neighbourhood's ``radius, n_eff, n_positive, min_eigenvalue, condition, r2, singular``."""
+        """Each neighbourhood's ``radius, n_eff, n_positive, min_eigenvalue, condition, r2, singular``.
+
+        For a binary or count response, ``stabilised`` marks the fits that needed a penalty.
+        """
         return pd.DataFrame(self._local("local").designs, self._index, copy=True)
 
-    def predict(self, X: Any, z: Any) -> pd.Series:
-        """Predictions for new rows, at points or at nodes of an embedding that ``place`` has extended.
+    def predict(self, X: Any, z: Any, *, offset: Any = None) -> pd.Series:
+        """The expected responses of new rows, at points or at nodes of an embedding that ``place`` has extended.
 
-        A node that could not be placed is predicted by the global least-squares fit, with a warning.
+        A fit with an ``offset`` needs one here too. A node that could not be placed gets the global fit, and a warning.
         After ``fit_formula``, ``X`` is a raw table, and a row that cannot be used gets NaN.
         """
-        new, targets = self._new_rows(X, z)
-        return new.for_all_rows(pd.Series(self.internal.predictions(new.x.to_numpy(), targets), name="prediction"))
+        new, targets = self._new_rows(X, z, offset=offset)
+        return new.for_all_rows(pd.Series(self.internal.predictions(new, targets), name="prediction"))
 
     def intervals(self, level: float = 0.95, method: str = "total", errors: str = "iid") -> pd.DataFrame:
         """Intervals and tests for the local coefficients, indexed by (row, term).
@@ -99,17 +104,29 @@ class Fit:
         return self.internal.intervals(level, method, errors)
 
     def prediction_intervals(
-        self, X: Any, z: Any, level: float = 0.95, method: str = "total", errors: str = "iid"
+        self,
+        X: Any,
+        z: Any,
+        level: float = 0.95,
+        method: str = "total",
+        errors: str = "iid",
+        *,
+        offset: Any = None,
+        weights: Any = None,
     ) -> pd.DataFrame:
-        """Intervals for the responses of new rows: the parts of ``intervals`` along ``x``, plus the row's noise."""
+        """Intervals for the responses of new rows: the parts of ``intervals`` along ``x``, plus the row's noise.
+
+        For a binary or count response, ``mean_lower`` and ``mean_upper`` also bound the probability or expected count.
+        """
         check_interval_options(level, method, errors)
-        new, targets = self._new_rows(X, z)
+        new, targets = self._new_rows(X, z, offset=offset, weights=weights)
+        new = new.with_weights(self.internal.rows.weights)
         if method == "total" and self.internal.locations.covariance is not None and not targets.carries_error:
             warn(
                 "These locations carry no covariance with the training nodes, so the intervals leave out "
                 "representation error. Pass the training embedding, or what the embedder's place makes of it."
             )
-        return new.for_all_rows(self.internal.prediction_intervals(new.x.to_numpy(), targets, level, method, errors))
+        return new.for_all_rows(self.internal.prediction_intervals(new, targets, level, method, errors))
 
     def variation(self, seed: int = 0) -> pd.DataFrame:
         """For each term, the ``sd`` of its coefficient over the rows, and the ``p`` of the test that it is constant.
@@ -133,7 +150,8 @@ class Fit:
         """The ``rmse`` with each node left out, for OLS, for local fits by metric, and for the field.
 
         The row marked ``this_fit`` is this fit's; the others choose their own settings. ``clearly_better`` marks
-        those that beat it by more than 2%, and by more than chance.
+        those that beat it by more than 2%, and by more than chance. A binary or count response is judged by the
+        further column ``deviance``, and its row ``ols`` is the global fit of its family.
         """
         return self.internal.alternatives.table()
 
@@ -150,8 +168,8 @@ class Fit:
         ``p`` is the paper's moment-matched value. ``p_calibrated`` comes from ``permutations`` responses simulated
         with constant coefficients and independent normal errors, each of which selects its own bandwidth.
         """
-        local, terms = self._local("f_tests"), self.internal.rows.x.columns
-        return f_tests(local.regression, terms, local.rivals(), local.settings.criterion, permutations, seed)
+        local, terms = self._gaussian("f_tests"), self.internal.rows.x.columns
+        return f_tests(local.least_squares, terms, local.rivals(), local.settings.criterion, permutations, seed)
 
     def moran(self, permutations: int = 999, seed: int = 0, residuals: str = "local") -> Moran:
         """Moran's I of the fit's residuals, or with ``residuals="ols"`` of the global fit's, under the same weights.
@@ -190,18 +208,28 @@ class Fit:
             )
         return estimator
 
+    def _gaussian(self, member: str) -> LocalEstimator:
+        local = self._local(member)
+        if reason := why_not_gaussian(local.outcome):
+            raise ValueError(f"{member} holds only for Gaussian errors, {reason}. Use variation() and alternatives().")
+        return local
+
     def _autocorrelation(self, *arguments: Any) -> Autocorrelation:
         last = self._last_test  # read once, since another thread may replace it
         if last is None or last[0] != arguments:
-            last = self._last_test = arguments, autocorrelation(self._local("moran or lisa").regression, *arguments)
+            last = self._last_test = (
+                arguments,
+                autocorrelation(self._gaussian("moran or lisa").least_squares, *arguments),
+            )
         return last[1]
 
-    def _new_rows(self, X: Any, z: Any) -> tuple[NewRows, Targets]:
+    def _new_rows(self, X: Any, z: Any, **given: Any) -> tuple[NewRows, Targets]:
         result = self.internal
-        new = read_new_rows(X, z, result.rows, result.locations, result.settings.option("metric"))
+        new = read_new_rows(X, z, result.rows, result.locations, result.settings.option("metric"), given)
         targets = result.targets(new.locations)
         located = ~targets.locations.unlocated
         if not located.all():
             warn(f"{int((~located).sum())} row(s) have no link to a known node, and get the global fit.")
         warn_irregular(new.x.columns, targets.estimates.undetermined[located], targets.estimates.no_neighbors[located])
+        warn_stabilised(targets.estimates.stabilised[located])
         return new, targets

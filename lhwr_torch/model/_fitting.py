@@ -8,9 +8,10 @@ from ..inputs._design import Rows
 from ..inputs._locations import Locations
 from ..inputs._row_numbers import warn_of_row_numbers
 from ..inputs._settings import Settings, checked_input
+from ..results._family_words import family_warnings
 from ..results._result import Result
 from ..results._summary import SUPERVISED
-from ..support._messages import warn
+from ..support._messages import warn, warn_once_each
 from ._fit import Fit
 
 
@@ -20,6 +21,9 @@ def fit(
     z: Any,
     *,
     estimator: str = "local",
+    family: str = "gaussian",
+    offset: Any = None,
+    weights: Any = None,
     k: int | Sequence[int] | None = None,
     radius: float | Sequence[float] | str | None = None,
     criterion: str = "aicc",
@@ -32,6 +36,10 @@ def fit(
     ``estimator="local"`` is weighted least squares around the row, at one bandwidth. ``"field"`` is the posterior mean
     of random coefficients, in which each term finds its own scales; it takes only ``metric``, ``curvature`` and
     ``reference`` of the options below.
+
+    With ``family="binomial"`` or ``"poisson"``, ``x' beta(z)`` is the logit or the log of the expected response, and a
+    binary ``y`` may also be booleans or two labels. ``offset`` is added to ``x' beta(z)``. A row with twice the
+    ``weights`` has half the variance, as the mean of two rows would.
 
     ``z`` is an array of locations or an ``Embedding``, whose nodes the rows meet by the index of ``X``.
     ``k`` is one value, a grid, or None to try every value; ``radius`` is one value, a grid or ``"auto"``.
@@ -46,7 +54,8 @@ def fit(
     {'Intercept': 1.0, 'x0': 2.0}
     """
     options = {"k": k, "radius": radius, "criterion": criterion, "intercept": intercept, **layer_options}
-    rows, settings = checked_input(X, y, {"estimator": estimator, **options})
+    of_response = {"family": family, "offset": offset, "weights": weights}
+    rows, settings = checked_input(X, y, {"estimator": estimator, **of_response, **options})
     return fit_checked(rows, z, settings, n_jobs)
 
 
@@ -58,4 +67,6 @@ def fit_checked(rows: Rows, z: Any, settings: Settings, n_jobs: int | None) -> F
         warn(f"{count} row(s) belong to nodes without links, whose locations are arbitrary. Consider dropping them.")
     if locations.listed("supervised_nodes").any():
         warn(SUPERVISED)
-    return Fit(Result(rows, locations, settings, estimator))
+    result = Result(rows, locations, settings, estimator)
+    warn_once_each(family_warnings(result))
+    return Fit(result)

@@ -3,13 +3,14 @@
 from dataclasses import replace
 from typing import Any
 
-from ..formula._columns import read_columns
+from ..formula._columns import training_columns
 from ..formula._formula import Formula
 from ..formula._frame import FrameColumns, raw_table
+from ..formula._row_values import RowValues, quoted_if_column
 from ..formula._training import TrainedFormula
 from ..formula._usable import usable_rows
 from ..inputs._locations import Locations
-from ..inputs._new_rows import location_status, usable_locations
+from ..inputs._new_rows import like_table, location_status, usable_locations, usable_values
 from ..inputs._row_numbers import could_be_row_numbers
 from ..inputs._settings import checked_input
 from ..representation._columns import id_column
@@ -25,7 +26,8 @@ def fit_formula(formula: str, table: Any, z: Any, *, id: Any = None, n_jobs: int
 
     Rows meet the nodes of an embedding by the column ``id``, else by the index, else by a column named ``node``,
     ``id`` or ``name``. Rows with a missing value, or whose node is not in the embedding, are left out with a warning.
-    ``predict`` then takes a raw table, and uses the constants and categories of training.
+    ``predict`` then takes a raw table, and uses the constants and categories of training. ``offset`` and ``weights``
+    may be a column's name, or an expression such as ``"log(population)"``.
 
     >>> import numpy as np, pandas as pd, lhwr_torch as lh
     >>> table = pd.DataFrame({"mass": np.arange(1.0, 41)}).eval("rate = 3 * mass**0.75")
@@ -37,6 +39,7 @@ def fit_formula(formula: str, table: Any, z: Any, *, id: Any = None, n_jobs: int
         raise TypeError(f"The formula comes first, as text such as 'y ~ a + b', not a {type(formula).__name__}.")
     if "intercept" in options:
         raise TypeError("The formula says whether there is an intercept. Write '- 1' in it to drop the intercept.")
+    as_given = table
     parsed, table = Formula(formula), raw_table(table, id)
     notes = []
     if id is None and isinstance(z, Embedding) and could_be_row_numbers(table.index):
@@ -46,9 +49,11 @@ def fit_formula(formula: str, table: Any, z: Any, *, id: Any = None, n_jobs: int
             notes.append(f"Rows meet nodes by the column {column!r}. Pass id= or call set_index to use another.")
 
     source = FrameColumns(table)
-    names = [*parsed.response_columns, *parsed.columns]
-    verbatim = parsed.categorical - set(parsed.response_columns)
-    data = read_columns(source, names, parsed.response_columns, verbatim, notes)
+    given = {option: like_table(options.get(option), as_given, table.index, option) for option in ("offset", "weights")}
+    z = z if options.get("metric") == "precomputed" else like_table(z, as_given, table.index, "z")
+    texts = {option: quoted_if_column(text, table.columns) for option, text in given.items() if isinstance(text, str)}
+    from_table, is_binary = RowValues(texts), options.get("family") == "binomial"
+    data = training_columns(source, parsed, from_table.columns, is_binary, notes)
     usable = usable_rows(data, table.index, *location_status(z, table.index), source.notes).mask
     if not usable.any():
         raise ValueError(f"No row of the table can be used. {' '.join(source.notes)} Check the columns and the ids.")
@@ -58,7 +63,10 @@ def fit_formula(formula: str, table: Any, z: Any, *, id: Any = None, n_jobs: int
         z = Locations.of(z, table.index, "precomputed").z.numpy()[usable][:, usable]
     else:
         z = usable_locations(z, table.index, usable)
-    trained = TrainedFormula.of(formula, data[usable], id, notes + source.notes)
-    X, y = parsed.terms(trained.data), parsed.response(trained.data)
+    trained = TrainedFormula.of(formula, data[usable], id, notes + source.notes, texts)
+    X, y = parsed.terms(trained.data), parsed.response(trained.data, is_binary)
+    for option in given.keys() - texts.keys():
+        options[option] = usable_values(given[option], table.index, usable, option)
+    options |= from_table.of(trained.data)
     rows, settings = checked_input(X, y, options | {"intercept": parsed.intercept})
     return fit_checked(rows._replace(design=replace(rows.design, formula=trained)), z, settings, n_jobs)

@@ -31,7 +31,7 @@ def mean_estimate_gradient(
     terms, chosen = result.rows.x.columns, _chosen(rows, result.rows.x.index)
     if term not in terms.tolist():
         raise ValueError(f"term={term!r} is none of the fit's terms. {suggestion(term, terms)}")
-    undefined = chosen & (result.own_targets.estimates.irregular.numpy() | result.locations.unlocated)
+    undefined = chosen & result.own_targets.undefined
     if not (chosen & ~undefined).any():
         raise ValueError("rows names no row with an estimate of its own. Pass some labels of X's index, or a mask.")
     if undefined.any():

@@ -43,7 +43,8 @@ def bandwidth(fit: Fit, *, ax: Axes | None = None) -> Axes:
         ax.set_xscale("log")
         ax.xaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), major_formatter=StrMethodFormatter("{x:g}"))
         ax.xaxis.set_minor_formatter(NullFormatter())
-    criterion = "AICc" if fit.internal.settings.criterion == "aicc" else "leave-one-out sum of squares"
+    misfit = "sum of squares" if fit.internal.estimator.outcome.is_gaussian else "deviance"
+    criterion = "AICc" if fit.internal.settings.criterion == "aicc" else f"leave-one-out {misfit}"
     ax.set(xlabel="neighbours, k" if fit.k else "radius", ylabel=criterion)
     ax.spines[["top", "right"]].set_visible(False)
     ax.legend(frameon=False)

@@ -8,15 +8,16 @@ import numpy as np
 import pandas as pd
 
 from ..diagnostics._autocorrelation import Moran
+from ..diagnostics._null import why_not_gaussian
 from ..model._fit import Fit
 from ..results._alternatives import Comparison
 from ..results._summary import notes_on
 from ..results._verdict import ALPHA, HeldOut, Verdict, affordable_comparison, p_in_words, verdict
 from ..support._messages import collected_warnings
 from ..support._notes import Caveat, Ranked, Risk, SharedNodes, ranked
-from ..validation._compare import loss_differences
 from ..validation._cross_fit import CrossFit
 from ..validation._folds import row_units
+from ..validation._scores import loss_differences
 from ._groups import Groups
 
 _LARGE_VIF = 10
@@ -32,7 +33,7 @@ class KernelDiagnostics(NamedTuple):
     """What only a local fit has."""
 
     draws: int
-    moran: Moran
+    moran: Moran | None  # None where the paper's tests do not hold
     collinearity: pd.DataFrame
 
 
@@ -64,7 +65,8 @@ class Findings:
             kernel = None
             if result.settings.estimator == "local":
                 draws = 999 if len(fit.coef) <= 2000 else 99
-                kernel = KernelDiagnostics(draws, fit.moran(draws, seed), fit.collinearity())
+                moran = None if why_not_gaussian(result.estimator.outcome) else fit.moran(draws, seed)
+                kernel = KernelDiagnostics(draws, moran, fit.collinearity())
         found = verdict(result, comparison, variation, None if crossed is None else _held_out(fit, crossed, seed))
         gathered = [
             *([_CONDITIONAL] if options["method"] == "conditional" else []),
@@ -91,15 +93,17 @@ def _unsettled(notes: list[str], errors: str) -> list[str]:
 
 
 def _held_out(fit: Fit, crossed: CrossFit, seed: int) -> HeldOut:
-    y, scores = fit.internal.rows.y, crossed.scores
-    errors = np.stack([crossed.predictions, crossed.internal.ols], 1) - y.to_numpy()[:, None]
-    gain = loss_differences(errors, row_units(y.index, None), np.random.default_rng(seed))
-    return HeldOut(scores.rmse, scores.ols_rmse, gain["delta_rmse_lower"][1], gain["delta_rmse_upper"][1])
+    (outcome, linear, ols), scores = crossed.internal, crossed.scores
+    gain = loss_differences(outcome, [linear, ols], row_units(fit.coef.index, None), np.random.default_rng(seed))
+    if outcome.is_gaussian:
+        return HeldOut(scores.rmse, scores.ols_rmse, gain["delta_rmse_lower"][1], gain["delta_rmse_upper"][1])
+    lower, upper = gain["delta_deviance_lower"][1], gain["delta_deviance_upper"][1]
+    return HeldOut(scores.deviance, scores.ols_deviance, lower, upper)
 
 
 def _kernel_caveats(fit: Fit, kernel: KernelDiagnostics) -> list[Caveat]:
     caveats = []
-    if kernel.moran.p_calibrated <= ALPHA:
+    if kernel.moran is not None and kernel.moran.p_calibrated <= ALPHA:
         problem = (
             f"The residuals of neighbours do not look independent (calibrated {p_in_words(kernel.moran.p_calibrated)}"
             "). The fit may miss some variation, or errors may be dependent."

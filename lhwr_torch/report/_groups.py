@@ -43,7 +43,7 @@ class Groups:
         averages = fit.averages(labels, **options)
         result = fit.internal
         codes, found = group_codes(labels, result.rows.x.index)
-        undefined = result.own_targets.estimates.irregular.numpy() | result.locations.unlocated
+        undefined = result.own_targets.undefined
         sizes = pd.Series(np.bincount(codes[(codes >= 0) & ~undefined], minlength=len(found)), found)
         name = getattr(labels, "name", None)
         are_predictors = any(_marks_a_group(column, codes) for column in result.rows.x.to_numpy().T)

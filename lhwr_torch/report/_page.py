@@ -11,7 +11,9 @@ from typing import Any
 
 import pandas as pd
 
+from ..diagnostics._null import why_not_gaussian
 from ..model._fit import Fit
+from ..results._family_words import family_in_words
 from ..results._summary import coefficient_spread, scales_in_words, settings_in_words, statistics_in_words
 from ..support._atomic import check_folder, staged
 from ..support._messages import collected_warnings
@@ -77,6 +79,9 @@ def render(findings: Findings, title: str, ids: Sequence[Any]) -> str:
         scales=scales_in_words(fit.internal),
         tests=tests,
         kernel=kernel,
+        untested=why_not_gaussian(fit.internal.estimator.outcome),
+        family=fit.internal.settings.family,
+        of_family=family_in_words(fit.internal),
         design=None if kernel is None else _design(fit, kernel),
         listed=_listed(findings, ids[:_LISTED_ROWS]),
         shown=min(len(ids), _LISTED_ROWS),
@@ -90,7 +95,9 @@ def _listed(findings: Findings, ids: Sequence[Any]) -> pd.DataFrame:
     return findings.intervals.iloc[: len(labels)].reset_index("term").set_axis(labels)
 
 
-def _tests(findings: Findings, kernel: KernelDiagnostics) -> pd.DataFrame:
+def _tests(findings: Findings, kernel: KernelDiagnostics) -> pd.DataFrame | None:
+    if kernel.moran is None:
+        return None
     tests, moran = findings.fit.f_tests(kernel.draws, findings.seed), kernel.moran
     tests = tests.reindex([*tests.index, "Moran's I"])
     tests.loc["Moran's I", ["statistic", "p", "p_calibrated"]] = moran.statistic, moran.p, moran.p_calibrated

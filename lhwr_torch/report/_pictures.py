@@ -107,7 +107,7 @@ def _checks(findings: Findings, view: str | None) -> Iterator[tuple[str, tuple[f
     if kernel is not None and len(fit.profile) > 1:
         caption = "The bandwidth search. A flat curve means that the choice matters little."
         yield caption, (5.6, 3.2), partial(plot.bandwidth, fit)
-    if kernel is not None and view is not None:
+    if kernel is not None and kernel.moran is not None and view is not None:
         caption = "Rows whose residual is unusually like, or unlike, its neighbours'. Chance alone marks about 5%."
         yield caption, _SQUARE, partial(plot.lisa, fit, view=view, permutations=kernel.draws, seed=findings.seed)
 

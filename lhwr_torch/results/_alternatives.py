@@ -1,6 +1,7 @@
 """The leave-one-out errors of a fit beside those of OLS and of the other estimators on the same locations."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Annotated
 
 import numpy as np
@@ -10,64 +11,92 @@ from torch import Tensor
 
 from ..estimators._choice import fit_estimator
 from ..estimators._estimator import Estimator
-from ..geometry._checks import as_floating
+from ..families._outcome import Outcome
 from ..geometry._metrics import METRICS
 from ..inputs._design import Rows, dependent_columns
 from ..inputs._locations import Locations
 from ..inputs._settings import Settings
+from ..smoothing._scoring import GlobalFit
 from ..support._messages import collected_warnings
 from ..support._progress import progress
 
-# One method is clearly better than another if it gains this share of the RMSE, and this many standard errors.
+# One method is clearly better than another if it gains this share of the loss, and this many standard errors.
 _CLEAR_GAIN, _CLEAR_ERRORS = 0.02, 2.0
 _NO_FREEDOM = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
-    """Over the rows that OLS can predict without their node: the only row of a category is not among them."""
+    """Over the rows that the global fit can predict without their node: the only row of a category is not one.
 
-    squared_errors: pd.DataFrame  # a column for each method
+    The global fit is called ``ols`` in every family.
+    """
+
+    left_out: dict[str, Annotated[Tensor, "n"]]  # each method's x' beta
+    outcome: Outcome
     nodes: Annotated[np.ndarray, "n"]
-    own: str  # the column of the fit itself
+    own: str  # the method of the fit itself
 
     @classmethod
-    def with_ols(cls, rows: Rows, settings: Settings, estimator: Estimator) -> "Comparison":
+    def with_ols(cls, settings: Settings, estimator: Estimator, overall: GlobalFit) -> "Comparison":
+        """A likelihood fit without a node is taken as one Newton step from that with it."""
         nodes, own = estimator.locations.index, name_of(settings)
-        ols = ols_left_out(as_floating(rows.x.to_numpy()), as_floating(rows.y.to_numpy()), nodes)
-        errors = pd.DataFrame({"ols": ols.numpy(), own: estimator.calibration.left_out.numpy()})
-        return cls(errors.fillna(np.inf) ** 2, nodes.numpy(), own)
+        responses, precision = overall.working
+        scales = torch.ones_like(responses) if precision is None else precision.sqrt()
+        errors = ols_left_out(scales[:, None] * estimator.x, scales * responses, nodes)
+        left_out = {"ols": responses - errors / scales, own: estimator.calibration.left_out}
+        return cls(left_out, estimator.outcome, nodes.numpy(), own)
 
     def with_others(self, rows: Rows, locations: Locations, settings: Settings) -> "Comparison":
         candidates = _candidates(rows, settings)
-        errors = self.squared_errors.reindex(columns=list(dict.fromkeys(["ols", *candidates, self.own])))
+        left_out = {"ols": self.left_out["ols"]}
         for name, other in progress(candidates.items(), "Alternatives", len(candidates)):
-            if name != self.own:
-                errors[name] = _left_out(rows, locations, other) ** 2
-        return replace(self, squared_errors=errors)
+            left_out[name] = self.left_out[name] if name == self.own else _left_out(rows, locations, other)
+        return replace(self, left_out=left_out | self.left_out)
 
-    @property
+    @cached_property
     def _judged(self) -> Annotated[np.ndarray, "n"]:
-        return np.isfinite(self.squared_errors["ols"].to_numpy())
+        return (self.left_out["ols"].isfinite() & (self.outcome.row_weights > 0)).numpy()
+
+    @cached_property
+    def _deviances(self) -> pd.DataFrame:
+        table = pd.DataFrame({name: self.outcome.deviance(linear).numpy() for name, linear in self.left_out.items()})
+        return table[self._judged]
+
+    @cached_property
+    def rmse(self) -> pd.Series:
+        outcome, squares = self.outcome, {}
+        for name, linear in self.left_out.items():
+            errors = (outcome.y - outcome.mean(linear)).masked_fill(~linear.isfinite(), torch.inf)
+            squares[name] = outcome.weighted(errors.square()).numpy()
+        return (pd.DataFrame(squares)[self._judged].sum() / outcome.row_weights.numpy()[self._judged].sum()) ** 0.5
 
     @property
-    def rmse(self) -> pd.Series:
-        return self.squared_errors[self._judged].mean() ** 0.5
+    def loss(self) -> pd.Series:
+        """What the methods are judged by."""
+        return self.rmse if self.outcome.is_gaussian else self._deviances.sum()
+
+    @property
+    def loss_name(self) -> str:
+        return "RMSE" if self.outcome.is_gaussian else "deviance"
 
     def clearly_better(self, method: str, than: str) -> bool:
-        rmse = self.rmse
-        if not rmse[method] < (1 - _CLEAR_GAIN) * rmse[than]:
+        loss = self.loss
+        if not loss[method] < (1 - _CLEAR_GAIN) * loss[than]:
             return False
-        if np.isinf(rmse[than]):
+        if np.isinf(loss[than]):
             return True
-        gains = (self.squared_errors[than] - self.squared_errors[method])[self._judged]
+        gains = self._deviances[than] - self._deviances[method]
         # Rows of one node are not independent. Signs also count, since a few wild errors inflate their own spread.
         by_node = gains.groupby(self.nodes[self._judged]).sum()
-        return bool(max(_t_value(by_node), _t_value(np.sign(by_node))) > _CLEAR_ERRORS)
+        # But the deviance of a rare event lies in its few rows, and most others favour whichever fit expects less.
+        by_sign = _t_value(np.sign(by_node)) if self.outcome.is_gaussian else 0.0
+        return bool(max(_t_value(by_node), by_sign) > _CLEAR_ERRORS)
 
     def table(self) -> pd.DataFrame:
-        better = [self.clearly_better(method, self.own) for method in self.rmse.index]
-        table = pd.DataFrame({"rmse": self.rmse, "this_fit": self.rmse.index == self.own, "clearly_better": better})
+        losses = {"rmse": self.rmse} if self.outcome.is_gaussian else {"rmse": self.rmse, "deviance": self.loss}
+        better = [self.clearly_better(method, self.own) for method in self.left_out]
+        table = pd.DataFrame({**losses, "this_fit": self.rmse.index == self.own, "clearly_better": better})
         return table.rename_axis("method")
 
 
@@ -106,19 +135,18 @@ def _candidates(rows: Rows, settings: Settings) -> dict[str, Settings]:
     metrics = ["lorentz", "tangent"] if METRICS[metric].hyperbolic else [metric]
     layer = {name: value for name, value in settings.layer.items() if name not in ("metric", "reference")}
     candidates = {name: Settings.of(criterion=settings.criterion, metric=name, **layer) for name in metrics}
-    if not dependent_columns(rows.x):
-        curvature = {name: value for name, value in layer.items() if name == "curvature"}
-        candidates["field"] = Settings.of(estimator="field", metric=metrics[0], **curvature)
+    if not dependent_columns(rows.counted_x):
+        shared = {name: value for name, value in layer.items() if name in ("curvature", "family")}
+        candidates["field"] = Settings.of(estimator="field", metric=metrics[0], **shared)
     return candidates
 
 
-def _left_out(rows: Rows, locations: Locations, settings: Settings) -> Annotated[np.ndarray, "n"]:
+def _left_out(rows: Rows, locations: Locations, settings: Settings) -> Annotated[Tensor, "n"]:
     with collected_warnings():
         try:
-            errors = fit_estimator(rows, locations, settings).calibration.left_out
+            return fit_estimator(rows, locations, settings).calibration.left_out
         except ValueError:  # no bandwidth is admissible
-            return np.full(len(rows.y), np.inf)
-    return errors.nan_to_num(torch.inf, torch.inf, torch.inf).numpy()
+            return torch.full((len(rows.y),), torch.inf, dtype=torch.float64)
 
 
 def _t_value(values: pd.Series) -> float:

@@ -11,7 +11,6 @@ from ..inputs._design import dependent_columns
 from ..kriging._group_effects import GroupEffects
 from ..kriging._sums import field_sum_error
 from ..support._messages import some, warn
-from ..uncertainty._averages import SumError
 from ..uncertainty._table import interval_table, with_known_bias
 from ._errors import check_interval_options, most_from_locations, satterthwaite_df
 from ._labels import group_codes, reference_position
@@ -43,7 +42,7 @@ class Sums(NamedTuple):
 def averages(result: Result, groups: Any, reference: Any, level: float, method: str, errors: str) -> pd.DataFrame:
     check_interval_options(level, method, errors)
     codes, labels = group_codes(groups, result.rows.x.index)
-    undefined = result.own_targets.estimates.irregular.numpy() | result.locations.unlocated
+    undefined = result.own_targets.undefined
     if count := int((undefined & (codes >= 0)).sum()):
         warn(f"{count} row(s) have a singular fit or a node without links, and are left out of the averages.")
         codes = np.where(undefined, -1, codes)
@@ -83,7 +82,12 @@ def _by_group(
             sums.fill(first.index.to_numpy(), _of_rows(result, first.to_numpy(), method, errors))
             waiting = waiting[~np.isin(waiting, first.index)]
     effects = None
-    if method == "total" and len(waiting) and GroupEffects.apply_to(codes, p) and not dependent_columns(result.rows.x):
+    if (
+        method == "total"
+        and len(waiting)
+        and GroupEffects.apply_to(codes, p)
+        and not dependent_columns(result.rows.counted_x)
+    ):
         effects = GroupEffects(result.estimator.fields, codes)
     reuse = result.own_targets.reuse(errors) if method == "total" and len(waiting) else None
     size = max(1, _CELLS_PER_BATCH // (n * p))
@@ -118,11 +122,18 @@ def _of_weights(
         scatter = torch.tensor((by_node**2).sum().to_numpy())[:, None] * estimator.most_scatter(errors)
         representation = representation.minimum(most_from_locations(response + smoothing, scatter))
     bias = torch.zeros_like(response)
-    if effects is not None:
-        of_field = error if result.settings.estimator == "field" else _of_field(result, weights, errors)
-        bias, variance = effects.missed(of_field.operators, torch.from_numpy(weights))
-        # A local fit errs by what the field does, and by their difference, which is known.
-        bias += (error.operators - of_field.operators) @ estimator.fields.y
+    # The mean of many likelihood fits keeps their bias away from zero, which only the field can show.
+    is_biased = method == "total" and not estimator.outcome.is_gaussian and not dependent_columns(result.rows.counted_x)
+    is_local = result.settings.estimator == "local"
+    if effects is not None or (is_biased and is_local):
+        fields, of_rows, of_field, variance = estimator.fields, torch.from_numpy(weights), error, torch.zeros_like(bias)
+        if is_local:
+            of_field = field_sum_error(fields, of_rows, errors, fields.node_variance_of_coefficients(errors))
+        if effects is not None:
+            bias, variance = effects.missed(of_field.operators, of_rows)
+        if is_local:
+            # A local fit errs by what the field does, and by their difference, which is known.
+            bias += of_rows @ estimator.calibration.estimates.coef.nan_to_num() - of_field.operators @ fields.y
         mean_square = bias.square() + variance + of_field.response + of_field.smoothing
         smoothing = (mean_square - response).clamp(min=0)
     if reuse is not None:
@@ -131,11 +142,3 @@ def _of_weights(
     variances = torch.stack([response, smoothing, representation], 1)
     df = satterthwaite_df(response, variances.sum(1), error.df, estimator.df)
     return Sums(weights @ np.nan_to_num(result.coef.to_numpy()), variances.numpy(), df.numpy(), bias.numpy())
-
-
-def _of_field(result: Result, weights: Annotated[ndarray, "G n"], errors: str) -> SumError:
-    fitted = result.estimator.fields
-    node_variance = fitted.prior.node_variance
-    if fitted.node_effects_are_noise(errors):
-        node_variance = torch.zeros_like(node_variance)
-    return field_sum_error(fitted, torch.from_numpy(weights), errors, node_variance)

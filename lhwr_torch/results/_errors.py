@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..estimators._estimator import Estimator
+from ..estimators._local import LocalEstimator
 from ..inputs._locations import Locations
 from ..smoothing._regression import Estimates
 from ..support._messages import check_choice, warn
@@ -35,6 +36,7 @@ class Targets:
     training: Annotated[Tensor, "n"] | None  # the training rows' nodes among these locations
     estimates: Estimates
     _known: dict[tuple[str, str], Parts] = field(default_factory=dict)
+    _reuses: dict[str, Reuse | None] = field(default_factory=dict)
 
     @property
     def carries_error(self) -> bool:
@@ -45,9 +47,9 @@ class Targets:
         self, method: str, errors: str
     ) -> tuple[Annotated[np.ndarray, "3 m p"], Annotated[np.ndarray, "m p"]]:
         """The diagonals of ``parts``, and the degrees of freedom."""
-        if (method, errors) == ("conditional", "iid") and not self.estimates.unit_variance.isnan().all():
+        if (method, errors) == ("conditional", "iid") and isinstance(self.estimator, LocalEstimator):
             # The paper's interval needs no further pass over the fits.
-            response = self.estimator.calibration.stats.sigma2 * self.estimates.unit_variance.numpy()
+            response = self.estimator.conditional_dispersion * self.estimates.unit_variance.numpy()
             none = 0 * response  # NaN where the fit is singular
             return np.stack([response, none, none]), np.full(response.shape, self.estimator.df)
         parts = self.parts(method, errors)
@@ -59,7 +61,14 @@ class Targets:
         return self._known[method, errors]
 
     def reuse(self, errors: str) -> Reuse | None:
-        return Reuse.of(self.estimator, self.locations, self.training, errors)
+        if errors not in self._reuses:
+            self._reuses[errors] = Reuse.of(self.estimator, self.locations, self.training, errors)
+        return self._reuses[errors]
+
+    @property
+    def undefined(self) -> Annotated[np.ndarray, "m"]:
+        """Where the fit is singular or the location arbitrary, so that the estimate has no error."""
+        return self.estimates.irregular.numpy() | self.locations.unlocated
 
     def _computed(self, method: str, errors: str) -> Parts:
         if errors == "cluster" and not self.estimator.locations.shares_nodes:
@@ -75,8 +84,7 @@ class Targets:
         if method == "total" and (reuse := self.reuse(errors)) is not None:
             response = response + reuse.covariance((response + smoothing).diagonal(0, 1, 2))
         covariances = torch.stack([response, smoothing, representation])
-        undefined = self.estimates.irregular | torch.from_numpy(self.locations.unlocated)
-        covariances[:, undefined] = torch.nan
+        covariances[:, torch.from_numpy(self.undefined)] = torch.nan
         variances = covariances.diagonal(0, 2, 3)
         df = satterthwaite_df(variances[0], variances.sum(0), response_df, self.estimator.df)
         return Parts(covariances.numpy(), df.numpy())

@@ -6,17 +6,23 @@ from typing import Annotated
 
 import numpy as np
 import pandas as pd
+import torch
+from torch import Tensor
 
-from ..estimators._estimator import Estimator
+from ..estimators._estimator import Estimator, response_variance
 from ..estimators._local import LocalEstimator
-from ..inputs._design import Rows, ols_coefficients
+from ..geometry._checks import as_floating
+from ..inputs._design import Rows
 from ..inputs._locations import Locations
+from ..inputs._new_rows import NewRows
 from ..inputs._settings import Settings
+from ..smoothing._scoring import GlobalFit, global_fit
 from ..smoothing._statistics import Stats
-from ..uncertainty._table import interval_table, prediction_table
+from ..uncertainty._predictions import prediction_table
+from ..uncertainty._table import interval_table
 from ._alternatives import Comparison
 from ._errors import Targets, check_interval_options
-from ._prediction import prediction_variances, representation_share
+from ._prediction import representation_share, variances_along
 from ._variation import variation
 
 
@@ -43,12 +49,16 @@ class Result:
         return pd.Series(self.estimator.calibration.residuals.numpy(), self.rows.x.index, name="residual", copy=True)
 
     @cached_property
+    def global_fit(self) -> GlobalFit:
+        return global_fit(self.estimator.x, self.estimator.outcome)
+
+    @cached_property
     def own_targets(self) -> Targets:
         return Targets(self.estimator, self.locations, self.locations.index, self.estimator.calibration.estimates)
 
     @cached_property
     def against_ols(self) -> Comparison:
-        return Comparison.with_ols(self.rows, self.settings, self.estimator)
+        return Comparison.with_ols(self.settings, self.estimator, self.global_fit)
 
     @cached_property
     def alternatives(self) -> Comparison:
@@ -71,21 +81,27 @@ class Result:
         check_interval_options(level, method, errors)
         return interval_table(self.coef, *self.own_targets.variances(method, errors), level)
 
-    def predictions(self, x: Annotated[np.ndarray, "m p"], targets: Targets) -> Annotated[np.ndarray, "m"]:
+    def coefficients_at(self, targets: Targets) -> Annotated[Tensor, "m p"]:
         """A target whose location is arbitrary gets the global fit."""
-        coef = targets.estimates.coef.numpy()
-        unlocated = targets.locations.unlocated
-        if unlocated.any():
-            coef = np.where(unlocated[:, None], ols_coefficients(self.rows), coef)
-        return self.settings.family.mean((x * coef).sum(1))
+        if not targets.locations.unlocated.any():
+            return targets.estimates.coef
+        unlocated = torch.from_numpy(targets.locations.unlocated)
+        return torch.where(unlocated[:, None], self.global_fit.coefficients, targets.estimates.coef)
+
+    def predictions(self, new: NewRows, targets: Targets) -> Annotated[np.ndarray, "m"]:
+        linear = (as_floating(new.x.to_numpy()) * self.coefficients_at(targets)).sum(1)
+        return new.outcome(self.settings.family).mean(linear).numpy()
 
     def prediction_intervals(
-        self, x: Annotated[np.ndarray, "m p"], targets: Targets, level: float, method: str, errors: str
+        self, new: NewRows, targets: Targets, level: float, method: str, errors: str
     ) -> pd.DataFrame:
-        along_x, noise = prediction_variances(x, targets, method, errors)
+        x, outcome = as_floating(new.x.to_numpy()), new.outcome(self.settings.family)
+        linear = (x * self.coefficients_at(targets)).sum(1)
+        along_x = variances_along(x.numpy(), targets, method, errors)
         # The field bounds its representation part by the responses already.
         if isinstance(self.estimator, LocalEstimator) and (along_x[2] > 0).any():
             if errors not in self._shares:
                 self._shares[errors] = representation_share(self.estimator, self.rows, errors)
             along_x[2] *= self._shares[errors]
-        return prediction_table(pd.Series(self.predictions(x, targets)), along_x, noise, self.estimator.df, level)
+        noise = response_variance(self.estimator, x, outcome, linear, method, errors)
+        return prediction_table(outcome, linear, along_x, noise.numpy(), self.estimator.df, level)

@@ -7,7 +7,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from ..estimators._estimator import Estimator
+from ..estimators._estimator import Estimator, response_variance
 from ..inputs._locations import Locations
 from ..support._ids import find_ids, node_index
 from ..support._messages import warn
@@ -30,7 +30,8 @@ class Reuse(NamedTuple):
         assert targets.embedding is not None
         order = find_ids(node_index(of_targets["moved"]), targets.embedding.nodes)
         motion = of_targets["motion"][order] * torch.from_numpy(order >= 0)[:, None, None]
-        sd = estimator.noise_variance(estimator.x, "total", errors).sqrt()
+        linear = estimator.calibration.linear.nan_to_num()
+        sd = response_variance(estimator, estimator.x, estimator.outcome, linear, "total", errors).sqrt()
         directions, of_weights = torch.linalg.qr((by_response * sd).mT)
         direct = estimator.apply(sd[:, None] * directions, targets.z)
         return cls(direct, estimator.changes(targets, training, motion @ of_weights.mT))
@@ -59,7 +60,7 @@ def weights_by_response(estimator: Estimator) -> Annotated[Tensor, "R n"] | None
     shown = pd.DataFrame(
         {"node": find_ids(locations.embedding.nodes, derivative["nodes"]), "y": derivative["y"].numpy()}
     )
-    fitted = pd.DataFrame({"node": locations.index.numpy(), "y": estimator.y.numpy()})
+    fitted = pd.DataFrame({"node": locations.index.numpy(), "y": estimator.outcome.y.numpy()})
     by_value, by_rank = _positions(shown, fitted, ["node", "y"]), _positions(shown, fitted, ["node"])
     if (by_rank < 0).all():
         return None

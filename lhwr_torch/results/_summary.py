@@ -7,10 +7,10 @@ from collections.abc import Mapping
 import pandas as pd
 
 from ..estimators._field import FieldEstimator
-from ..inputs._design import ols_coefficients
 from ..inputs._row_numbers import BY_ROW_NUMBER, met_by_row_number
 from ..support._notes import Caveat, Ranked, Risk, ranked, with_caveats
 from ._alternatives import Comparison
+from ._family_words import family_in_words, family_notes
 from ._result import Result
 from ._verdict import Verdict, left_out_in_words, verdict
 
@@ -90,8 +90,13 @@ def statistics_in_words(result: Result, comparison: Comparison) -> dict[str, str
         "Criteria": f"AICc {stats.aicc:.6g}, CV {stats.cv:.7g} (leave-one-out sum of squares)",
         "Smoother": f"tr S {stats.tr_s:.6g}, tr S'S {stats.tr_sts:.6g}, residual df (edf) {stats.edf:.6g}",
     }
+    if not result.estimator.outcome.is_gaussian:
+        words["Fit"] = f"deviance {stats.deviance:.6g} in sample, {1 - stats.r2:.1%} of that of an intercept alone"
+        if result.estimator.outcome.dispersion.allows_overdispersion:
+            words["Fit"] += f"; dispersion {stats.sigma2:.3g}"
+        words["Criteria"] = f"AICc {stats.aicc:.6g}, CV {stats.cv:.7g} (leave-one-out deviance)"
     if isinstance(result.estimator, FieldEstimator):
-        words["Criteria"] += ". For a field, R2 in sample and AICc mean little: judge it by the left-out error"
+        words["Criteria"] += ". For a field, the fit in sample and AICc mean little: judge it by the left-out error"
     return words
 
 
@@ -109,12 +114,13 @@ def settings_in_words(result: Result) -> dict[str, str]:
     if locations.info("n_nodes"):
         words["Graph"] = f"{locations.info('n_nodes')} nodes, {locations.info('n_links')} links"
     words["Locations"] = locations.info("description", "as given")
-    return words | result.estimator.in_words()
+    return words | family_in_words(result) | result.estimator.in_words()
 
 
 def coefficient_spread(result: Result) -> pd.DataFrame:
     spread = result.coef.quantile([0, 0.25, 0.5, 0.75, 1]).T.set_axis(["min", "25%", "median", "75%", "max"], axis=1)
-    return spread.assign(OLS=ols_coefficients(result.rows))
+    name = "OLS" if result.estimator.outcome.is_gaussian else "global"
+    return spread.assign(**{name: result.global_fit.coefficients.numpy()})
 
 
 def scales_in_words(result: Result) -> dict[str, str]:
@@ -142,7 +148,7 @@ def notes_on(result: Result) -> list[str]:
     notes = [] if rows.design.formula is None else list(rows.design.formula.notes)
     if locations.embedding and locations.info("objective") and met_by_row_number(locations.embedding, rows.x.index):
         notes.append(BY_ROW_NUMBER)
-    notes += result.estimator.notes()
+    notes += [*family_notes(result), *result.estimator.notes()]
     if unlocated := int(locations.unlocated.sum()):
         problem = f"{unlocated} row(s) belong to nodes without links, whose locations are arbitrary."
         notes.append(Caveat(Risk.SOME_ROWS, problem, "Consider dropping them."))

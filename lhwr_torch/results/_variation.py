@@ -11,7 +11,7 @@ from ..support._messages import check_count, some
 def variation(rows: Rows, fitted: FittedPrior, seed: int) -> pd.DataFrame:
     check_count("seed", seed, 0)
     table = pd.DataFrame(float("nan"), rows.x.columns.rename("term"), ["sd", "p"])
-    if dependent := dependent_columns(rows.x):
+    if dependent := dependent_columns(rows.counted_x):
         table.attrs["note"] = f"No variation was tested, since {some(dependent)} are collinear. Drop one of them."
         return table
     sizes, p = sizes_and_p_values(fitted, seed)

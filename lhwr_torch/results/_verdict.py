@@ -14,7 +14,8 @@ from ._result import Result
 ALTERNATIVES_UP_TO = 20_000
 ALPHA = 0.05
 _YES, _UNCLEAR, _NO, _UNKNOWN = "Yes.", "Not clearly.", "No.", "Unknown."
-_ONLY_OLS = "Only OLS."
+_ONLY = "Only"
+_SLIGHTLY = 1.1  # as a ratio of losses
 
 
 class Answer(NamedTuple):
@@ -25,10 +26,10 @@ class Answer(NamedTuple):
 
 
 class HeldOut(NamedTuple):
-    """A cross-fit's errors, and the 95% interval of its gain over OLS."""
+    """A cross-fit's RMSE or deviance, the global fit's, and the 95% interval of the gain."""
 
-    rmse: float
-    ols_rmse: float
+    loss: float
+    ols_loss: float
     lower: float
     upper: float
 
@@ -53,7 +54,7 @@ class Verdict(NamedTuple):
 
     @property
     def is_beaten(self) -> bool:
-        return self.alternative.short in (_YES, _ONLY_OLS)
+        return self.alternative.short.startswith((_YES, _ONLY))
 
 
 def affordable_comparison(result: Result) -> Comparison:
@@ -72,29 +73,31 @@ def verdict(
 
 
 def left_out_in_words(comparison: Comparison) -> str:
-    rmse = comparison.rmse
+    loss, overall = comparison.loss, "OLS" if comparison.outcome.is_gaussian else "global"
     others = ", ".join(
-        f"{'OLS' if name == 'ols' else name} {_size(rmse[name])}" for name in rmse.drop(comparison.own).index
+        f"{overall if name == 'ols' else name} {_size(loss[name])}" for name in loss.drop(comparison.own).index
     )
-    return f"RMSE {_size(rmse[comparison.own])} when each node is left out ({others})"
+    return f"{comparison.loss_name} {_size(loss[comparison.own])} when each node is left out ({others})"
 
 
 def _against_ols(result: Result, comparison: Comparison, held_out: HeldOut | None) -> Answer:
     short, reason = _when_left_out(result, comparison)
+    overall = result.settings.family.global_fit
     if held_out is not None:
         stricter = _YES if held_out.lower > 0 else _NO if held_out.upper < 0 else _UNCLEAR
         evidence = (
-            f"In the cross-fit the RMSE is {held_out.rmse:.4g}, against {held_out.ols_rmse:.4g} for OLS; the gain's "
-            f"95% interval runs from {held_out.lower:.2g} to {held_out.upper:.2g}."
+            f"In the cross-fit the {comparison.loss_name} is {held_out.loss:.4g}, against {held_out.ols_loss:.4g} for "
+            f"{overall}; the gain's 95% interval runs from {held_out.lower:.2g} to {held_out.upper:.2g}."
         )
         if stricter != short:
             evidence += f" It decides, as it is stricter than leaving out one node at a time, which says: {reason}"
         short, reason = stricter, evidence
-    return Answer("Does it beat one global regression (OLS)?", short, reason, short != _YES)
+    question = f"Does it beat one global regression{' (OLS)' if comparison.outcome.is_gaussian else ''}?"
+    return Answer(question, short, reason, short != _YES)
 
 
 def _when_left_out(result: Result, comparison: Comparison) -> tuple[str, str]:
-    own, ols = comparison.rmse[comparison.own], comparison.rmse["ols"]
+    own, ols = comparison.loss[comparison.own], comparison.loss["ols"]
     if not math.isfinite(own):
         return _UNKNOWN, "This fit cannot predict some rows without their own node, so its error is unknown."
     if comparison.clearly_better(comparison.own, "ols"):
@@ -102,43 +105,49 @@ def _when_left_out(result: Result, comparison: Comparison) -> tuple[str, str]:
     elif comparison.clearly_better("ols", comparison.own):
         short, how = _NO, "worse than"
     elif own > ols:
-        short, how = _NO, "slightly worse than"
+        short, how = _NO, "slightly worse than" if own < _SLIGHTLY * ols else "worse than"
     else:
-        short, how = _UNCLEAR, "about as well as"
+        short, how = _UNCLEAR, "about as well as" if _SLIGHTLY * own > ols else "better, but perhaps by chance, than"
     if abs(own - ols) <= 1e-6 * ols + 1e-12 * float(result.rows.y.abs().max()):
         short, how = _NO, "just as well as"
-    reason = f"This fit predicts left-out rows {how} OLS: typical error (RMSE) {own:.4g}, against {ols:.4g}."
+    measure = "typical error (RMSE)" if comparison.outcome.is_gaussian else "misfit (deviance)"
+    overall = result.settings.family.global_fit
+    reason = f"This fit predicts left-out rows {how} {overall}: {measure} {own:.4g}, against {ols:.4g}."
     if short == _YES and result.locations.listed("supervised_nodes").any():
         return _UNKNOWN, f"{reason} But the locations have seen those rows' responses."
     return short, reason
 
 
 def _alternative(result: Result, comparison: Comparison, against_ols: Answer, varies: bool) -> Answer:
-    question, rmse, own = "Is another estimator clearly better?", comparison.rmse, comparison.own
+    question, loss, own = "Is another estimator clearly better?", comparison.loss, comparison.own
     if comparison is result.against_ols:
         reason = "The fit's alternatives() compares the local fits and the field."
         if against_ols.is_warning and own != "field":
             reason += " Try estimator='field' (--estimator field), which gives each term its own scale."
         return Answer(question, "Not checked.", reason, against_ols.is_warning)
-    others = rmse.drop(["ols", own]).sort_values()
+    others, measure = loss.drop(["ols", own]).sort_values(), f"left-out {comparison.loss_name}"
     better = [name for name in others.index if comparison.clearly_better(name, own)]
-    if better and rmse[better[0]] < rmse["ols"]:
+    if better and loss[better[0]] < loss["ols"]:
         best = better[0]
-        reason = f"Clearly better is {_name(best)}, at a left-out RMSE of {rmse[best]:.4g}. {_how_to_run(best, own)}"
+        reason = f"Clearly better is {_name(best)}, at a {measure} of {loss[best]:.4g}. {_how_to_run(best, own)}"
         return Answer(question, _YES, reason, True)
     listed = ", and ".join(f"{_size(value)} for {_name(name)}" for name, value in others.items())
-    reason = f"The left-out RMSE is {listed}." if listed else "No other estimator suits these rows."
+    reason = f"The {measure} is {listed}." if listed else "No other estimator suits these rows."
+    if len(others) and _SLIGHTLY * others.iloc[0] < loss[own] and others.iloc[0] < loss["ols"]:
+        advice = f"A few rows decide that gain, but it is worth a try. {_how_to_run(others.index[0], own)}"
+        return Answer(question, _UNCLEAR, f"{reason} {advice}", True)
     loses = against_ols.short in (_NO, _UNCLEAR)
     if loses:
         reason += " Try other locations." if varies else " Report the global coefficients, or try other locations."
-    ols_wins = against_ols.short == _NO and comparison.clearly_better("ols", own)
-    return Answer(question, _ONLY_OLS if ols_wins else _NO, reason, loses)
+    if against_ols.short == _NO and comparison.clearly_better("ols", own):
+        return Answer(question, f"{_ONLY} {result.settings.family.global_fit}.", reason, True)
+    return Answer(question, _NO, reason, loses)
 
 
 def _variation(result: Result, comparison: Comparison, variation: pd.DataFrame | None, against_ols: Answer) -> Answer:
-    question, wins = "Which effects vary?", against_ols.short == _YES
+    question, wins, overall = "Which effects vary?", against_ols.short == _YES, result.settings.family.global_fit
     constant = not wins and _may_be_constant(result, comparison)
-    hint = "The coefficients may be constant: no variation was found that improves on OLS." if constant else ""
+    hint = f"The coefficients may be constant: no variation was found that improves on {overall}." if constant else ""
     if variation is None:
         return Answer(question, "Not tested.", f"The fit's variation() tests each term. {hint}".strip(), constant)
     if variation["p"].isna().all():
@@ -148,7 +157,7 @@ def _variation(result: Result, comparison: Comparison, variation: pd.DataFrame |
         how_many = "Every term" if len(varying) == len(variation) else f"{len(varying)} of the {len(variation)} terms"
         reason = "" if wins else "The test does not rest on this fit, which gains nothing clear from the variation."
         return Answer(question, f"{how_many}: {', '.join(varying)}.", reason)
-    reason = "The fit gains on OLS, but the gain cannot be traced to any one term." if wins else hint
+    reason = f"The fit gains on {overall}, but the gain cannot be traced to any one term." if wins else hint
     return Answer(question, "None clearly.", reason, constant)
 
 
@@ -180,12 +189,12 @@ def p_in_words(p: float) -> str:
 def _may_be_constant(result: Result, comparison: Comparison) -> bool:
     """A bandwidth at its upper bound is not enough: on a graph with hubs the search ends there whatever the truth."""
     estimator = result.estimator
-    if any(comparison.clearly_better(name, "ols") for name in comparison.rmse.index):
+    if any(comparison.clearly_better(name, "ols") for name in comparison.left_out):
         return False
     if isinstance(estimator, FieldEstimator):
         return not estimator.prior.fields()
     is_widest = isinstance(estimator, LocalEstimator) and estimator.selection.is_widest
-    return is_widest and ("field" in comparison.rmse or not comparison.clearly_better("ols", comparison.own))
+    return is_widest and ("field" in comparison.left_out or not comparison.clearly_better("ols", comparison.own))
 
 
 def _name(method: str) -> str:
@@ -200,5 +209,5 @@ def _how_to_run(method: str, own: str) -> str:
     return f"Fit again with metric={method!r} (--metric {method}), and let it search for k."
 
 
-def _size(rmse: float) -> str:
-    return f"{rmse:.4g}" if math.isfinite(rmse) else "unknown"
+def _size(loss: float) -> str:
+    return f"{loss:.4g}" if math.isfinite(loss) else "unknown"

@@ -11,6 +11,7 @@ from ..estimators._choice import restore_estimator
 from ..formula._training import TrainedFormula
 from ..inputs._design import Design, Rows
 from ..inputs._locations import Locations
+from ..inputs._response import Classes
 from ..inputs._settings import Settings
 from ..results._result import Result
 from ..support._notes import caveat_records, with_caveats
@@ -40,6 +41,9 @@ def _saved_rows(rows: Rows) -> Saved:
         "x": rows.x,
         "y": rows.y.to_numpy(),
         "response": rows.y.name,
+        "offset": _saved_values(rows.offset),
+        "weights": _saved_values(rows.weights),
+        "classes": None if design.classes is None else {"zero": design.classes.zero, "one": design.classes.one},
         "columns": design.columns,
         "intercept": design.intercept,
         "constant": design.constant,
@@ -49,18 +53,28 @@ def _saved_rows(rows: Rows) -> Saved:
 
 def _restored_rows(saved: Saved) -> Rows:
     formula = None if saved["formula"] is None else _restored_formula(saved["formula"])
-    design = Design(saved["columns"], saved["intercept"], saved["constant"], formula)
-    return Rows(design, saved["x"], pd.Series(saved["y"], saved["x"].index, name=saved["response"]))
+    classes = Classes(saved["classes"]["zero"], saved["classes"]["one"]) if saved.get("classes") else None
+    design, index = Design(saved["columns"], saved["intercept"], saved["constant"], formula, classes), saved["x"].index
+    offset, weights = (_restored_values(saved.get(key), index) for key in ("offset", "weights"))
+    return Rows(design, saved["x"], pd.Series(saved["y"], index, name=saved["response"]), offset, weights)
+
+
+def _saved_values(values: pd.Series | None) -> Saved | None:
+    return None if values is None else {"values": values.to_numpy(), "name": values.name}
+
+
+def _restored_values(saved: Saved | None, index: pd.Index) -> pd.Series | None:
+    return None if saved is None else pd.Series(saved["values"], index, name=saved["name"])
 
 
 def _saved_formula(formula: TrainedFormula) -> Saved:
     notes = {"notes": formula.notes, "caveats": caveat_records(formula.notes)}
-    return {"text": formula.text, "data": formula.data, "id": formula.id, **notes}
+    return {"text": formula.text, "data": formula.data, "id": formula.id, "row_values": formula.row_values, **notes}
 
 
 def _restored_formula(saved: Saved) -> TrainedFormula:
     notes = with_caveats(saved["notes"], saved.get("caveats", ()))
-    return TrainedFormula(saved["text"], saved["data"], saved["id"], notes)
+    return TrainedFormula(saved["text"], saved["data"], saved["id"], notes, saved.get("row_values", {}))
 
 
 def _saved_locations(locations: Locations) -> Saved:

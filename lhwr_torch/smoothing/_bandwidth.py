@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import torch
 
+from ..families._outcome import Outcome
 from ..geometry._neighbors import NeighborSearch
 from ..support._messages import some
 from ..support._progress import progress
@@ -19,6 +21,8 @@ _EXHAUSTIVE_PAIRS = 16_000_000
 _BUDGET_PAIRS = 400_000_000
 _FIRST_TOP, _PILOT_ROWS = 400, 600
 _GRID = 12
+# Likelihood fits climb a ladder of k with this ratio, at most this far past the best, and then halve its rungs.
+_RUNG, _PAST_BEST, _HALVED_RUNGS = 1.5, 3.0, 3
 
 
 class Candidate(NamedTuple):
@@ -64,7 +68,10 @@ def select_k(regression: Regression, criterion: str, grid: Sequence[int] | None)
         return _choose("k", sorted(scored + outside), [])
     if _reachable(regression, low) < low:
         raise ValueError(f"No k can be searched. {_allowed(regression)}")
-    if not regression.smoother.kernel.compact and n**3 > _BUDGET_PAIRS // 10:
+    is_small = n**3 <= _BUDGET_PAIRS // 10
+    if not regression.outcome.is_gaussian and not is_small:
+        return _climb_k(regression, criterion, low)
+    if not regression.smoother.kernel.compact and not is_small:
         return _refine_k(regression, criterion, low, _reachable(regression, n - 1))
 
     top = n - 1 if n * n <= _EXHAUSTIVE_PAIRS else max(_FIRST_TOP, 2 * low)
@@ -127,22 +134,47 @@ def _refine_k(regression: Regression, criterion: str, low: int, high: int) -> Se
     return _choose("k", scored, ["With this kernel, k is the best of a grid that was refined around its best."])
 
 
+def _climb_k(regression: Regression, criterion: str, low: int) -> Selection:
+    """Each k costs a whole likelihood fit, and a large one costs most."""
+    n = len(regression.y)
+    top = min(n - 1, max(_FIRST_TOP, 2 * low, _BUDGET_PAIRS // (4 * n)))
+    high = _reachable(regression, top)
+    ladder = sorted({round(k) for k in np.geomspace(low, high, math.ceil(math.log(high / low, _RUNG)) + 1)})
+    scored = _score_ks(regression, criterion, [k for k in ladder if k == low or k * n <= _EXHAUSTIVE_PAIRS])
+    for k in ladder[len(scored) :]:
+        if (best := _best(scored)) is not None and k > _PAST_BEST * best.value:
+            break
+        scored += _score_ks(regression, criterion, [k])
+    for _ in range(_HALVED_RUNGS):
+        if (best := _best(scored)) is None:
+            break
+        tried = [candidate.value for candidate in scored]
+        if fresh := sorted({round((k * best.value) ** 0.5) for k in _bracket(tried, best.value)} - set(tried)):
+            scored = sorted(scored + _score_ks(regression, criterion, fresh))
+    note = f"k is the best of a grid up to {scored[-1].value}, which was refined around its best."
+    return _choose("k", scored, [note if scored[-1].value == n - 1 else f"{note} Pass a grid to go further."])
+
+
 def _bracket(values: list[float], value: float) -> tuple[float, float]:
     at = min(int(np.searchsorted(values, value)), len(values) - 1)
     return values[max(at - 1, 0)], values[min(at + 1, len(values) - 1)]
 
 
 def _score_ks(regression: Regression, criterion: str, ks: Sequence[int], stride: int = 1) -> list[Candidate]:
-    if not regression.smoother.kernel.compact:
+    outcome = regression.outcome
+    if outcome.is_gaussian and not regression.smoother.kernel.compact:
         tried = progress(ks, "Trying k", len(ks))
         return [_score_fit(regression.with_bandwidth(k=k), criterion, k) for k in tried]
+    from ._likelihood_sums import likelihood_sums
     from ._running_sums import running_sums
 
-    n, sums = len(regression.y), running_sums(regression, max(ks), criterion == "cv", stride)
-    errors, traces, singular = (part[np.asarray(ks) - 1].tolist() for part in sums)
-    scores = errors
+    if outcome.is_gaussian:
+        sums = running_sums(regression, max(ks), criterion == "cv", stride)
+        scores, traces, singular = (part[np.asarray(ks) - 1].tolist() for part in sums)
+    else:
+        scores, traces, singular = (part.tolist() for part in likelihood_sums(regression, ks, criterion == "cv"))
     if criterion == "aicc":
-        scores = [regression.family.criteria(n, rss, trace).aicc for rss, trace in zip(errors, traces, strict=True)]
+        scores = [outcome.criteria(deviance, trace).aicc for deviance, trace in zip(scores, traces, strict=True)]
     return [_candidate(*row, criterion) for row in zip(ks, scores, singular, strict=True)]
 
 
@@ -187,6 +219,8 @@ def workable_k(regression: Regression) -> int | None:
         return None
     from ._running_sums import running_sums
 
+    # The design alone decides, whatever the family.
+    regression = replace(regression, outcome=Outcome(regression.y, weights=regression.outcome.weights))
     top = 4 * low
     while top * n <= _BUDGET_PAIRS // 4 and (high := _reachable(regression, min(top, n - 1))) >= low:
         regular = np.flatnonzero(running_sums(regression, high, False).singular[low - 1 :] == 0)

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ..support._compiled import compiled
 from ..support._threads import over_ranges
+from ._compiled_inverse import invert
 from ._least_squares import singular_tolerance
 from ._neighborhoods import Neighborhoods
 from ._regression import Regression
@@ -24,7 +25,8 @@ def compiled_fits(
 ) -> tuple[Tensor, ...] | None:
     """Coefficients, the diagonal of ``A A'``, leverage and the squared norm of the row of ``S``; None if in doubt."""
     (m, width), p = weights.shape, regression.x.shape[1]
-    shared = [part.contiguous().numpy() for part in (regression.x, regression.y, regression.constant)]
+    responses = regression.outcome.working().responses
+    shared = [part.contiguous().numpy() for part in (regression.x, responses, regression.constant)]
     block = [part.contiguous().numpy() for part in (near.targets, near.index, weights)] + [np.empty((m, 2 * p + 2))]
     least = 1e3 * singular_tolerance(torch.float64)
     regular = over_ranges(
@@ -47,7 +49,7 @@ def _fit(
 ) -> bool:
     p, width = x.shape[1], index.shape[1]
     design, response, row, hat = np.empty((p, width)), np.empty(width), np.empty(width), np.empty(width)
-    inverse, diagonal, center = np.empty((p, p)), np.empty(p), np.zeros(p)
+    inverse, center = np.empty((p, p)), np.zeros(p)
     intercept = np.argmax(np.abs(constant))
     for t in range(len(own)):
         w = weights[t]
@@ -63,18 +65,8 @@ def _fit(
                 for j in range(width):
                     total += w[j] * design[a, j] * design[b, j]
                 inverse[a, b] = inverse[b, a] = total
-            diagonal[a] = inverse[a, a]
-        for a in range(p):  # Gauss-Jordan, in place
-            pivot, inverse[a, a] = inverse[a, a], 1.0
-            if not pivot > least * diagonal[a]:
-                return False
-            for c in range(p):
-                inverse[a, c] /= pivot
-            for b in range(p):
-                if b != a:
-                    factor, inverse[b, a] = inverse[b, a], 0.0
-                    for c in range(p):
-                        inverse[b, c] -= factor * inverse[a, c]
+        if not invert(inverse, least):
+            return False
         for a in range(p):  # undo the centring
             for c in range(p):
                 inverse[intercept, c] -= constant[intercept] * center[a] * inverse[a, c]

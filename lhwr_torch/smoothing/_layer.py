@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
+from ..families._family import as_family
 from ..geometry._checks import as_floating, check_points, inverse_length
 from ..geometry._metrics import METRICS
 from ..support._messages import check_choice, check_count, some, warn
@@ -18,6 +19,7 @@ from ._batches import row_numbers
 from ._kernels import as_kernel, tie_tolerance
 from ._least_squares import constant_column
 from ._neighborhoods import Neighborhoods
+from ._responses import outcome_of, warn_stabilised
 from ._rounding import warn_of_rounding_at
 from ._smoother import Smoother
 
@@ -31,6 +33,7 @@ class LHWR(nn.Module):
     The radius ``h`` is ``radius``, or the distance to the ``k``-th row at a strictly positive distance.
     Derivatives hold the set of neighbours, and the one that sets the radius, fixed. ``learn`` may name
     ``"radius"`` and ``"curvature"``; both are learned through their logarithms, so they keep their signs.
+    With ``family="binomial"`` or ``"poisson"`` each fit maximises the weighted likelihood, on the logit or log scale.
     The result has the inputs' dtype, and at least float32, also under ``torch.autocast``.
 
     >>> import lhwr_torch as lh
@@ -43,6 +46,7 @@ class LHWR(nn.Module):
     log_radius: Tensor | None
     log_curvature: Tensor
     reference: Tensor | None
+    family = "gaussian"  # that of a layer which was pickled without one
 
     def __init__(
         self,
@@ -55,10 +59,12 @@ class LHWR(nn.Module):
         ridge: float = 0.0,
         reference: Annotated[Tensor, "d+1"] | None = None,
         learn: Iterable[str] = (),
+        family: str = "gaussian",
     ) -> None:
         super().__init__()
         self.k = None if k is None else check_count("k", k)
         self.kernel, self.metric, self.degree, self.ridge = kernel, metric, degree, float(ridge)
+        self.family = as_family(family).name
         learn = (learn,) if isinstance(learn, str) else tuple(learn)
         self._check_settings(radius, reference, learn)
         inverse_length(curvature)
@@ -119,7 +125,8 @@ class LHWR(nn.Module):
 
     def extra_repr(self) -> str:
         size = f"k={self.k}" if self.radius is None else f"radius={self.radius.item():g}"
-        return f"{size}, kernel={self.kernel!r}, metric={self.metric!r}, degree={self.degree}"
+        family = "" if self.family == "gaussian" else f", family={self.family!r}"
+        return f"{size}, kernel={self.kernel!r}, metric={self.metric!r}, degree={self.degree}{family}"
 
     def forward(
         self,
@@ -130,10 +137,13 @@ class LHWR(nn.Module):
         leave_one_out: bool = False,
         *,
         rows: Annotated[Tensor, "m"] | None = None,
+        offset: Annotated[Tensor, "n"] | None = None,
+        weights: Annotated[Tensor, "n"] | None = None,
     ) -> Annotated[Tensor, "m p"]:
         """Coefficients at the targets ``at``, or at a minibatch of ``rows``; by default at all rows.
 
-        ``rows`` holds row numbers, or is a mask. No intercept is added to ``x``.
+        ``rows`` holds row numbers, or is a mask. No intercept is added to ``x``. ``offset`` is added to each row's
+        ``x' beta``, and ``weights`` multiply the kernel's.
         """
         if at is not None and (leave_one_out or rows is not None):
             raise ValueError(
@@ -141,12 +151,20 @@ class LHWR(nn.Module):
                 "and for a minibatch pass its row numbers as rows."
             )
         groups = torch.arange(len(x), device=getattr(x, "device", None)) if leave_one_out else None
-        return local_coefficients(self, x, y, z, at, groups, rows)
+        return local_coefficients(self, x, y, z, at, groups, rows, offset, weights)
 
 
 @without_autocast()
 def local_coefficients(
-    layer: LHWR, x: Any, y: Any, z: Any, at: Any, groups: Annotated[Tensor, "n"] | None, batch: Any = None
+    layer: LHWR,
+    x: Any,
+    y: Any,
+    z: Any,
+    at: Any,
+    groups: Annotated[Tensor, "n"] | None,
+    batch: Any = None,
+    offset: Any = None,
+    weights: Any = None,
 ) -> Annotated[Tensor, "m p"]:
     """The layer's output. With ``groups``, each fit of the ``batch`` leaves out the rows of its own group."""
     stored = _coarsest_dtype(z, at)
@@ -157,18 +175,21 @@ def local_coefficients(
         at, own_groups = z[batch], None if groups is None else groups[batch]
     rows, targets, constant = smoother.metric.rows(z), smoother.metric.targets(at), constant_column(x)
     # The backward pass may read these again, after the caller has changed their own in place.
-    x, y = x.clone(), y.clone()
+    x = x.clone()
+    outcome = outcome_of(layer.family, x, y, offset, weights).map(torch.clone)
 
     def solve(near: Neighborhoods, targets: Tensor, check: Callable[[Tensor], None] | None = None) -> _Block:
-        fits = smoother.local_fits(near, near.gather(x), near.gather(rows), targets[near.targets], constant)
+        gathered = near.gather(x), outcome.map(near.gather), near.gather(rows)
+        fits = smoother.local_fits(near, *gathered, targets[near.targets], constant, steps=2)
         if check is not None:
             check(fits.weights)
-        coefficients = fits.coefficients(near.gather(y))
-        return _Block(near.targets, coefficients, fits.system.undetermined, fits.empty, fits.squared_radius.detach())
+        troubles = fits.system.undetermined, fits.empty, fits.stabilised
+        return _Block(near.targets, fits.coefficients(), *troubles, fits.squared_radius.detach())
 
     # Checkpoints do not work under torch.func, which therefore keeps every block's intermediates.
     tracked = torch.is_grad_enabled() and not torch._C._are_functorch_transforms_active()  # noqa: SLF001
-    tracked = tracked and any(t is not None and t.requires_grad for t in (x, y, rows, targets, smoother.radius))
+    inputs = x, y, outcome.offset, outcome.weights, rows, targets, smoother.radius
+    tracked = tracked and any(t is not None and t.requires_grad for t in inputs)
     blocks, pairs = [], 0
     for near in smoother.neighborhoods(rows, targets):
         near = near if groups is None else near.without(groups, own_groups)
@@ -185,6 +206,7 @@ def local_coefficients(
     whole = _Block(*map(torch.cat, zip(*blocks, strict=True)))
     order = whole.targets.argsort()
     untraced(partial(warn_irregular, range(x.shape[1])), whole.undetermined, whole.empty)
+    untraced(warn_stabilised, whole.stabilised)
     training = z.requires_grad or layer.log_curvature.requires_grad
     radius = whole.squared_radius[order, 0].sqrt()
     untraced(partial(warn_of_rounding_at, layer.metric, stored, training), z, at, layer.curvature, radius)
@@ -196,6 +218,7 @@ class _Block(NamedTuple):
     coefficients: Annotated[Tensor, "m p"]
     undetermined: Annotated[Tensor, "m P"]
     empty: Annotated[Tensor, "m"]
+    stabilised: Annotated[Tensor, "m"]
     squared_radius: Annotated[Tensor, "m 1"]
 
 

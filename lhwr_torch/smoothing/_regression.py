@@ -8,7 +8,7 @@ from typing import Annotated, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from ..families._family import GAUSSIAN, Family
+from ..families._outcome import Outcome
 from ..support._parallel import parallel_map, worker_count
 from ..support._progress import progress
 from ._least_squares import constant_column
@@ -24,11 +24,14 @@ _SHARED_FROM = 2000
 class Regression:
     smoother: Smoother
     x: Annotated[Tensor, "n p"]
-    y: Annotated[Tensor, "n"]
+    outcome: Outcome  # anchored
     z: Annotated[Tensor, "n D"]
     groups: Annotated[Tensor, "n"]  # rows that cross-validation leaves out together
     n_jobs: int | None = 1
-    family: Family = GAUSSIAN
+
+    @property
+    def y(self) -> Annotated[Tensor, "n"]:
+        return self.outcome.y
 
     @cached_property
     def rows(self) -> Annotated[Tensor, "n F"]:
@@ -51,9 +54,8 @@ class Regression:
 
     def fit_block(self, near: Neighborhoods, targets: Annotated[Tensor, "m F"]) -> LocalFits:
         """The fits of ``near``, given the charts of all targets."""
-        return self.smoother.local_fits(
-            near, near.gather(self.x), near.gather(self.rows), targets[near.targets], self.constant
-        )
+        x, outcome = near.gather(self.x), self.outcome.map(near.gather)
+        return self.smoother.local_fits(near, x, outcome, near.gather(self.rows), targets[near.targets], self.constant)
 
     def map_blocks(
         self, function: Callable[[Neighborhoods], T], targets: Annotated[Tensor, "m F"], task: str
@@ -114,26 +116,34 @@ class Regression:
         return total
 
     def estimates(self, at: Annotated[Tensor, "m D"]) -> "Estimates":
-        return Estimates(*self.per_target(lambda f: Estimates.of(f, f.system.operator(), f.near.gather(self.y)), at))
+        return Estimates(*self.per_target(lambda f: Estimates.of(f, f.system.operator()), at))
 
 
 class Estimates(NamedTuple):
     coef: Annotated[Tensor, "m p"]
-    unit_variance: Annotated[Tensor, "m p"]  # the diagonal of A A'; NaN where the fit is singular, or is no local one
+    unit_variance: Annotated[Tensor, "m p"]  # at a dispersion of 1; NaN where the fit is singular, or is no local one
     undetermined: Annotated[Tensor, "m p"]
     no_neighbors: Annotated[Tensor, "m"]
+    stabilised: Annotated[Tensor, "m"]
 
     @classmethod
-    def of(cls, fits: LocalFits, operator: Annotated[Tensor, "m p K"], y: Annotated[Tensor, "m K"]) -> "Estimates":
+    def of(cls, fits: LocalFits, operator: Annotated[Tensor, "m p K"]) -> "Estimates":
         empty = fits.empty
         return cls(
-            (operator @ y[..., None])[..., 0].masked_fill(empty[:, None], torch.nan),
-            torch.linalg.vector_norm(operator, dim=2)
+            (operator @ fits.working.responses[..., None])[..., 0].masked_fill(empty[:, None], torch.nan),
+            torch.linalg.vector_norm(fits.whitened(operator), dim=2)
             .square()
             .masked_fill((empty | fits.system.singular)[:, None], torch.nan),
             fits.system.undetermined.unflatten(1, (-1, operator.shape[1])).any(1),
             empty,
+            fits.stabilised,
         )
+
+    @classmethod
+    def regular(cls, coef: Annotated[Tensor, "m p"]) -> "Estimates":
+        """Those of an estimator without neighbourhoods."""
+        never = torch.zeros_like(coef, dtype=torch.bool)
+        return cls(coef, torch.full_like(coef, torch.nan), never, never[:, 0], never[:, 0])
 
     @property
     def irregular(self) -> Annotated[Tensor, "m"]:

@@ -25,21 +25,23 @@ _LANES = 32
 
 
 class Sums(NamedTuple):
-    """Totals over the rows; entry ``k - 1`` belongs to ``k``."""
+    """Totals over the rows, with an entry for each ``k``."""
 
-    squared_error: Annotated[ndarray, "top"]
+    deviance: Annotated[ndarray, "top"]
     hat_trace: Annotated[ndarray, "top"]
     singular: Annotated[ndarray, "top"]
 
 
 def running_sums(regression: Regression, top: int, leave_out: bool, stride: int = 1) -> Sums:
-    """With a ``stride``, the totals are estimated from every so many rows."""
+    """Entry ``k - 1`` belongs to ``k``. With a ``stride``, the totals are estimated from every so many rows."""
     regression = regression.with_bandwidth(k=top)
     smoother, targets = regression.smoother, regression.targets()
     kernel, tolerances = smoother.kernel, (tie_tolerance(torch.float64), singular_tolerance(torch.float64))
-    table = torch.cat([regression.x, regression.y[:, None]], 1).numpy()
+    outcome = regression.outcome
+    table = torch.cat([regression.x, outcome.working().responses[:, None]], 1).numpy()
+    scales = outcome.row_weights.sqrt().numpy()
     binomial = np.array([[math.comb(j, i) for i in range(4)] for j in range(4)], dtype=float)
-    settings = (table, regression.constant.numpy(), smoother.ridge, kernel.exponent, binomial, *tolerances, top)
+    settings = (table, scales, regression.constant.numpy(), smoother.ridge, kernel.exponent, binomial, *tolerances, top)
 
     def sums(near: Neighborhoods) -> ndarray:
         near = replace(near, targets=near.targets * stride)
@@ -69,6 +71,7 @@ def _sweep(
     own: Annotated[ndarray, "m"],
     coincident: Annotated[ndarray, "m"],
     table: Annotated[ndarray, "n p+1"],
+    scales: Annotated[ndarray, "n"],
     constant: Annotated[ndarray, "p"],
     ridge: float,
     exponent: int,
@@ -105,16 +108,16 @@ def _sweep(
             if 0 <= k < top and irregular[t]:
                 totals[2, k] += 1
             elif 0 <= k < top:
-                totals[0, k] += (table[own[t], p] - fitted[t]) ** 2
-                totals[1, k] += leverage[t]
+                totals[0, k] += (scales[own[t]] * (table[own[t], p] - fitted[t])) ** 2
+                totals[1, k] += scales[own[t]] ** 2 * leverage[t]
 
         for t in range(m):
-            i, weight = index[t, j], 1.0 * included[t, j]
+            i, weight = index[t, j], scales[index[t, j]] * included[t, j]
             for a in range(p):
                 row[a, t] = weight * (table[i, a] - (shift * table[own[t], a] if constant[a] == 0 else 0.0))
                 for c in range(d):
                     row[p * (c + 1) + a, t] = weight * table[i, a] * offsets[t, j, c]
-            row[size, t] = table[i, p]
+            row[size, t] = weight * table[i, p]
         for a in range(size):
             for b in range(a, size + 1):
                 for t in range(m):

@@ -7,26 +7,40 @@ from typing import Annotated, NamedTuple
 import torch
 from torch import Tensor
 
+from ..families._outcome import Outcome, Working, variance_of
 from ..geometry._metrics import Metric
 from ._kernels import Kernel
-from ._least_squares import LeastSquares, least_squares
+from ._least_squares import LeastSquares
 from ._neighborhoods import Neighborhoods, neighborhoods
+from ._scoring import Problem, linearised
 
 
 class LocalFits(NamedTuple):
-    """One block of targets, ready for any response."""
+    """One block of targets. A likelihood fit is the least-squares fit to its working responses."""
 
     near: Neighborhoods
     squared_radius: Annotated[Tensor, "m 1"]
-    weights: Annotated[Tensor, "m K"]
+    kernel: Annotated[Tensor, "m K"]  # the weights by distance
+    weights: Annotated[Tensor, "m K"]  # those times the rows' own
+    working: Working
     system: LeastSquares
+    stabilised: Annotated[Tensor, "m"]
 
     @property
     def empty(self) -> Annotated[Tensor, "m"]:
         return (self.weights == 0).all(1)
 
-    def coefficients(self, y: Annotated[Tensor, "m K"]) -> Annotated[Tensor, "m p"]:
-        return torch.where(self.empty[:, None], torch.nan, self.system.solve(y))
+    @property
+    def variances(self) -> Annotated[Tensor, "m K"] | float:
+        """Those of the working responses, at a dispersion of 1."""
+        return 1.0 if self.working.precision is None else variance_of(self.working.precision)
+
+    def whitened(self, operator: Annotated[Tensor, "m r K"]) -> Annotated[Tensor, "m r K"]:
+        """The same map, from responses of equal variance."""
+        return operator if isinstance(self.variances, float) else operator * self.variances.sqrt()[:, None]
+
+    def coefficients(self) -> Annotated[Tensor, "m p"]:
+        return torch.where(self.empty[:, None], torch.nan, self.system.solve(self.working.responses))
 
 
 @dataclass(frozen=True)
@@ -74,14 +88,21 @@ class Smoother:
         self,
         near: Neighborhoods,
         x: Annotated[Tensor, "m K p"],
+        outcome: Outcome,
         rows: Annotated[Tensor, "m K F"],
         targets: Annotated[Tensor, "m F"],
         constant: Annotated[Tensor, "p"],
+        steps: int = 1,
     ) -> LocalFits:
-        """Fit one block from its gathered neighbours, so that no two targets share an input."""
-        squared_radius, weights = self.weights(near, rows, targets)
-        system = least_squares(self.design(x, self.offsets(targets, rows)), weights, constant, self.ridge)
-        return LocalFits(near, squared_radius, weights, system)
+        """Fit one block from its gathered neighbours, so that no two targets share an input.
+
+        Second derivatives of a likelihood fit need two ``steps``.
+        """
+        squared_radius, kernel = self.weights(near, rows, targets)
+        problem = Problem(self.design(x, self.offsets(targets, rows)), kernel, outcome, constant, self.ridge)
+        working, stabilised = linearised(problem, steps)
+        weights = outcome.weighted(kernel)
+        return LocalFits(near, squared_radius, kernel, weights, working, problem.system(working), stabilised)
 
 
 def in_target_order(blocks: list[tuple[Tensor, Tensor]], nothing: Tensor) -> Tensor:

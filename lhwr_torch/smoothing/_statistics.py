@@ -7,10 +7,11 @@ from typing import Annotated, NamedTuple
 import torch
 from torch import Tensor
 
-from ..families._family import Family
+from ..families._outcome import Outcome
 from ._least_squares import singular_tolerance
 from ._neighborhoods import Neighborhoods
 from ._regression import Estimates, Regression
+from ._scoring import global_fit
 from ._smoother import LocalFits
 
 COMPILED_FROM = 2000
@@ -18,7 +19,11 @@ COMPILED_FROM = 2000
 
 @dataclass(frozen=True)
 class Stats:
-    """Goodness of fit. ``edf = n - 2 tr S + tr S'S``, and ``cv`` is the leave-one-out sum of squares."""
+    """Goodness of fit. ``edf = n - 2 tr S + tr S'S``, and ``cv`` is the deviance when each node is left out.
+
+    The Gaussian deviance is ``rss``. For other families ``sigma2`` is Pearson's dispersion, and ``r2`` the share of the
+    deviance that the fit explains.
+    """
 
     rss: float
     tr_s: float
@@ -30,72 +35,89 @@ class Stats:
     bic: float
     cv: float
     r2: float
+    deviance: float
 
 
 class Calibration(NamedTuple):
     estimates: Estimates
+    linear: Annotated[Tensor, "n"]  # each row's x' beta
+    left_out: Annotated[Tensor, "n"]  # the same without the row's whole node; not finite where that leaves it open
     residuals: Annotated[Tensor, "n"]
-    left_out: Annotated[Tensor, "n"]  # the errors when a row's whole node is left out
     stats: Stats
+
+    @classmethod
+    def of(
+        cls,
+        x: Annotated[Tensor, "n p"],
+        outcome: Outcome,
+        estimates: Estimates,
+        left_out: Annotated[Tensor, "n"],
+        tr_s: float,
+        tr_sts: float,
+    ) -> "Calibration":
+        """Of any smoother with the hat matrix ``S``."""
+        linear, n = (x * estimates.coef).sum(1), outcome.count
+        residuals = outcome.y - outcome.mean(linear)
+        counted = outcome.row_weights > 0
+        squares = outcome.weighted(residuals.square())[counted]
+        pearson = float((squares / outcome.variance(linear)[counted]).sum())
+        deviance, total = float(outcome.deviance(linear).sum()), null_deviance(outcome)
+        edf, criteria = n - 2 * tr_s + tr_sts, outcome.criteria(deviance, tr_s)
+        stats = Stats(
+            rss=float(squares.sum()),
+            tr_s=tr_s,
+            tr_sts=tr_sts,
+            edf=edf,
+            sigma2=pearson / edf if edf > 1e-8 * n else math.nan,
+            aic=criteria.aic,
+            aicc=criteria.aicc,
+            bic=criteria.bic,
+            cv=float(outcome.deviance(left_out).sum()),
+            r2=1 - deviance / total if total else math.nan,
+            deviance=deviance,
+        )
+        return cls(estimates, linear, left_out, residuals, stats)
+
+
+def null_deviance(outcome: Outcome) -> float:
+    """That of an intercept alone, with the offset."""
+    ones = torch.ones_like(outcome.y)
+    if outcome.is_gaussian:
+        level = outcome.weighted(outcome.working().responses).sum() / outcome.row_weights.sum()
+    else:
+        level = global_fit(ones[:, None], outcome).coefficients[0]
+    return float(outcome.deviance(level * ones).sum())
 
 
 def calibrate(regression: Regression) -> tuple[Calibration, Annotated[Tensor, "n"]]:
     """Also each row's radius."""
-    x, y = regression.x, regression.y
-    n, targets, smoother = len(x), regression.targets(), regression.smoother
-    plain = n >= COMPILED_FROM and not (smoother.degree or smoother.ridge or regression.shares_groups)
+    outcome, targets, smoother = regression.outcome, regression.targets(), regression.smoother
+    plain = len(targets) >= COMPILED_FROM and not (smoother.degree or smoother.ridge or regression.shares_groups)
+    plain = plain and outcome.is_gaussian and outcome.weights is None
 
     def describe(near: Neighborhoods) -> tuple[Tensor, ...]:
         return (plain and _described_quickly(regression, near, targets)) or _described(regression, near, targets)
 
     leverage, left_out, radius, hat_squares, *parts = regression.joined(describe, targets)
-    estimates = Estimates(*parts)
-    mean = regression.family.mean((x * estimates.coef).sum(1))
-    stats = fit_statistics(regression.family, y, mean, left_out, float(leverage.sum()), float(hat_squares.sum()))
-    return Calibration(estimates, y - mean, left_out, stats), radius
-
-
-def fit_statistics(
-    family: Family,
-    y: Annotated[Tensor, "n"],
-    mean: Annotated[Tensor, "n"],
-    left_out: Annotated[Tensor, "n"],
-    tr_s: float,
-    tr_sts: float,
-) -> Stats:
-    """Of any linear smoother with the hat matrix ``S``."""
-    n = len(y)
-    rss = float((y - mean).square().sum())
-    edf = n - 2 * tr_s + tr_sts
-    total = float((y - y.mean()).square().sum())
-    criteria = family.criteria(n, float(family.deviance(y, mean).sum()), tr_s)
-    return Stats(
-        rss=rss,
-        tr_s=tr_s,
-        tr_sts=tr_sts,
-        edf=edf,
-        sigma2=rss / edf if edf > 1e-8 * n else math.nan,
-        aic=criteria.aic,
-        aicc=criteria.aicc,
-        bic=criteria.bic,
-        cv=float(left_out.nan_to_num(math.inf, math.inf, math.inf).square().sum()),
-        r2=1 - rss / total if total else math.nan,
-    )
+    traces = float(leverage.sum()), float(hat_squares.sum())
+    return Calibration.of(regression.x, outcome, Estimates(*parts), left_out, *traces), radius
 
 
 def _described(regression: Regression, near: Neighborhoods, targets: Tensor) -> tuple[Tensor, ...]:
-    """Leverage, the error with the row's group left out, the radius, ``|S_i|^2``, and then the ``Estimates``."""
-    fits, responses = regression.fit_block(near, targets), near.gather(regression.y)
-    operator = fits.system.operator()
-    hat = hat_rows(regression, fits, operator)
-    leverage, estimates = (hat * (near.index == near.targets[:, None])).sum(1), Estimates.of(fits, operator, responses)
-    if regression.shares_groups:
+    """Leverage, ``x' beta`` with the row's group left out, the radius, ``|S_i|^2``, and then the ``Estimates``."""
+    fits = regression.fit_block(near, targets)
+    operator, is_own = fits.system.operator(), near.index == near.targets[:, None]
+    hat, estimates = hat_rows(regression, fits, operator), Estimates.of(fits, operator)
+    leverage, hat_squares = (hat * is_own).sum(1), (hat.square() * fits.variances).sum(1)
+    if fits.working.precision is not None:
+        hat_squares *= (fits.working.precision * is_own).sum(1)
+    if regression.shares_groups or not regression.outcome.is_gaussian:
         others = regression.fit_block(near.without(regression.groups), targets)
-        prediction = (regression.x[near.targets] * others.coefficients(responses)).sum(1)
-        left_out = (regression.y[near.targets] - prediction).masked_fill(others.system.singular, math.inf)
+        left_out = (regression.x[near.targets] * others.coefficients()).sum(1)
+        left_out.masked_fill_(others.system.singular, math.inf)
     else:
         left_out = _without_own_row(regression, near, estimates.coef, leverage)
-    return leverage, left_out, fits.squared_radius[:, 0].sqrt(), hat.square().sum(1), *estimates
+    return leverage, left_out, fits.squared_radius[:, 0].sqrt(), hat_squares, *estimates
 
 
 def _described_quickly(regression: Regression, near: Neighborhoods, targets: Tensor) -> tuple[Tensor, ...]:
@@ -107,15 +129,16 @@ def _described_quickly(regression: Regression, near: Neighborhoods, targets: Ten
         return ()
     (coef, variance, leverage, norm), radius = results, squared_radius[:, 0].sqrt()
     left_out, never = _without_own_row(regression, near, coef, leverage), torch.zeros_like(coef, dtype=torch.bool)
-    return leverage, left_out, radius, norm, coef, variance, never, never[:, 0]
+    return leverage, left_out, radius, norm, coef, variance, never, never[:, 0], never[:, 0]
 
 
 def _without_own_row(
     regression: Regression, near: Neighborhoods, coef: Annotated[Tensor, "m p"], leverage: Annotated[Tensor, "m"]
 ) -> Annotated[Tensor, "m"]:
-    """The leave-one-out errors, which need no second fit."""
-    residuals = regression.y[near.targets] - (regression.x[near.targets] * coef).sum(1)
-    return torch.where(1 - leverage > singular_tolerance(coef.dtype), residuals / (1 - leverage), math.inf)
+    """Least squares needs no second fit for it."""
+    responses = regression.outcome.map(lambda part: part[near.targets]).working().responses
+    residuals = responses - (regression.x[near.targets] * coef).sum(1)
+    return torch.where(1 - leverage > singular_tolerance(coef.dtype), responses - residuals / (1 - leverage), math.inf)
 
 
 def hat_rows(regression: Regression, fits: LocalFits, operator: Annotated[Tensor, "m p K"]) -> Annotated[Tensor, "m K"]:

@@ -5,6 +5,7 @@ from typing import Annotated, NamedTuple
 import torch
 from torch import Tensor
 
+from ..families._outcome import Outcome
 from ..geometry._checks import as_floating
 from ..smoothing._layer import LHWR, bind
 from ..smoothing._regression import Regression
@@ -38,6 +39,10 @@ def conditional_moments(
     Here ``beta`` maps many points at once, to ``[n, p]``. ``noise`` is one variance, one for each row, or ``Sigma``.
     Singular fits give NaN.
     """
+    if layer.family != "gaussian":
+        raise ValueError(
+            f"These moments hold only for least squares, not for family={layer.family!r}. Simulate responses instead."
+        )
     x, sigma = as_floating(x), as_floating(noise)
     smoother, x, _, z, at = bind(layer, x, x.new_zeros(len(x)), z, at)
     field, n = as_floating(beta(z)).to(x), len(x)
@@ -60,7 +65,7 @@ def conditional_moments(
         return mean, dense @ sigma @ dense.mT
 
     with torch.no_grad():
-        mean, covariance = Regression(smoother, x, signal, z, torch.arange(n)).per_target(moments, at)
+        mean, covariance = Regression(smoother, x, Outcome(signal), z, torch.arange(n)).per_target(moments, at)
     return ConditionalMoments(mean, mean - as_floating(beta(at)), covariance)
 
 

@@ -19,7 +19,7 @@ class SumError(NamedTuple):
     smoothing: Annotated[Tensor, "G p"]
     representation: Annotated[Tensor, "G p"]
     df: Annotated[Tensor, "G p"]  # of the response part
-    operators: Annotated[Tensor, "G p n"]  # the sums are these times the responses
+    operators: Annotated[Tensor, "G p n"]  # the sums are these times the responses, as the estimator has scaled them
 
 
 def bias_variance(

@@ -8,6 +8,7 @@ from torch import Tensor
 from ..geometry._checks import as_floating
 from ..representation._covariance import LocationCovariance, check_covariances, factored
 from ..smoothing._layer import LHWR, as_tensor, bind
+from ..smoothing._responses import outcome_of
 from ..smoothing._smoother import in_target_order
 from ..support._modes import differentiating, ordinary, wide
 from ..support._untraced import untraced
@@ -21,15 +22,18 @@ def coefficient_jacobian(
     y: Annotated[Tensor, "n"],
     z: Annotated[Tensor, "n d+1"],
     at: Annotated[Tensor, "m d+1"],
+    *,
+    offset: Annotated[Tensor, "n"] | None = None,
+    weights: Annotated[Tensor, "n"] | None = None,
 ) -> Annotated[Tensor, "m p d"]:
     """``D``: the derivative of the coefficients as each target moves in ``frame(at)`` and the rows stay."""
     smoother, x, y, z, at = bind(layer, x, y, z, at)
     check_movable(smoother)
     metric = smoother.metric
-    motion = chart_derivative(metric, at)
+    motion, outcome = chart_derivative(metric, at), outcome_of(layer.family, x, y, offset, weights)
     blocks = [
         (wide(block.by_target) @ wide(motion[block.near.targets]), block.near.targets)
-        for block in gradients(smoother, x, y, metric.rows(z), metric.targets(at))
+        for block in gradients(smoother, x, outcome, metric.rows(z), metric.targets(at))
     ]
     return in_target_order(blocks, x.new_zeros(0, x.shape[1], motion.shape[2])).to(x)
 
@@ -43,12 +47,15 @@ def target_covariance(
     at: Annotated[Tensor, "m d+1"],
     cov: Annotated[Tensor, "m d d"],
     cross: Annotated[Tensor, "m p d"] | None = None,
+    *,
+    offset: Annotated[Tensor, "n"] | None = None,
+    weights: Annotated[Tensor, "n"] | None = None,
 ) -> Annotated[Tensor, "m p p"]:
     """``D cov D' + cross D' + D cross'``: what an uncertain target adds to the coefficients' covariance.
 
     ``cov`` is the covariance of the target's error, and ``cross`` that of the coefficients with it.
     """
-    jacobian = coefficient_jacobian(layer, x, y, z, at)
+    jacobian = coefficient_jacobian(layer, x, y, z, at, offset=offset, weights=weights)
     m, p, d = jacobian.shape
     dtype = jacobian.dtype
     jacobian = wide(jacobian)
@@ -70,6 +77,9 @@ def representation_covariance(
     covariance: LocationCovariance,
     index: Annotated[Tensor, "n"] | None = None,
     at: Annotated[Tensor, "m"] | None = None,
+    *,
+    offset: Annotated[Tensor, "n"] | None = None,
+    weights: Annotated[Tensor, "n"] | None = None,
 ) -> Annotated[Tensor, "m p p"]:
     """``J Sigma J'``, with ``J`` the derivative of the coefficients in all locations, the target's included.
 
@@ -80,7 +90,8 @@ def representation_covariance(
     index = _node_numbers(range(len(z)) if index is None else index, "index", z)
     at = index if at is None else _node_numbers(at, "at", z)
     smoother, x, y, _, _ = bind(layer, x, y, z[index], z[at])
-    motion = LocalMotion(smoother, x, y, z.to(x), index, recentered=layer.reference is None)
+    outcome = outcome_of(layer.family, x, y, offset, weights)
+    motion = LocalMotion(smoother, x, outcome, z.to(x), index, recentered=layer.reference is None)
     return motion.covariance(factored(covariance, len(z), smoother.metric.dimension(z)), at)
 
 

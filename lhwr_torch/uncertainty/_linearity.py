@@ -34,7 +34,7 @@ def distance_error_ratio(
             torch.nn.functional.normalize(v, dim=2).float() for v in (_ball.log(here, there), _ball.log(there, here))
         )
         change = out @ errors[near.targets] + (back[..., None] * near.gather(errors)).sum(2)
-        counts = fits.weights > 1e-2 * (not regression.smoother.kernel.compact)
+        counts = fits.kernel > 1e-2 * (not regression.smoother.kernel.compact)
         return (change.abs() * counts[..., None]).amax(1).mean(1) / fits.squared_radius[:, 0].sqrt()
 
     return regression.per_row(ratio)

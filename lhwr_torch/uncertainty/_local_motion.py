@@ -7,6 +7,7 @@ from typing import Annotated, NamedTuple
 import torch
 from torch import Tensor
 
+from ..families._outcome import Outcome
 from ..geometry import _ball
 from ..geometry._metrics import Lorentz, Metric, PoincareEuclidean, Precomputed, Tangent
 from ..representation._factored import FactoredCovariance, push
@@ -59,7 +60,7 @@ class LocalMotion:
         self,
         smoother: Smoother,
         x: Annotated[Tensor, "n p"],
-        y: Annotated[Tensor, "n"],
+        outcome: Outcome,
         z: Annotated[Tensor, "N D"],
         index: Annotated[Tensor, "n"],
         recentered: bool,
@@ -67,7 +68,7 @@ class LocalMotion:
         """``index`` gives each row's node. ``recentered``: the reference follows the rows."""
         check_movable(smoother)
         metric, z = smoother.metric, ordinary(z)
-        self._smoother, self._x, self._y, self._index = smoother, x, y, ordinary(index)
+        self._smoother, self._x, self._outcome, self._index = smoother, x, outcome, ordinary(index)
         self._charts, self._motion = metric.rows(z), wide(chart_derivative(metric, z))
         self._drift = _Drift.of(metric, z, self._index) if recentered and isinstance(metric, Tangent) else None
 
@@ -125,7 +126,8 @@ class LocalMotion:
 
     def _blocks(self, at: Annotated[Tensor, "m"]) -> Iterator[_Block]:
         at, charts = ordinary(at), self._charts
-        for near, by_rows, by_target in gradients(self._smoother, self._x, self._y, charts[self._index], charts[at]):
+        found = gradients(self._smoother, self._x, self._outcome, charts[self._index], charts[at])
+        for near, by_rows, by_target in found:
             nodes = torch.cat([near.gather(self._index), at[near.targets, None]], 1)
             yield _Block(near.targets, nodes, wide(torch.cat([by_rows, by_target[:, :, None]], 2)))
 
@@ -175,15 +177,15 @@ class _Gradients(NamedTuple):
     by_target: Annotated[Tensor, "m p F"]
 
 
-def gradients(smoother: Smoother, x: Tensor, y: Tensor, rows: Tensor, targets: Tensor) -> Iterator[_Gradients]:
+def gradients(smoother: Smoother, x: Tensor, outcome: Outcome, rows: Tensor, targets: Tensor) -> Iterator[_Gradients]:
     """Each target has its own copy of its neighbours, so ``p`` backward passes give a block's whole Jacobian."""
     constant, units = constant_column(x), torch.eye(x.shape[1], dtype=x.dtype, device=x.device)
     found = smoother.neighborhoods(rows, targets)
     for near in progress(found, "Derivatives", len(targets), lambda near: len(near.targets)):
 
         def coefficients(rows: Tensor, targets: Tensor, near: Neighborhoods = near) -> tuple[Tensor, Tensor]:
-            fits = smoother.local_fits(near, near.gather(x), rows, targets, constant)
-            return fits.system.solve(near.gather(y)), fits.empty | fits.system.singular
+            fits = smoother.local_fits(near, near.gather(x), outcome.map(near.gather), rows, targets, constant)
+            return fits.system.solve(fits.working.responses), fits.empty | fits.system.singular
 
         value, pull_back, irregular = torch.func.vjp(  # type: ignore[misc]
             coefficients, near.gather(rows), targets[near.targets], has_aux=True

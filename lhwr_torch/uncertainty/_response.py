@@ -1,4 +1,4 @@
-"""The response term under heteroskedastic or clustered noise: a sandwich of rescaled residuals.
+"""The response term: under the model, or for uneven or clustered noise a sandwich of rescaled residuals.
 
 See "The three parts of the error" in docs/methods.md.
 """
@@ -8,6 +8,7 @@ from typing import Annotated
 import torch
 from torch import Tensor
 
+from ..families._outcome import variance_of
 from ..fields._model import FieldModel
 from ..smoothing._regression import Regression
 from ..smoothing._smoother import LocalFits
@@ -15,10 +16,19 @@ from ..smoothing._statistics import hat_rows
 from ._smoothing import Bias
 
 
+def under_model(
+    regression: Regression, fits: LocalFits, operator: Annotated[Tensor, "m p K"], model: FieldModel
+) -> Annotated[Tensor, "m p p"]:
+    """With independent rows."""
+    if fits.working.precision is None:
+        return model.sigma2 * operator @ operator.mT
+    return (operator * model.row_variance(fits.near.gather(regression.x), fits.variances)[:, None]) @ operator.mT
+
+
 def noise_estimates(
     regression: Regression, residuals: Annotated[Tensor, "n"], model: FieldModel, bias: Bias | None
 ) -> Annotated[Tensor, "n"]:
-    """Residuals scaled so that, under the model, each has the variance of its row's noise.
+    """Residuals scaled so that, under the model, each has the variance of its row's noise, times its precision.
 
     A residual is too small by the row's own leverage, as in HC2, and too large by the smoothing ``bias``.
     """
@@ -35,9 +45,10 @@ def noise_estimates(
         return total + squared_bias[:, 0, 0]
 
     expected = regression.per_row(residual_variance)
-    noise = model.noise_variance(regression.x)
+    noise = model.noise_variance(regression.x, variance_of(regression.outcome.row_weights))
     # A row that its own fit reproduces leaves no residual, so the model's variance stands in.
-    return torch.where(expected > 1e-8 * noise, residuals * (noise / expected).sqrt(), noise.sqrt())
+    scaled = torch.where(expected > 1e-8 * noise, residuals * (noise / expected).sqrt(), noise.sqrt())
+    return regression.outcome.weighted(scaled)
 
 
 def sandwich(
@@ -48,7 +59,7 @@ def sandwich(
     model: FieldModel,
 ) -> tuple[Annotated[Tensor, "m p p"], Annotated[Tensor, "m p"]]:
     """The covariance, and Satterthwaite's degrees of freedom: few clusters make it a noisy estimate."""
-    scores = _by_cluster(operator * fits.near.gather(noise)[:, None], regression, fits, model)
+    scores = _by_cluster(operator * (fits.near.gather(noise) * fits.variances)[:, None], regression, fits, model)
     shares = _cluster_variances(operator, regression, fits, model)
     return scores @ scores.mT, shares.sum(2).square() / shares.square().sum(2)
 
@@ -62,10 +73,11 @@ def summed_sandwich(
     def by_cluster(values: Annotated[Tensor, "G p n"]) -> Annotated[Tensor, "G p clusters"]:
         return values.new_zeros(*values.shape[:2], int(clusters.max()) + 1).index_add_(2, clusters, values)
 
-    shares = by_cluster(operators.square() * model.row_variance(regression.x))
+    variances = variance_of(regression.outcome.row_weights)
+    shares = by_cluster(operators.square() * model.row_variance(regression.x, variances))
     for loading in model.node_loadings(regression.x).unbind(1):
         shares += by_cluster(operators * loading).square()
-    return by_cluster(operators * noise).square().sum(2), shares.sum(2).square() / shares.square().sum(2)
+    return by_cluster(operators * noise * variances).square().sum(2), shares.sum(2).square() / shares.square().sum(2)
 
 
 def _cluster_variances(
@@ -73,7 +85,7 @@ def _cluster_variances(
 ) -> Annotated[Tensor, "m r K"]:
     """What each cluster adds, under the model, to the variance of a weighted sum of the noise."""
     x = fits.near.gather(regression.x)
-    total = _by_cluster(weights.square() * model.row_variance(x)[:, None], regression, fits, model)
+    total = _by_cluster(weights.square() * model.row_variance(x, fits.variances)[:, None], regression, fits, model)
     if model.node_sigma2 > 0:
         for loading in model.node_loadings(x).unbind(2):
             total += _by_cluster(weights * loading[:, None], regression, fits, model).square()

@@ -10,6 +10,7 @@ from typing import Annotated
 import torch
 from torch import Tensor
 
+from ..families._outcome import Outcome
 from ..fields._fitting import Evidence
 from ..fields._model import FieldModel
 from ..smoothing._regression import Regression
@@ -99,7 +100,7 @@ class Bias:
         before, after = torch.zeros_like(model.mean), torch.zeros_like(model.mean)
         for fits in regression.blocks(regression.z[chosen]):
             operator, targets = fits.system.operator(), fits.near.targets
-            response = model.sigma2 * operator.square().sum(2)
+            response = model.sigma2 * fits.whitened(operator).square().sum(2)
             for part, contrasts in self._contrasts(fits, operator, model.space.rows[chosen[targets]]):
                 prior = contrasts.prior_covariance(model).diagonal(0, 1, 2).clamp(min=0)
                 posterior = prior + self._learnt(contrasts, evidence, sample_of[targets[part]])
@@ -125,6 +126,15 @@ class Bias:
             explained = whitened.square().sum(0)
             change[inside] = (expected_bias.square() - explained).view(-1, len(model.mean))
         return change
+
+
+def bias_from_link(
+    fits: LocalFits, operator: Annotated[Tensor, "m p K"], outcome: Outcome, pilot: Annotated[Tensor, "n"]
+) -> Annotated[Tensor, "m p 1"]:
+    """What the curve of the link adds to the bias if the rows' ``x' beta`` are the ``pilot``'s. So does a penalty."""
+    noise = fits.near.gather(outcome.weighted(outcome.y - outcome.mean(pilot)))
+    expected = fits.working.responses - noise * fits.variances
+    return operator @ (expected - fits.near.gather(pilot))[..., None]
 
 
 def _last_row_of_node(nodes: Annotated[Tensor, "n"]) -> Annotated[Tensor, "n"]:

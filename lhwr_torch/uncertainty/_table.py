@@ -75,22 +75,6 @@ def with_known_bias(
     return table
 
 
-def prediction_table(
-    prediction: pd.Series, variances: Annotated[ndarray, "3 m"], noise: Annotated[ndarray, "m"], df: float, level: float
-) -> pd.DataFrame:
-    se = np.sqrt(variances.sum(0) + noise)
-    half_width = critical_value(level, df) * se
-    columns = {
-        "prediction": prediction,
-        "se_noise": np.sqrt(noise),
-        **dict(zip(PARTS, np.sqrt(variances), strict=True)),
-        "se": se,
-        "lower": prediction - half_width,
-        "upper": prediction + half_width,
-    }
-    return pd.DataFrame(columns, prediction.index)
-
-
 def variance_shares(table: pd.DataFrame) -> pd.DataFrame:
     """For each term of an interval table, each part's share of the squared standard error, averaged over the rows."""
     return (table[list(PARTS)] ** 2).div(table["se"] ** 2, axis=0).groupby("term", sort=False).mean().fillna(0)

@@ -7,8 +7,10 @@ from torch import Tensor
 
 from ..geometry._series import root
 from ..smoothing._layer import LHWR, bind
-from ..smoothing._least_squares import constant_column, least_squares
+from ..smoothing._least_squares import constant_column
 from ..smoothing._neighborhoods import Neighborhoods
+from ..smoothing._responses import outcome_of
+from ..smoothing._scoring import Problem, linearised
 from ..smoothing._smoother import in_target_order
 from ..support._modes import differentiating, wide
 from ._local_motion import check_differentiable
@@ -24,6 +26,9 @@ def weighted_score(
     z_hat: Annotated[Tensor, "n d+1"],
     at: Annotated[Tensor, "m d+1"] | None = None,
     at_hat: Annotated[Tensor, "m d+1"] | None = None,
+    *,
+    offset: Annotated[Tensor, "n"] | None = None,
+    weights: Annotated[Tensor, "n"] | None = None,
 ) -> Annotated[Tensor, "m p"]:
     """The derivative of the coefficients in the distances, along ``d_hat - d``.
 
@@ -40,6 +45,7 @@ def weighted_score(
     if at.shape != at_hat.shape:
         raise ValueError(f"The estimated points need the true ones' shape {list(at.shape)}, not {list(at_hat.shape)}.")
     metric, kernel, constant = smoother.metric, smoother.kernel, constant_column(x)
+    outcome = outcome_of(layer.family, x, y, offset, weights)
     rows, targets = metric.rows(z), metric.targets(at)
     rows_hat, targets_hat = estimated.metric.rows(z_hat.to(z)), estimated.metric.targets(at_hat.to(z))
 
@@ -48,18 +54,20 @@ def weighted_score(
         hat = targets_hat[near.targets], near.gather(rows_hat)
         distances = root(metric.squared(*true))
         distance_error = root(metric.squared(*hat)) - distances
-        offsets = smoother.offsets(*true)
+        offsets, gathered = smoother.offsets(*true), outcome.map(near.gather)
         offset_error = 0 if offsets is None else _turned_onto(metric.offsets(*hat), offsets) - offsets
 
         def weights_at(distances: Tensor) -> Tensor:
             return kernel.of_power((distances / smoother.radius_of(distances, near, 1)) ** kernel.power) * near.included
 
         def along(step: Tensor) -> Tensor:
-            weights = weights_at(distances + step * distance_error)
+            moved = weights_at(distances + step * distance_error)
             design = smoother.design(near.gather(x), None if offsets is None else offsets + step * offset_error)
-            return least_squares(design, weights, constant, smoother.ridge).solve(near.gather(y))
+            problem = Problem(design, moved, gathered, constant, smoother.ridge)
+            working, _ = linearised(problem, steps=2)
+            return problem.system(working).solve(working.responses)
 
-        empty = (weights_at(distances) == 0).all(1, keepdim=True)
+        empty = (gathered.weighted(weights_at(distances)) == 0).all(1, keepdim=True)
         return derivative(along, x.new_zeros(())).masked_fill(empty, torch.nan)
 
     blocks = [(score(near), near.targets) for near in smoother.neighborhoods(rows, targets)]

@@ -1,17 +1,16 @@
 """``compare``: several geometries and OLS on the same folds."""
 
 from collections.abc import Mapping, Sequence
-from typing import Annotated, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..inputs._locations import Locations
 from ..support._messages import collected_warnings, some, warn_once_each
-from ._cross_fit import Plan, Scores
+from ._cross_fit import Plan
 from ._folds import row_units
-
-_RESAMPLES = 2000
+from ._scores import Scores, loss_differences
 
 
 def compare(
@@ -31,7 +30,8 @@ def compare(
 
     The locations are held fixed; each fold selects its own bandwidth and its own tangent reference.
     ``delta_rmse`` and ``delta_mae`` are a method's loss minus the first method's. Their 95% intervals resample
-    the nodes' paired errors without fitting again, so they are descriptive.
+    the nodes' paired errors without fitting again, so they are descriptive. A binary or count response adds
+    ``deviance`` and ``delta_deviance``, and its row ``ols`` is the global fit of its family.
     """
     methods = {metric: (z, metric) for metric in ([metrics] if isinstance(metrics, str) else metrics)}
     if clash := [name for name in others or {} if name in methods or name == "ols"]:
@@ -51,29 +51,12 @@ def compare(
         results = {name: plan.run_on(where, n_jobs) for name, (plan, where) in plans.items()}
     warn_once_each(warnings)
 
-    observed, first = plan.rows.y.to_numpy(), next(iter(results.values()))
-    predictions = {name: result.predictions.to_numpy() for name, result in results.items()}
-    predictions["ols"] = first.internal.ols
-    scores = [Scores.of(observed, values, first.internal.ols) for values in predictions.values()]
-    table = pd.DataFrame(scores, pd.Index(list(predictions), name="method"))[["rmse", "mae", "r2"]]
+    outcome, _, ols = next(iter(results.values())).internal
+    linears = {name: result.internal.linear for name, result in results.items()} | {"ols": ols}
+    table = pd.DataFrame([Scores.of(outcome, linear, ols) for linear in linears.values()])
+    table = table[["rmse", "mae", "r2"] if outcome.is_gaussian else ["rmse", "mae", "r2", "deviance"]]
+    table.index = pd.Index(list(linears), name="method")
     sizes = pd.Series({name: result.bandwidths.mean() for name, result in results.items()})
     table.insert(0, "mean_k" if plan.settings.adaptive else "mean_radius", sizes)
-    errors = np.stack(list(predictions.values()), 1) - observed[:, None]
-    return table.assign(**loss_differences(errors, row_units(plan.rows.x.index, groups), rng))
-
-
-def loss_differences(
-    errors: Annotated[np.ndarray, "n methods"], units: Annotated[np.ndarray, "n"], rng: np.random.Generator
-) -> dict[str, Annotated[np.ndarray, "methods"]]:
-    """Each method's RMSE and MAE minus the first's, with percentile intervals from resampling the units."""
-    count, m = int(units.max()) + 1, errors.shape[1]
-    totals = np.zeros((count, 2 * m + 1))
-    np.add.at(totals, units, np.column_stack([errors**2, np.abs(errors), np.ones(len(errors))]))
-    resampled = (np.bincount(rng.integers(count, size=count), minlength=count) @ totals for _ in range(_RESAMPLES))
-    sums = np.stack([totals.sum(0), *resampled])
-    means, columns = sums[:, :-1] / sums[:, -1:], dict[str, np.ndarray]()
-    for name, loss in (("delta_rmse", np.sqrt(means[:, :m])), ("delta_mae", means[:, m:])):
-        delta = loss - loss[:, :1]
-        lower, upper = np.quantile(delta[1:], [0.025, 0.975], axis=0)
-        columns |= {name: delta[0], f"{name}_lower": lower, f"{name}_upper": upper}
-    return columns
+    units = row_units(plan.rows.x.index, groups)
+    return table.assign(**loss_differences(outcome, list(linears.values()), units, rng))

@@ -6,49 +6,42 @@ from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import torch
+from torch import Tensor
 
 from ..estimators._choice import fit_estimator
 from ..families._family import Family
-from ..inputs._design import Rows, aligned, is_labelled, ols_coefficients
+from ..families._outcome import Outcome
+from ..geometry._checks import as_floating
+from ..inputs._design import Rows, aligned, is_labelled
 from ..inputs._locations import Locations
+from ..inputs._response import doubts
 from ..inputs._row_numbers import warn_of_row_numbers
 from ..inputs._settings import Settings, checked_input
 from ..representation._columns import numeric_table, with_labels
 from ..representation._embedding import Embedder
 from ..representation._feature_map import FeatureMap
 from ..results._errors import Targets, check_interval_options
+from ..results._family_words import SEPARATED
 from ..results._result import Result
 from ..results._summary import FIXED_LOCATIONS, SUPERVISED, Summary, wrapped
 from ..smoothing._layer import warn_irregular
+from ..smoothing._responses import warn_stabilised
 from ..support._ids import among, node_index
-from ..support._messages import check_choice, some, warn
+from ..support._messages import check_choice, some, warn, warn_once_each
 from ..support._parallel import parallel_map
 from ..support._progress import progress
 from ..uncertainty._table import interval_table
 from ._folds import Split, assign_folds, check_splits, row_units, split_rows
-
-
-@dataclass(frozen=True)
-class Scores:
-    """Out-of-fold errors, those of OLS on the same folds, and how many rows got the global fit."""
-
-    rmse: float
-    mae: float
-    r2: float
-    ols_rmse: float
-    n_unplaced: int
-
-    @classmethod
-    def of(cls, y: np.ndarray, predictions: np.ndarray, ols: np.ndarray, n_unplaced: int = 0) -> "Scores":
-        mse, spread = float(np.mean((y - predictions) ** 2)), float(y.var())
-        r2 = 1 - mse / spread if spread else np.nan
-        return cls(
-            mse**0.5, float(np.abs(y - predictions).mean()), r2, float(np.mean((y - ols) ** 2) ** 0.5), n_unplaced
-        )
+from ._scores import Scores, scores_in_words
 
 
 class Baseline(NamedTuple):
-    ols: Annotated[np.ndarray, "n"]  # the global fit's predictions on the same folds
+    """What comparisons need: the responses, and the out-of-fold ``x' beta`` of this fit and of the global one."""
+
+    outcome: Outcome
+    linear: Annotated[Tensor, "n"]
+    ols: Annotated[Tensor, "n"]
 
 
 class _Fold(NamedTuple):
@@ -65,14 +58,16 @@ class CrossFit:
 
     def __init__(self, rows: Rows, family: Family, labels: pd.Series, folds: list[_Fold]) -> None:
         self._folds, self._order = folds, np.argsort(np.concatenate([fold.held_out for fold in folds]))
-        x, y = rows.x.to_numpy(), rows.y.to_numpy()
+        x, outcome = rows.x.to_numpy(), rows.outcome(family)
         coef, unplaced = self._joined([f.coef for f in folds]), self._joined([f.unplaced for f in folds])
-        self.internal = Baseline(family.mean(self._joined([x[fold.held_out] @ fold.ols for fold in folds])))
+        linear, ols = (x * coef).sum(1), self._joined([x[fold.held_out] @ fold.ols for fold in folds])
+        self.internal = Baseline(outcome, as_floating(linear), as_floating(ols))
+        self._classes = rows.design.classes
         self.folds = labels
         self.bandwidths = pd.Series([f.bandwidth for f in folds], labels.unique(), name="bandwidth").sort_index()
         self.coef = pd.DataFrame(coef, rows.x.index, rows.x.columns)
-        self.predictions = pd.Series(family.mean((x * coef).sum(1)), rows.x.index, name="prediction")
-        self.scores = Scores.of(y, self.predictions.to_numpy(), self.internal.ols, int(unplaced.sum()))
+        self.predictions = pd.Series(outcome.mean(self.internal.linear).numpy(), rows.x.index, name="prediction")
+        self.scores = Scores.of(*self.internal, int(unplaced.sum()))
 
     def __repr__(self) -> str:
         fixed = "" if self._carries_error else ", locations treated as fixed"
@@ -85,8 +80,10 @@ class CrossFit:
     def summary(self) -> Summary:
         """The out-of-fold errors in words, and what the intervals leave out."""
         scores = self.scores
-        errors = f"RMSE {scores.rmse:.4g} (OLS {scores.ols_rmse:.4g}), MAE {scores.mae:.4g}, R2 {scores.r2:.4f}"
+        errors = scores_in_words(scores, self.internal.outcome)
         notes = [] if self._carries_error else [FIXED_LOCATIONS]
+        if self._classes is not None:
+            notes.append(f"{self._classes}.")
         if scores.n_unplaced:
             notes.append(f"{scores.n_unplaced} row(s) could not be placed. They got the global fit, and no intervals.")
         return Summary(
@@ -159,6 +156,7 @@ class Plan:
         labels = assign_folds(folds, rows.x.index, groups, rng)
         splits = split_rows(labels, row_units(rows.x.index, groups), getattr(embedder, "supervised", False), rng)
         check_splits(rows, settings, splits)
+        warn_once_each(doubts(rows.y, rows.offset, rows.weights, settings.family))
         if getattr(embedder, "seed", 0) is None:
             embedder = copy.copy(embedder)
             embedder.seed = int(rng.integers(2**32))
@@ -181,6 +179,7 @@ class Plan:
         jobs = [(self.rows, self.settings, split, first_stage) for split in self.splits]
         folds = parallel_map(_run_fold, jobs, n_jobs, "Folds")
         result = CrossFit(self.rows, self.settings.family, self.labels, folds)
+        warn_stabilised(torch.cat([fold.targets.estimates.stabilised for fold in folds]))
         if result.scores.n_unplaced:
             warn(
                 f"{result.scores.n_unplaced} held-out row(s) have no link to a training node, or no neighbour inside "
@@ -229,8 +228,11 @@ def _run_fold(rows: Rows, settings: Settings, split: Split, first_stage: Locatio
         warn("In some folds, training rows belong to nodes without links, whose locations are arbitrary.")
     training = rows.subset(split.fitted)
     estimator = fit_estimator(training, known, settings)
-    targets = Result(training, known, settings, estimator).targets(held_out)
-    unplaced, ols = targets.locations.unlocated | targets.estimates.no_neighbors.numpy(), ols_coefficients(training)
+    result = Result(training, known, settings, estimator)
+    targets, ols = result.targets(held_out), result.global_fit.coefficients.numpy()
+    if result.global_fit.pull > 0:
+        warn(SEPARATED)
+    unplaced = targets.locations.unlocated | targets.estimates.no_neighbors.numpy()
     singular = targets.estimates.undetermined[~unplaced]
     warn_irregular(rows.x.columns, singular, targets.estimates.no_neighbors[~unplaced])
     coef = np.where(unplaced[:, None], ols, targets.estimates.coef.numpy())

@@ -100,7 +100,7 @@ def test_a_column_may_have_any_plain_name(name, data):
         ("poly(a, 1.5)", "whole number"),
         ("scale(0 * a + 0.1)", "same in every row"),
         ("log('p')", "uses no column"),
-        ("a + offset(b)", "Subtract the offset"),
+        ("a + offset(b)", "Pass it as the option offset"),
         (".", "Name the columns"),
         ("a + (1 | g)", "does not combine terms"),
         ("a %in% g", "does not combine terms"),

@@ -36,7 +36,7 @@ def test_only_the_batch_is_fitted(monkeypatch):
     monkeypatch.setattr(
         Smoother,
         "local_fits",
-        lambda self, near, *rest: fitted.append(len(near.targets)) or original(self, near, *rest),
+        lambda self, near, *rest, **named: fitted.append(len(near.targets)) or original(self, near, *rest, **named),
     )
     lh.LHWR(k=12)(*examples.tensors(), leave_one_out=True, rows=BATCH)
     assert fitted == [len(BATCH)]
