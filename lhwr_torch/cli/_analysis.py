@@ -21,6 +21,7 @@ from ..support._atomic import staged
 from ..support._messages import collected_warnings
 from ..validation._compare import compare
 from ..validation._cross_fit import CrossFit, Plan
+from ..validation._scores import scores_in_words
 from ._influence import Influence, check_influence
 from ._prediction import workflow
 from ._study import Study
@@ -44,11 +45,8 @@ class Analysis:
     def summary(self) -> str:
         facts = {"Model": self.study.recipe.formula_text}
         if self.crossed is not None:
-            scores = self.crossed.scores
-            facts["Cross-fit"] = (
-                f"RMSE {scores.rmse:.4g} (OLS {scores.ols_rmse:.4g}), MAE {scores.mae:.4g}, R2 {scores.r2:.4f}, "
-                f"over {self.crossed.folds.nunique()} folds"
-            )
+            scores = scores_in_words(self.crossed.scores, self.crossed.internal.outcome)
+            facts["Cross-fit"] = f"{scores}, over {self.crossed.folds.nunique()} folds"
         found = self.findings
         parts = answer_text(found.verdict, found.notes)
         if found.groups is not None:
@@ -63,7 +61,8 @@ def layer_options(study: Study, options: dict[str, Any]) -> dict[str, Any]:
     recipe = study.recipe
     metric = options.get("metric") or ("euclidean" if recipe.kind == "coordinates" else "lorentz")
     curvature = study.source.curvature if isinstance(study.source, Embedding) else recipe.curvature
-    return options | {"metric": metric, "curvature": curvature, "intercept": recipe.formula.intercept}
+    implied = {"metric": metric, "curvature": curvature, "intercept": recipe.formula.intercept, "family": recipe.family}
+    return options | implied | study.row_values
 
 
 def locations(study: Study, n_jobs: int | None) -> Any:
@@ -114,7 +113,9 @@ def compare_geometries(
             others = {"gwr": (points, "great_circle")}
             if not rows.all():
                 warnings.append(f"{(~rows).sum()} more row(s) were left out for lack of a latitude or longitude.")
-        X, y, z, groups = study.X[rows], np.asarray(study.y)[rows], locations(study, n_jobs), row_groups(study)
+        assert study.y is not None
+        X, y, z, groups = study.X[rows], study.y[rows], locations(study, n_jobs), row_groups(study)
+        options |= {option: values[rows] for option, values in study.row_values.items()}
         table = compare(
             X,
             y,
@@ -176,6 +177,7 @@ def _summary(analysis: Analysis) -> dict[str, Any]:
             "estimator": result.settings.estimator,
             "criterion": result.settings.criterion,
             **result.settings.layer,
+            **recipe.row_values,
             **analysis.interval_options,
             "seed": recipe.embedder_options["seed"],
         },
@@ -184,6 +186,10 @@ def _summary(analysis: Analysis) -> dict[str, Any]:
         "variation": found.variation.to_dict("index"),
         "notes": [*warnings, *found.notes.all()],
     }
+    if not result.estimator.outcome.is_gaussian:
+        content["left_out_deviance"] = found.comparison.loss.to_dict()
+    if result.rows.design.classes is not None:
+        content["counts_as_1"] = result.rows.design.classes.one
     if analysis.crossed is not None:
         content["cross_fit"] = {**asdict(analysis.crossed.scores), "folds": analysis.crossed.folds.nunique()}
     return content

@@ -111,6 +111,9 @@ def fit(
     embedder: o.Model = None,
     curvature: o.Curvature = -1.0,
     weight: o.Weight = None,
+    family: o.Family = "gaussian",
+    offset: o.Offset = None,
+    row_weights: o.RowWeights = None,
     estimator: o.Estimator = "local",
     k: o.K = None,
     radius: o.Radius = None,
@@ -139,6 +142,7 @@ def fit(
     }
     first_stage |= {"restarts": restarts, "draws": draws}
     recipe = Recipe.of(formula, id, curvature, seed, where, weight, embedder=embedder, **first_stage)
+    recipe = recipe.with_response(family, offset, row_weights)
     options = o.fit_options(k, radius, criterion=criterion, kernel=kernel, metric=metric, degree=degree, ridge=ridge)
     options["estimator"] = estimator
     study = read_study(table, recipe, _reading(encoding, decimal, sheet, tree_index), by=by)
@@ -235,6 +239,9 @@ def compare(
     embedder: o.Model = None,
     curvature: o.Curvature = -1.0,
     weight: o.Weight = None,
+    family: o.Family = "gaussian",
+    offset: o.Offset = None,
+    row_weights: o.RowWeights = None,
     estimator: o.Estimator = "local",
     k: o.K = None,
     radius: o.Radius = None,
@@ -258,13 +265,15 @@ def compare(
         "embedder": embedder,
     }
     recipe = Recipe.of(formula, id, curvature, seed, where, weight, **first_stage)
+    recipe = recipe.with_response(family, offset, row_weights)
     options = o.fit_options(k, radius, criterion=criterion, kernel=kernel, degree=degree, ridge=ridge)
     options["estimator"] = estimator
     reading = _reading(encoding, decimal, sheet, tree_index)
     study = read_study(table, recipe, reading)
-    geography = (
-        read_study(table, Recipe.of(formula, id, curvature, seed, {"coordinates": gwr}), reading) if gwr else None
-    )
+    geography = None
+    if gwr:
+        on_map = Recipe.of(formula, id, curvature, seed, {"coordinates": gwr})
+        geography = read_study(table, on_map.with_response(family, offset, row_weights), reading)
     result, notes = compare_geometries(study, options, metrics, geography, folds and o.fold_count(folds), n_jobs)
     _say(result.T.to_string(float_format="{:.4g}".format, na_rep="") + "\n")
     _say_notes([f"Each delta is a method's loss minus that of {result.index[0]}, with a 95% interval.", *notes])

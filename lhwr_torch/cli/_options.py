@@ -7,6 +7,7 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 _WHERE, _EMBEDDER, _WEIGHTS, _ERRORS, _FILES = "Locations (give one)", "Embedder", "Local fits", "Intervals", "Files"
+_RESPONSE = "Response"
 
 
 def _option(text: str, panel: str | None = None, *names: str) -> Any:
@@ -36,6 +37,10 @@ Draws = Annotated[int | None, _option("Bootstrap graphs, or draws of a large Lap
 Model = Annotated[str | None, _option("Train in the lorentz or the poincare model.", _EMBEDDER, "--embedder")]
 Curvature = Annotated[float, _option("The sectional curvature, negative.", _EMBEDDER)]
 Weight = Annotated[str | None, _option("The edge column that holds weights; 'weight' by default.", _EMBEDDER)]
+
+Family = Annotated[str, _option("gaussian, binomial for a yes or no, or poisson for a count.", _RESPONSE)]
+Offset = Annotated[str | None, _option('A column or expression to add on the link scale, such as "log(n)".', _RESPONSE)]
+RowWeights = Annotated[str | None, _option("A column or expression that weights the rows, such as trials.", _RESPONSE)]
 
 Estimator = Annotated[str, _option("local, for weighted fits around each node, or field.")]
 K = Annotated[str | None, _option("Neighbours: one number or a grid 20,30,40. By default all are tried.", _WEIGHTS)]

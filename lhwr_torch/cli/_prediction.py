@@ -30,6 +30,8 @@ def workflow(study: Study, interval_options: dict[str, Any]) -> dict[str, Any]:
         "curvature": recipe.curvature,
         "embedder_options": recipe.embedder_options,
         "weight": recipe.weight,
+        "family": recipe.family,
+        "row_values": recipe.row_values,
     }
     return {"recipe": saved, "data": study.data, "structure": study.structure, "intervals": interval_options}
 
@@ -43,6 +45,8 @@ def _restored_recipe(saved: dict[str, Any]) -> Recipe:
         curvature=saved["curvature"],
         embedder_options=saved["embedder_options"],
         weight=saved["weight"],
+        family=saved.get("family", "gaussian"),
+        row_values=saved.get("row_values", {}),
     )
 
 
@@ -72,7 +76,10 @@ def predict_table(
         z = study.source
         if embedder is not None and embedding is not None and not isinstance(z, Embedding):
             z = embedder.place(embedding, z)
-        predictions = Fit(result).prediction_intervals(study.X, z, **options).set_axis(study.ids.index)
+        predictions = Fit(result).prediction_intervals(study.X, z, **options, **study.row_values)
+    predictions = predictions.set_axis(study.ids.index)
+    if result.rows.design.classes is not None:
+        warnings.append(f"{result.rows.design.classes}.")
     return study.all_ids, predictions.reindex(study.all_ids.index), study.notes + warnings
 
 

@@ -1,9 +1,10 @@
 """How a table becomes a model: the formula, the id column, and where the locations come from."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
+from ..families._family import as_family
 from ..formula._formula import Formula
 from ..representation._embedding import Embedder
 from ..representation._feature_map import FeatureMap
@@ -25,6 +26,8 @@ class Recipe:
     curvature: float
     embedder_options: dict[str, Any]
     weight: str | None = None
+    family: str = "gaussian"
+    row_values: dict[str, str] = field(default_factory=dict)  # the expressions of the offset and the weights
 
     @classmethod
     def of(
@@ -45,10 +48,15 @@ class Recipe:
         if options and kind not in GRAPHS:
             raise ValueError(f"The option(s) {some(options)} belong to a graph embedder, which --{kind} does not use.")
         if weight and kind != "edges":
-            raise ValueError("--weight names a column of the edges, so it needs --edges. Rows cannot be weighted.")
+            raise ValueError("--weight names a column of the edges, so it needs --edges. For rows, pass --row-weights.")
         recipe = cls(formula, id, kind, spec, curvature, options | {"seed": seed}, weight)
         recipe.embedder()
         return recipe
+
+    def with_response(self, family: str, offset: str | None, weights: str | None) -> "Recipe":
+        given = {"offset": offset, "weights": weights}
+        texts = {option: text for option, text in given.items() if text is not None}
+        return replace(self, family=as_family(family).name, row_values=texts)
 
     @cached_property
     def formula(self) -> Formula:

@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from .. import geometry
-from ..formula._columns import read_columns, read_columns_like
+from ..formula._columns import read_columns_like, training_columns
 from ..formula._levels import read_levels
+from ..formula._row_values import RowValues, quoted_if_column, wanted_row_values
 from ..formula._usable import unseen_cells, usable_rows
 from ..io._grid import Reading
 from ..io._tables import Table, loose, read_table
@@ -34,6 +35,7 @@ class Study:
     left_out: dict[str, int]
     notes: list[str]
     labels: pd.Series | None  # each usable row's group, or NaN
+    row_values: dict[str, pd.Series]  # the offset and the weights, like y
 
 
 def read_study(
@@ -44,13 +46,19 @@ def read_study(
     responses = formula.response_columns if training is None else []
     places = [] if recipe.kind in GRAPHS else recipe.location_columns
     names = list(dict.fromkeys([*responses, *formula.columns, *places]))
-    table = read_table(path, [*names, *recipe.location_columns, *filter(None, [recipe.id, by])], reading)
-    numeric = {*responses, *(places if recipe.kind != "features" else ())}
-    verbatim = formula.categorical - {*responses, *places}
+    table = read_table(
+        path, [*names, *recipe.location_columns, *_hints(recipe), *filter(None, [recipe.id, by])], reading
+    )
+    is_binary = recipe.family == "binomial"
     if known_data is None:
-        data = read_columns(table, names, numeric, verbatim, table.notes)
+        texts = {option: quoted_if_column(text, table.cells.columns) for option, text in recipe.row_values.items()}
+        recipe, from_table = replace(recipe, row_values=texts), RowValues(texts)
+        coordinates, features = ([], places) if recipe.kind == "features" else (places, [])
+        data = training_columns(table, formula, [*coordinates, *from_table.columns], is_binary, table.notes, features)
     else:
-        data = read_columns_like(table, names, verbatim, known_data)
+        wanted = dict.fromkeys(recipe.row_values)
+        from_table = wanted_row_values(recipe.row_values, wanted, lambda name: table.find(name) is not None)
+        data = read_columns_like(table, [*names, *from_table.columns], formula.categorical - {*places}, known_data)
     data = data.reindex(table.cells.index).rename_axis("line")
     if recipe.kind in FILES and recipe.id is None:
         recipe = replace(recipe, id=_id_column(table))
@@ -78,10 +86,22 @@ def read_study(
         source = source.set_axis(index)
     with collected_warnings() as warnings:
         X = formula.terms(data, known_data).set_axis(index)
+        row_values = {option: values.set_axis(index) for option, values in from_table.of(data, known_data).items()}
     table.notes.extend(warnings)
-    y = formula.response(data).set_axis(index) if responses else None
+    y = formula.response(data, is_binary).set_axis(index) if responses else None
     labels = None if by is None else _labels(table, by, usable)
-    return Study(recipe, X, y, source, ids[usable], ids, data, structure, left_out, table.notes, labels)
+    return Study(recipe, X, y, source, ids[usable], ids, data, structure, left_out, table.notes, labels, row_values)
+
+
+def _hints(recipe: Recipe) -> list[str]:
+    """Names that the header may hold for the offset and the weights."""
+    names = []
+    for option, text in recipe.row_values.items():
+        try:
+            names += RowValues({option: text}).columns
+        except ValueError:  # no expression, so it can only be a name
+            names.append(text)
+    return names
 
 
 def _labels(table: Table, column: str, usable: np.ndarray) -> pd.Series:
