@@ -120,13 +120,18 @@ def score(field: str, fit: Any, beta: np.ndarray, errors: str = "iid") -> Record
     return pd.DataFrame(columns).groupby("term").mean().reset_index().assign(field=field).to_dict("records")
 
 
-def report(records: pd.DataFrame) -> tuple[dict[str, pd.DataFrame], Figure]:
+def coverage_table(records: pd.DataFrame) -> pd.DataFrame:
     keys = ["design", "field", "term"]
     runs = records.groupby([*keys, "replication"])[["conditional", "total", "variance", "squared_error"]].mean()
     runs = runs.astype(float).groupby(keys)
     table = with_errors(runs[["conditional", "total"]])
     table["rmse"] = runs["squared_error"].mean() ** 0.5
     table["se_over_rmse"] = runs["variance"].mean() ** 0.5 / table["rmse"]
+    return table
+
+
+def report(records: pd.DataFrame) -> tuple[dict[str, pd.DataFrame], Figure]:
+    table = coverage_table(records)
     first = records.dropna(subset="gain").assign(beats_truth=lambda r: r["gain"] >= 0)
     optimum = with_errors(first.groupby("design")[["beats_truth", "gain", "r0", "T"]])
 

@@ -1,6 +1,7 @@
-"""The five real data sets, from the folder that LHWR_DATA names. docs/real-data.md says where each comes from."""
+"""The real data sets, from the folder that LHWR_DATA names. docs/real-data.md says where each comes from."""
 
 import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -33,9 +34,9 @@ def data_folder() -> Path:
     return folder
 
 
-def load(name: str) -> RealSet:
-    """The complete rows whose node is in the graph, in the file's order."""
-    folder, (response, predictors) = data_folder() / name, MODELS[name]
+def load(name: str, model: Sequence[Any] | None = None) -> RealSet:
+    """The complete rows whose node is in the graph, in the file's order. A ``model`` is like those of ``MODELS``."""
+    folder, (response, predictors) = data_folder() / name, model or MODELS[name]
     table = pd.read_csv(folder / "nodes.csv", index_col="node")
     if name == "animal_traits":
         table = table.assign(log_brain=np.log(table["brain_mass_kg"]), log_body=np.log(table["brain_body_mass_kg"]))

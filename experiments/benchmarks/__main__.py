@@ -3,11 +3,12 @@
 import json
 from collections.abc import Sequence
 
-from experiments.benchmarks import field, network, regression, training, wordnet
+from experiments.benchmarks import families, field, network, regression, training, wordnet
 from experiments.study import output_folder, parser
 
 BENCHMARKS = {
     "mgwr": regression.against_mgwr,
+    "families": families.against_mgwr,
     "scaling": regression.scaling,
     "backward": regression.backward,
     "compiling": regression.compiling,

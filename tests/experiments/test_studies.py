@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from experiments import flat_limit, paper, planted, real_data, wdi
+from experiments import flat_limit, paper, planted, real_data, real_families, wdi
 from experiments.benchmarks.__main__ import BENCHMARKS
 from experiments.benchmarks.__main__ import main as benchmark
 
@@ -69,7 +69,16 @@ def test_the_wdi_study_reads_a_file(tmp_path, data):
 
 @pytest.mark.parametrize(
     "name",
-    ["coverage", "hidden_links", "redrawn_graphs", "supervision", "given_points", "influence", "reused_responses"],
+    [
+        "coverage",
+        "families",
+        "hidden_links",
+        "redrawn_graphs",
+        "supervision",
+        "given_points",
+        "influence",
+        "reused_responses",
+    ],
 )
 def test_the_studies_of_coverage_run(tmp_path, name):
     importlib.import_module(f"experiments.{name}").STUDY.main(["--quick", "--out", str(tmp_path), "--jobs", "1"])
@@ -82,9 +91,10 @@ def test_the_study_of_real_data_runs(tmp_path, data):
     assert pd.read_csv(tmp_path / "real_data-quick" / "rmse.csv")["OLS"].item() == pytest.approx(4.202, abs=1e-3)
 
 
-def test_the_study_of_planted_coefficients_runs(tmp_path, data):
-    planted.STUDY.main(["--quick", "--out", str(tmp_path), "--jobs", "1"])
-    check_output(tmp_path / "planted-quick")
+@pytest.mark.parametrize("study", [planted.STUDY, real_families.STUDY], ids=lambda study: study.name)
+def test_the_other_studies_on_real_graphs_run(tmp_path, data, study):
+    study.main(["--quick", "--out", str(tmp_path), "--jobs", "1"])
+    check_output(tmp_path / f"{study.name}-quick")
 
 
 def test_an_interrupted_study_resumes_with_the_same_result(tmp_path):
@@ -98,7 +108,7 @@ def test_an_interrupted_study_resumes_with_the_same_result(tmp_path):
 @pytest.mark.parametrize("name", [name for name in BENCHMARKS if name != "compiling"])
 def test_the_benchmarks_run(tmp_path, monkeypatch, name):
     if name != "backward":  # One of them shows that new processes work; each costs seconds of imports.
-        for module in ("regression", "wordnet", "network", "field"):
+        for module in ("regression", "families", "wordnet", "network", "field"):
             monkeypatch.setattr(f"experiments.benchmarks.{module}.isolated", lambda run, *given: run(*given))
     benchmark(["--quick", "--out", str(tmp_path), "--only", name])
     results = json.loads((tmp_path / "benchmarks-quick" / f"{name}.json").read_text())
