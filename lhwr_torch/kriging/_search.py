@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..families._outcome import Dispersion
-from ..fields._charts import GEODESIC
+from ..fields._charts import FLAT, GEODESIC
 from ..support._progress import progress
 from ._likelihood import Derivatives, Point, RestrictedLikelihood, Scales, variance_per_size
 
@@ -23,6 +23,7 @@ _ENOUGH, _ENOUGH_PER_ROW = 0.03, 5e-4
 _SMALL_TABLE, _ENOUGH_WHEN_SMALL = 700, 1e-3
 _WORTH_REVIVING = 0.3
 _TRIED_DECAYS = 5
+_STRAIGHT = 0.2  # a decay
 # In one step, a decay changes by at most this factor, and a clearly present variance shrinks by at most this one.
 _DECAY_STEP, _SHRINKING_STEP = 3.0, 8.0
 
@@ -65,7 +66,7 @@ class Search:
             better = None if is_slow else self._newton_step(derivatives)
             is_slow = better is not None and _objective(point) - _objective(better) < self.enough
             if better is None and revivals < _MOST_REVIVALS:
-                better = self._revived(derivatives)
+                better = self._revived(derivatives) or self._bent(point)
                 revivals += 1
             if better is None:
                 return derivatives
@@ -143,6 +144,18 @@ class Search:
         if not step.any():
             return None
         return self._first_better(derivatives.point, scales._replace(log_decay=log_decay), step)
+
+    def _bent(self, point: Point) -> Point | None:
+        """A flat field with a very slow decay is a straight trend. No gradient leads from there to a curved one."""
+        scales, best = point.scales, None
+        is_straight = (scales.size[FLAT] > 0) & (scales.decay[FLAT] < _STRAIGHT)
+        for term in is_straight.nonzero()[:, 0].tolist():
+            log_decay = (best or point).scales.log_decay.clone()
+            log_decay[FLAT, term] = 0.0  # it bends once over the rows
+            trial = self.likelihood.at(scales._replace(log_decay=log_decay))
+            if _objective(trial) < _objective(best or point):
+                best = trial
+        return best
 
     def _tried_log_decays(self, chart: int) -> Annotated[Tensor, "tried"]:
         fastest = float(self.fastest_decay[chart].log())

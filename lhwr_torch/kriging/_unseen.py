@@ -15,6 +15,7 @@ from ._prior import correlation
 from ._search import SCEPTICISM
 
 _GRID, _ROWS = 400, 300
+_SHARE_BESIDE_TREND = 1 / 3  # in simulations, straight trends were covered too often with all, and too seldom with none
 
 
 class Unseen(NamedTuple):
@@ -36,7 +37,7 @@ class Unseen(NamedTuple):
 
 
 def unseen_fields(derivatives: Derivatives, kept: Scales, decay: Annotated[Tensor, ""], repeats: float) -> Unseen:
-    """In the likelihood's units. A term whose fields are already larger gets none."""
+    """In the likelihood's units. A term whose fields are already rougher gets none."""
     terms = list(range(len(kept.node_variance)))
     gradient, information = derivatives.along(derivatives.of_fields(GEODESIC, decay, terms))
     per_size = variance_per_size(decay)
@@ -47,7 +48,12 @@ def unseen_fields(derivatives: Derivatives, kept: Scales, decay: Annotated[Tenso
     log_likelihood = -(gradient * sizes + information * sizes.square() / 2) / max(1, repeats)
     posterior = (log_likelihood - SCEPTICISM * sizes.sqrt() + 2 * steps.log()).softmax(0)
     dropped = derivatives.point.scales.node_variance - kept.node_variance
-    size = (posterior * sizes).sum(0) + dropped - kept.size.sum(0)
+    possible = (posterior * sizes).sum(0) + dropped
+    # Outside the geodesic chart, a slow field is nearly a straight trend, which says little about roughness.
+    rough_share = 1 - kept.decay / kept.decay.expm1()
+    rough_share[GEODESIC] = 1
+    beside_trend = _SHARE_BESIDE_TREND * (possible - (rough_share * kept.size).sum(0))
+    size = torch.maximum(possible - kept.size.sum(0), beside_trend)
     return Unseen(size.clamp(min=0) * per_size, decay, _doubt(derivatives, repeats))
 
 
