@@ -3,25 +3,24 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from . import geometry, simulate, theory
-from .kriging._module import CoefficientField
-from .model._fit import Fit
-from .model._fitting import fit
-from .model._formula_fit import fit_formula
-from .model._loading import load
-from .report._page import write_report
-from .representation._covariance import LocationCovariance
-from .representation._embedding import Embedder, Embedding
-from .representation._feature_map import FeatureMap
-from .smoothing._layer import LHWR
-from .uncertainty._jacobians import coefficient_jacobian, representation_covariance, target_covariance
-from .uncertainty._weighted_score import weighted_score
-from .validation._compare import compare
-from .validation._cross_fit import cross_fit
-
 if TYPE_CHECKING:
+    from . import geometry, simulate, theory
     from . import plot as plot
+    from .kriging._module import CoefficientField
+    from .model._fit import Fit
+    from .model._fitting import fit
+    from .model._formula_fit import fit_formula
+    from .model._loading import load
     from .model._regressor import LHWRegressor as LHWRegressor
+    from .report._page import write_report
+    from .representation._covariance import LocationCovariance
+    from .representation._embedding import Embedder, Embedding
+    from .representation._feature_map import FeatureMap
+    from .smoothing._layer import LHWR
+    from .uncertainty._jacobians import coefficient_jacobian, representation_covariance, target_covariance
+    from .uncertainty._weighted_score import weighted_score
+    from .validation._compare import compare
+    from .validation._cross_fit import cross_fit
 
 __version__ = "0.1.0"
 
@@ -48,11 +47,37 @@ __all__ = [
     "write_report",
 ]
 
+# Each name is imported when it is first used, so that the command line can give its help without loading torch.
+_MODULES = ("geometry", "plot", "simulate", "theory")
+_HOMES = {
+    "CoefficientField": ".kriging._module",
+    "Fit": ".model._fit",
+    "fit": ".model._fitting",
+    "fit_formula": ".model._formula_fit",
+    "load": ".model._loading",
+    "write_report": ".report._page",
+    "LocationCovariance": ".representation._covariance",
+    "Embedder": ".representation._embedding",
+    "Embedding": ".representation._embedding",
+    "FeatureMap": ".representation._feature_map",
+    "LHWR": ".smoothing._layer",
+    "coefficient_jacobian": ".uncertainty._jacobians",
+    "representation_covariance": ".uncertainty._jacobians",
+    "target_covariance": ".uncertainty._jacobians",
+    "weighted_score": ".uncertainty._weighted_score",
+    "compare": ".validation._compare",
+    "cross_fit": ".validation._cross_fit",
+    "LHWRegressor": ".model._regressor",
+}
+
 
 def __getattr__(name: str) -> Any:
-    """``plot`` and ``LHWRegressor`` load matplotlib and scikit-learn, so they wait until they are asked for."""
-    if name == "plot":
-        return import_module(".plot", __name__)
-    if name == "LHWRegressor":
-        return import_module(".model._regressor", __name__).LHWRegressor
+    if name in _MODULES:
+        return import_module(f".{name}", __name__)
+    if name in _HOMES:
+        return globals().setdefault(name, getattr(import_module(_HOMES[name], __name__), name))
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

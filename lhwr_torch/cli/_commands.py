@@ -1,4 +1,7 @@
-"""The commands, and the one place where an error becomes a message and an exit code."""
+"""The commands, and the one place where an error becomes a message and an exit code.
+
+Each command imports what it needs when it runs, so that help and usage errors need not wait for torch.
+"""
 
 import sys
 import tempfile
@@ -6,24 +9,12 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Any
 
-import pandas as pd
 import typer
 
 from .. import __version__
-from ..io._edges import read_edges
-from ..io._grid import Reading
-from ..io._results import write_csv
-from ..io._trees import read_tree_file
-from ..results._errors import check_interval_options
-from ..results._summary import wrapped
-from ..support._atomic import check_folder, staged
-from ..support._messages import check_choice
+from ..support._atomic import check_folder
 from . import _options as o
-from ._analysis import analyse, by_id, compare_geometries, write_analysis
-from ._demo import coverage, write_example
-from ._prediction import predict_table
-from ._recipe import Recipe, graph_embedder
-from ._study import read_study
+from ._printing import say, say_notes
 
 _METRICS = "lorentz,tangent,poincare_euclidean"
 
@@ -34,37 +25,15 @@ def main(arguments: Sequence[str] | None = None) -> None:
     try:
         app(arguments, prog_name="lhwr")
     except (ValueError, OSError) as error:
-        _say(f"lhwr: {error}", sys.stderr)
+        say(f"lhwr: {error}", sys.stderr)
         raise SystemExit(1) from None
-
-
-def _say(text: str, stream: Any = None) -> None:
-    """Print, also where the terminal's encoding lacks a character."""
-    stream = stream or sys.stdout
-    encoding = getattr(stream, "encoding", None) or "utf-8"
-    print(text.encode(encoding, "backslashreplace").decode(encoding), file=stream)
-
-
-def _reading(encoding: str | None, decimal: str | None, sheet: str | None = None, tree_index: int = 0) -> Reading:
-    check_choice("--decimal", decimal or ".", (".", ","))
-    return Reading(encoding, decimal, sheet, tree_index)
-
-
-def _write(table: pd.DataFrame, path: Path) -> None:
-    with staged(path.parent) as scratch:
-        write_csv(table, scratch / path.name)
-
-
-def _say_notes(notes: Sequence[str], stream: Any = None) -> None:
-    for note in notes:
-        _say(wrapped(note, "- "), stream)
 
 
 @app.callback(invoke_without_command=True)
 def _about(version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False) -> None:
     """Local regression on hyperbolic embeddings, with intervals that include the embedding's error."""
     if version:
-        _say(f"lhwr {__version__}")
+        say(f"lhwr {__version__}")
 
 
 @app.command()
@@ -73,15 +42,20 @@ def demo(
     seed: o.Seed = 0,
 ) -> None:
     """Run the whole job on a simulated network, and check the intervals against the known truth."""
+    from ._analysis import analyse, write_analysis
+    from ._demo import coverage, write_example
+    from ._recipe import Recipe
+    from ._study import read_study
+
     with tempfile.TemporaryDirectory() as scratch:
         folder = out or Path(scratch)
         beta = write_example(folder, seed)
         recipe = Recipe.of("y ~ x", "node", -1.0, seed, {"edges": folder / "edges.csv"})
-        study = read_study(folder / "nodes.csv", recipe, Reading())
+        study = read_study(folder / "nodes.csv", recipe, o.reading(None, None))
         analysis = analyse(study, {}, {"level": 0.95, "method": "total", "errors": "iid"})
-        _say(f"{analysis.summary()}\n\n{coverage(analysis, beta)}")
+        say(f"{analysis.summary()}\n\n{coverage(analysis, beta)}")
         if out is not None:
-            _say(f"\nWrote nodes.csv, edges.csv, {', '.join(write_analysis(analysis, out))} to {out}")
+            say(f"\nWrote nodes.csv, edges.csv, {', '.join(write_analysis(analysis, out))} to {out}")
 
 
 @app.command()
@@ -131,6 +105,11 @@ def fit(
     tree_index: o.TreeIndex = 0,
 ) -> None:
     """Fit local coefficients with intervals, from a table and a graph or other locations."""
+    from ..results._errors import check_interval_options
+    from ._analysis import analyse, write_analysis
+    from ._recipe import Recipe
+    from ._study import read_study
+
     check_folder(out)
     check_interval_options(level, method, errors)
     where = {"edges": edges, "tree": tree, "embedding": embedding, "hierarchy": hierarchy, "features": features}
@@ -145,11 +124,11 @@ def fit(
     recipe = recipe.with_response(family, offset, row_weights)
     options = o.fit_options(k, radius, criterion=criterion, kernel=kernel, metric=metric, degree=degree, ridge=ridge)
     options["estimator"] = estimator
-    study = read_study(table, recipe, _reading(encoding, decimal, sheet, tree_index), by=by)
+    study = read_study(table, recipe, o.reading(encoding, decimal, sheet, tree_index), by=by)
     interval_options = {"level": level, "method": method, "errors": errors}
     analysis = analyse(study, options, interval_options, folds and o.fold_count(folds), n_jobs, influence)
     names = write_analysis(analysis, out)
-    _say(f"{analysis.summary()}\n\nWrote {', '.join(names)} to {out}")
+    say(f"{analysis.summary()}\n\nWrote {', '.join(names)} to {out}")
 
 
 @app.command()
@@ -166,14 +145,18 @@ def predict(
     tree_index: o.TreeIndex = 0,
 ) -> None:
     """Predict new rows and new nodes, with prediction intervals."""
-    reading = _reading(encoding, decimal, sheet, tree_index)
+    from ..io._results import write_csv, write_table
+    from ._analysis import by_id
+    from ._prediction import predict_table
+
+    reading = o.reading(encoding, decimal, sheet, tree_index)
     ids, predictions, notes = predict_table(model, table, {"edges": edges, "tree": tree}, reading, level)
     if out is None:
-        _say(str(write_csv(by_id(ids, predictions), None)).removesuffix("\n"))
+        say(str(write_csv(by_id(ids, predictions), None)).removesuffix("\n"))
     else:
-        _write(by_id(ids, predictions), out)
-        _say(f"Wrote {out}")
-    _say_notes(notes, sys.stderr)
+        write_table(by_id(ids, predictions), out)
+        say(f"Wrote {out}")
+    say_notes(notes, sys.stderr)
 
 
 @app.command()
@@ -198,22 +181,30 @@ def embed(
     tree_index: o.TreeIndex = 0,
 ) -> None:
     """Embed a graph, for lhwr fit --embedding or for lh.load."""
+    import pandas as pd
+
+    from ..io._edges import read_edges
+    from ..io._results import write_table
+    from ..io._trees import read_tree_file
+    from ._analysis import by_id
+    from ._recipe import graph_embedder
+
     check_folder(out.parent)
     options: dict[str, Any] = {"dim": o.dimension(dim, tree), "objective": objective, "uncertainty": uncertainty}
     options |= {"restarts": restarts, "draws": draws}
     first_stage = graph_embedder(curvature, embedder, seed=seed, n_jobs=n_jobs, **options)
     if tree and weight:
         raise ValueError("--weight names a column of an edge list, which a tree does not have. Leave it out.")
-    reading = _reading(encoding, decimal)
+    reading = o.reading(encoding, decimal)
     source = read_tree_file(edges, tree_index, encoding) if tree else read_edges(edges, reading, weight)
     result = first_stage.fit(source)
     if out.suffix.lower() == ".csv":
-        _write(by_id(pd.Series(result.nodes, name="node"), pd.DataFrame(result.z.numpy()).add_prefix("z")), out)
+        write_table(by_id(pd.Series(result.nodes, name="node"), pd.DataFrame(result.z.numpy()).add_prefix("z")), out)
     else:
         result.save(out)
-    _say(f"Embedded {len(result.nodes)} nodes and {result.info['n_links']} links: {result.info['description']}")
-    _say_notes(result.info["notes"])
-    _say(f"Wrote {out}")
+    say(f"Embedded {len(result.nodes)} nodes and {result.info['n_links']} links: {result.info['description']}")
+    say_notes(result.info["notes"])
+    say(f"Wrote {out}")
 
 
 @app.command()
@@ -255,6 +246,11 @@ def compare(
     tree_index: o.TreeIndex = 0,
 ) -> None:
     """Compare geometries and OLS by their errors on held-out rows."""
+    from ..io._results import write_table
+    from ._analysis import compare_geometries
+    from ._recipe import Recipe
+    from ._study import read_study
+
     if out is not None:
         check_folder(out)
     where = {"edges": edges, "tree": tree, "embedding": embedding, "hierarchy": hierarchy, "features": features}
@@ -268,14 +264,14 @@ def compare(
     recipe = recipe.with_response(family, offset, row_weights)
     options = o.fit_options(k, radius, criterion=criterion, kernel=kernel, degree=degree, ridge=ridge)
     options["estimator"] = estimator
-    reading = _reading(encoding, decimal, sheet, tree_index)
+    reading = o.reading(encoding, decimal, sheet, tree_index)
     study = read_study(table, recipe, reading)
     geography = None
     if gwr:
         on_map = Recipe.of(formula, id, curvature, seed, {"coordinates": gwr})
         geography = read_study(table, on_map.with_response(family, offset, row_weights), reading)
     result, notes = compare_geometries(study, options, metrics, geography, folds and o.fold_count(folds), n_jobs)
-    _say(result.T.to_string(float_format="{:.4g}".format, na_rep="") + "\n")
-    _say_notes([f"Each delta is a method's loss minus that of {result.index[0]}, with a 95% interval.", *notes])
+    say(result.T.to_string(float_format="{:.4g}".format, na_rep="") + "\n")
+    say_notes([f"Each delta is a method's loss minus that of {result.index[0]}, with a 95% interval.", *notes])
     if out is not None:
-        _write(result.reset_index(), out / "comparison.csv")
+        write_table(result.reset_index(), out / "comparison.csv")

@@ -12,8 +12,8 @@ from ..graphs._objects import LINEAGE
 from ..graphs._sources import edge_list
 from ..graphs._spellings import MISSING_MARKS
 from ..io._edges import read_edges
-from ..io._grid import Reading
 from ..io._matrix_files import NUMBERING_NOTES, first_number
+from ..io._reading import Reading
 from ..io._tables import Table
 from ..io._trees import read_tree_file
 from ..model._loading import load

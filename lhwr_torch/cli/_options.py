@@ -6,6 +6,9 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
+from ..io._reading import Reading
+from ..support._messages import check_choice
+
 _WHERE, _EMBEDDER, _WEIGHTS, _ERRORS, _FILES = "Locations (give one)", "Embedder", "Local fits", "Intervals", "Files"
 _RESPONSE = "Response"
 
@@ -59,6 +62,11 @@ Encoding = Annotated[str | None, _option("The encoding of files that are not UTF
 Decimal = Annotated[str | None, _option("The decimal mark, where a file leaves it open.", _FILES)]
 TreeIndex = Annotated[int, Option(help="Which of a file's trees, counted from 0.", min=0, rich_help_panel=_FILES)]
 Sheet = Annotated[str | None, _option("The table's sheet in an xlsx workbook.", _FILES)]
+
+
+def reading(encoding: str | None, decimal: str | None, sheet: str | None = None, tree_index: int = 0) -> Reading:
+    check_choice("--decimal", decimal or ".", (".", ","))
+    return Reading(encoding, decimal, sheet, tree_index)
 
 
 def fit_options(k: str | None, radius: str | None, **others: Any) -> dict[str, Any]:

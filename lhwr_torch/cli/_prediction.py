@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..archive._container import refusing_damage
-from ..io._grid import Reading
+from ..io._reading import Reading
 from ..model._fit import Fit
 from ..representation._embedding import Embedding
 from ..results._result import Result

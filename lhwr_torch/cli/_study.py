@@ -12,7 +12,7 @@ from ..formula._columns import read_columns_like, training_columns
 from ..formula._levels import read_levels
 from ..formula._row_values import RowValues, quoted_if_column, wanted_row_values
 from ..formula._usable import unseen_cells, usable_rows
-from ..io._grid import Reading
+from ..io._reading import Reading
 from ..io._tables import Table, loose, read_table
 from ..support._ids import id_codes, natural_order
 from ..support._messages import collected_warnings, some

@@ -13,8 +13,9 @@ from ..graphs._edge_list import EdgeList, Origin
 from ..graphs._matrices import WIDEST_EDGE_LIST
 from ..graphs._tables import from_table
 from ..support._ids import id_key
-from ._grid import Grid, Reading
+from ._grid import Grid
 from ._numbers import is_number
+from ._reading import Reading
 from ._tables import HEADER_WITHIN, loose, table_below
 
 _TOO_FEW_TO_TELL = 5  # among so few edges, the first may equal the counts by chance

@@ -9,8 +9,9 @@ from ._adjacency_lists import has_colons, lists_in_grid, read_colon_lists
 from ._edge_tables import drop_comments, edges_in_grid, named_header
 from ._graph_formats import head_of, refuse_other_graphs, without_comments
 from ._graphml import read_graphml
-from ._grid import Reading, read_grid
+from ._grid import read_grid
 from ._matrix_files import is_matrix_market, matrix_in_grid, read_matrix_market
+from ._reading import Reading
 from ._taxonomy_dump import is_taxonomy_dump, read_taxonomy_dump
 from ._text import decode, read_bytes
 

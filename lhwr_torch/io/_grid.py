@@ -7,18 +7,9 @@ from pathlib import Path
 from ._delimited import split_text
 from ._formats import is_parquet, is_xlsx, refuse_other_text
 from ._parquet import parquet_rows
+from ._reading import Reading
 from ._text import decode, read_bytes
 from ._workbook import workbook_rows
-
-
-@dataclass(frozen=True)
-class Reading:
-    """What the user has said about their files, where a file alone is ambiguous."""
-
-    encoding: str | None = None
-    decimal: str | None = None
-    sheet: str | None = None
-    tree_index: int = 0
 
 
 @dataclass

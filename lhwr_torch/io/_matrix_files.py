@@ -14,8 +14,9 @@ from scipy import sparse
 from ..graphs._edge_list import EdgeList, check_node_count
 from ..graphs._matrices import from_dense, from_labelled, from_sparse, is_adjacency, one_sided, shares_labels
 from ..support._ids import among, id_key
-from ._grid import Grid, Reading
+from ._grid import Grid
 from ._numbers import is_missing, is_number
+from ._reading import Reading
 from ._tables import Table
 
 # By the number of the first node.

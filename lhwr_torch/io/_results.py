@@ -7,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 
+from ..support._atomic import staged
 from ._numbers import number
 
 
@@ -15,6 +16,12 @@ def write_csv(table: pd.DataFrame, path: Path | None) -> str | None:
     safe = table.apply(lambda column: column if column.dtype.kind in "biuf" else column.map(_inert))
     safe.columns = list(map(_inert, table.columns))
     return safe.to_csv(path, index=False, lineterminator="\n", encoding="utf-8")
+
+
+def write_table(table: pd.DataFrame, path: Path) -> None:
+    """As CSV, whole or not at all."""
+    with staged(path.parent) as scratch:
+        write_csv(table, scratch / path.name)
 
 
 def _inert(cell: Any) -> Any:

@@ -12,8 +12,9 @@ import pandas as pd
 
 from ..support._messages import some, suggestion
 from ._cells import UncomputedFormula
-from ._grid import Grid, Reading, read_grid
+from ._grid import Grid, read_grid
 from ._numbers import StoredNumber, decimal_marks, is_missing, is_number, number, resembles_number
+from ._reading import Reading
 
 HEADER_WITHIN = 50
 _SAMPLE = 2000

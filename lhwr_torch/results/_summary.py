@@ -1,20 +1,19 @@
 """The text of ``Fit.summary``."""
 
 import html
-import textwrap
 from collections.abc import Mapping
 
 import pandas as pd
 
 from ..estimators._field import FieldEstimator
 from ..inputs._row_numbers import BY_ROW_NUMBER, met_by_row_number
+from ..support._messages import wrapped
 from ..support._notes import Caveat, Ranked, Risk, ranked, with_caveats
 from ._alternatives import Comparison
 from ._family_words import family_in_words, family_notes
 from ._result import Result
 from ._verdict import Verdict, left_out_in_words, verdict
 
-_WIDTH = 100
 SUPERVISED = Caveat(
     Risk.ESTIMATES,
     "The responses of these rows were used to learn their locations, so this fit flatters the model, and its "
@@ -98,12 +97,6 @@ def statistics_in_words(result: Result, comparison: Comparison) -> dict[str, str
     if isinstance(result.estimator, FieldEstimator):
         words["Criteria"] += ". For a field, the fit in sample and AICc mean little: judge it by the left-out error"
     return words
-
-
-def wrapped(text: str, prefix: str) -> str:
-    return textwrap.fill(
-        text, _WIDTH, initial_indent=prefix, subsequent_indent=" " * len(prefix), break_on_hyphens=False
-    )
 
 
 def settings_in_words(result: Result) -> dict[str, str]:

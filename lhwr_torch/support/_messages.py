@@ -1,6 +1,7 @@
 """The shared wording of errors and warnings."""
 
 import difflib
+import textwrap
 import warnings
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
@@ -10,6 +11,8 @@ from itertools import islice
 from numbers import Integral
 from traceback import walk_stack
 from typing import Any
+
+_WIDTH = 100
 
 _LIBRARIES = {"lhwr_torch", "lhwr_embeddings", "torch", "contextlib"}
 _collector: ContextVar[list[str] | None] = ContextVar("collector", default=None)
@@ -63,3 +66,9 @@ def check_count(argument: str, value: Any, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise ValueError(f"{argument} must be a whole number of at least {least}, but it is {value!r}.")
     return int(value)
+
+
+def wrapped(text: str, prefix: str) -> str:
+    return textwrap.fill(
+        text, _WIDTH, initial_indent=prefix, subsequent_indent=" " * len(prefix), break_on_hyphens=False
+    )

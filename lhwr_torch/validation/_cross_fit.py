@@ -24,11 +24,11 @@ from ..representation._feature_map import FeatureMap
 from ..results._errors import Targets, check_interval_options
 from ..results._family_words import SEPARATED
 from ..results._result import Result
-from ..results._summary import FIXED_LOCATIONS, SUPERVISED, Summary, wrapped
+from ..results._summary import FIXED_LOCATIONS, SUPERVISED, Summary
 from ..smoothing._layer import warn_irregular
 from ..smoothing._responses import warn_stabilised
 from ..support._ids import among, node_index
-from ..support._messages import check_choice, some, warn, warn_once_each
+from ..support._messages import check_choice, some, warn, warn_once_each, wrapped
 from ..support._parallel import parallel_map
 from ..support._progress import progress
 from ..uncertainty._table import interval_table

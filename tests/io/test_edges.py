@@ -11,7 +11,7 @@ import scipy.io
 import scipy.sparse
 
 from lhwr_torch.io._edges import read_edges
-from lhwr_torch.io._grid import Reading
+from lhwr_torch.io._reading import Reading
 
 EDGES = [["NA", "007"], ["007", "1e5"], ["1e5", "b"]]
 GRAPH = nx.gnm_random_graph(12, 26, seed=1)

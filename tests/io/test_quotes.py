@@ -4,7 +4,8 @@ from itertools import combinations, product
 
 import pytest
 
-from lhwr_torch.io._grid import Reading, read_grid
+from lhwr_torch.io._grid import read_grid
+from lhwr_torch.io._reading import Reading
 
 HEADER = ["id", "remarks", "x", "size"]
 

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 from lhwr_torch.io import _text
-from lhwr_torch.io._grid import Reading
+from lhwr_torch.io._reading import Reading
 from lhwr_torch.io._results import write_csv
 from lhwr_torch.io._tables import read_table
 

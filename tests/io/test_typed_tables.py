@@ -13,7 +13,7 @@ import pyarrow as pa
 import pytest
 from pyarrow import feather, parquet
 
-from lhwr_torch.io._grid import Reading
+from lhwr_torch.io._reading import Reading
 from lhwr_torch.io._tables import read_table
 
 
