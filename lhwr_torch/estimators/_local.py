@@ -23,7 +23,8 @@ from ..inputs._settings import Settings
 from ..kriging._choosing import TESTING_EFFORT
 from ..kriging._fitted import FittedPrior
 from ..kriging._linearising import fit_fields
-from ..smoothing._bandwidth import Candidate, Selection, workable_k
+from ..smoothing._bandwidth import select_k, workable_k
+from ..smoothing._candidates import Candidate, Selection
 from ..smoothing._layer import warn_irregular
 from ..smoothing._least_squares import global_least_squares
 from ..smoothing._regression import Estimates, Regression
@@ -31,6 +32,7 @@ from ..smoothing._responses import warn_stabilised
 from ..smoothing._rounding import warn_of_rounding
 from ..smoothing._smoother import LocalFits
 from ..smoothing._statistics import calibrate
+from ..support._notes import caveat_records, with_caveats
 from ..support._parallel import parallel_map
 from ..uncertainty._averages import SumError, bias_variance
 from ..uncertainty._linearity import distance_error_ratio
@@ -61,6 +63,9 @@ class LocalEstimator:
     def fitted(cls, rows: Rows, locations: Locations, settings: Settings, n_jobs: int | None) -> "LocalEstimator":
         unset = settings.regression(rows, locations, n_jobs)
         result = cls(unset, locations, settings, settings.select(unset))
+        if result.selection.is_estimate and result.calibration.estimates.irregular.any():
+            # The sample has missed some singular fits.
+            result = cls(unset, locations, settings, select_k(unset, settings.criterion, None, may_sample=False))
         estimates = result.calibration.estimates
         if estimates.irregular.any():
             k = workable_k(unset)
@@ -74,7 +79,7 @@ class LocalEstimator:
     @classmethod
     def restored(cls, rows: Rows, locations: Locations, settings: Settings, saved: dict[str, Any]) -> "LocalEstimator":
         candidates = [Candidate(value, score, reason) for value, score, reason in saved["candidates"]]
-        selection = Selection(saved["bandwidth"], candidates, saved["notes"])
+        selection = Selection(saved["bandwidth"], candidates, with_caveats(saved["notes"], saved.get("caveats", ())))
         return cls(settings.regression(rows, locations), locations, settings, selection)
 
     def on_subset(self, rows: Rows, kept: Annotated[np.ndarray, "m"]) -> "LocalEstimator":
@@ -87,7 +92,8 @@ class LocalEstimator:
 
     def choices(self) -> dict[str, Any]:
         candidates = [[c.value, c.score, c.reason] for c in self.selection.candidates]
-        return {"bandwidth": self.selection.best, "candidates": candidates, "notes": self.selection.notes}
+        notes = {"notes": self.selection.notes, "caveats": caveat_records(self.selection.notes)}
+        return {"bandwidth": self.selection.best, "candidates": candidates, **notes}
 
     @property
     def metric(self) -> Metric:

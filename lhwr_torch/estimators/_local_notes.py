@@ -6,7 +6,7 @@ from torch import Tensor
 
 from ..fields._fitting import EXACT_UP_TO
 from ..inputs._settings import Settings
-from ..smoothing._bandwidth import Selection
+from ..smoothing._candidates import Selection
 from ..smoothing._regression import Regression
 from ..smoothing._responses import WIDEN, stabilised_in_words
 from ..smoothing._statistics import Calibration

@@ -9,7 +9,8 @@ import pandas as pd
 from ..families._family import Family, as_family
 from ..geometry._checks import as_floating
 from ..geometry._metrics import METRICS
-from ..smoothing._bandwidth import Selection, check_k, select_k, select_radius
+from ..smoothing._bandwidth import check_k, select_k, select_radius
+from ..smoothing._candidates import Selection
 from ..smoothing._layer import LHWR, bind
 from ..smoothing._regression import Regression
 from ..smoothing._scoring import anchored

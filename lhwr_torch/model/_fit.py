@@ -17,7 +17,7 @@ from ..results._errors import Targets, check_interval_options
 from ..results._result import Result
 from ..results._summary import Summary, summary_of
 from ..saving._files import save_result
-from ..smoothing._bandwidth import Candidate
+from ..smoothing._candidates import Candidate
 from ..smoothing._layer import warn_irregular
 from ..smoothing._responses import warn_stabilised
 from ..smoothing._statistics import Stats

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -12,35 +11,20 @@ from ..families._outcome import Outcome
 from ..geometry._neighbors import NeighborSearch
 from ..support._messages import some
 from ..support._progress import progress
+from ._candidates import Candidate, Selection, Sums, best_of, candidate_of, candidates_of, choose
 from ._neighborhoods import differ_by_rounding, reachable_k
 from ._regression import Regression
+from ._sampled_search import estimate_k
 from ._statistics import calibrate
 
 # Budgets, in pairs of a row and a neighbour: for trying every k outright, and for widening the range.
 _EXHAUSTIVE_PAIRS = 16_000_000
 _BUDGET_PAIRS = 400_000_000
 _FIRST_TOP, _PILOT_ROWS = 400, 600
+_SAMPLED_PAST = 20_000  # rows
 _GRID = 12
 # Likelihood fits climb a ladder of k with this ratio, at most this far past the best, and then halve its rungs.
 _RUNG, _PAST_BEST, _HALVED_RUNGS = 1.5, 3.0, 3
-
-
-class Candidate(NamedTuple):
-    value: float
-    score: float
-    reason: str  # why it is inadmissible; empty otherwise
-
-
-class Selection(NamedTuple):
-    best: float
-    candidates: list[Candidate]
-    notes: list[str]
-
-    @property
-    def is_widest(self) -> bool:
-        """Whether a search ended on its widest admissible candidate."""
-        admissible = [candidate.value for candidate in self.candidates if not candidate.reason]
-        return len(self.candidates) > 1 and self.best == admissible[-1]
 
 
 def smallest_k(regression: Regression) -> int:
@@ -56,7 +40,7 @@ def check_k(regression: Regression, k: int) -> None:
         raise ValueError(f"k={k} is out of range. {_allowed(regression)} Pass such a k, or k=None to search.")
 
 
-def select_k(regression: Regression, criterion: str, grid: Sequence[int] | None) -> Selection:
+def select_k(regression: Regression, criterion: str, grid: Sequence[int] | None, may_sample: bool = True) -> Selection:
     n, low = len(regression.y), smallest_k(regression)
     if grid is not None:
         high = _reachable(regression, max(grid))
@@ -65,28 +49,39 @@ def select_k(regression: Regression, criterion: str, grid: Sequence[int] | None)
             raise ValueError(f"No k of the grid {some(grid)} is in range. {_allowed(regression)}")
         scored = _score_ks(regression, criterion, usable)
         outside = [Candidate(k, math.inf, "out of range") for k in grid if k not in usable]
-        return _choose("k", sorted(scored + outside), [])
+        return choose("k", sorted(scored + outside), [])
     if _reachable(regression, low) < low:
         raise ValueError(f"No k can be searched. {_allowed(regression)}")
+    if may_sample and n > _SAMPLED_PAST and regression.smoother.kernel.compact:
+        estimate = estimate_k(regression, criterion, low, _reachable(regression, n // 2))
+        if estimate is not None:
+            return estimate
     is_small = n**3 <= _BUDGET_PAIRS // 10
     if not regression.outcome.is_gaussian and not is_small:
         return _climb_k(regression, criterion, low)
     if not regression.smoother.kernel.compact and not is_small:
         return _refine_k(regression, criterion, low, _reachable(regression, n - 1))
 
+    return _sweep_k(regression, criterion, low)
+
+
+def _sweep_k(regression: Regression, criterion: str, low: int) -> Selection:
+    """Every k up to a top, which doubles while the best is near it."""
+    n = len(regression.y)
     top = n - 1 if n * n <= _EXHAUSTIVE_PAIRS else max(_FIRST_TOP, 2 * low)
     # A pilot on a part of the rows finds the range, so that one pass over all of them usually suffices.
     for stride in (n // _PILOT_ROWS, 1) if top < n - 1 else (1,):
         while True:
             high = _reachable(regression, min(top, n - 1))
             scored = _score_ks(regression, criterion, range(low, high + 1), stride)
-            best, complete = _best(scored), high < top or top >= n - 1
+            best, complete = best_of(scored), high < top or top >= n - 1
             if complete or (best is not None and best.value <= 0.7 * top) or 2 * top * n > _BUDGET_PAIRS:
                 break
             top *= 2
         if stride > 1 and best is not None:
             top = max(min(top, 2 * int(best.value)), _FIRST_TOP, 2 * low)
-    return _choose("k", scored, [f"The search tried every k up to {top}; pass a grid to go further."] * (not complete))
+    notes = [] if complete else [f"The search tried every k up to {top}; pass a grid to go further."]
+    return choose("k", scored, notes)
 
 
 def select_radius(regression: Regression, criterion: str, grid: Sequence[float] | None) -> Selection:
@@ -96,16 +91,16 @@ def select_radius(regression: Regression, criterion: str, grid: Sequence[float] 
         return [_score_fit(regression.with_bandwidth(radius=h), criterion, h) for h in tried]
 
     if grid is not None:
-        return _choose("radius", score(grid), [])
+        return choose("radius", score(grid), [])
     radii = _radius_range(regression)
     scored = score(radii)
     for _ in range(2):
-        best = _best(scored)
+        best = best_of(scored)
         if best is None:
             break
         finite = [c.value for c in scored if c.value < math.inf]
         scored = sorted(scored + score(np.geomspace(*_bracket(finite, best.value), 8)[1:-1]))
-    return _choose("radius", scored, ["The radius is the best of a geometric grid, refined twice around its best."])
+    return choose("radius", scored, ["The radius is the best of a geometric grid, refined twice around its best."])
 
 
 def _radius_range(regression: Regression) -> list[float]:
@@ -129,9 +124,9 @@ def _refine_k(regression: Regression, criterion: str, low: int, high: int) -> Se
     scored: list[Candidate] = []
     while fresh := sorted({round(k) for k in np.geomspace(low, high, _GRID)} - {c.value for c in scored}):
         scored = sorted(scored + _score_ks(regression, criterion, fresh))
-        if (best := _best(scored)) is not None:
+        if (best := best_of(scored)) is not None:
             low, high = map(int, _bracket([c.value for c in scored], best.value))
-    return _choose("k", scored, ["With this kernel, k is the best of a grid that was refined around its best."])
+    return choose("k", scored, ["With this kernel, k is the best of a grid that was refined around its best."])
 
 
 def _climb_k(regression: Regression, criterion: str, low: int) -> Selection:
@@ -142,17 +137,17 @@ def _climb_k(regression: Regression, criterion: str, low: int) -> Selection:
     ladder = sorted({round(k) for k in np.geomspace(low, high, math.ceil(math.log(high / low, _RUNG)) + 1)})
     scored = _score_ks(regression, criterion, [k for k in ladder if k == low or k * n <= _EXHAUSTIVE_PAIRS])
     for k in ladder[len(scored) :]:
-        if (best := _best(scored)) is not None and k > _PAST_BEST * best.value:
+        if (best := best_of(scored)) is not None and k > _PAST_BEST * best.value:
             break
         scored += _score_ks(regression, criterion, [k])
     for _ in range(_HALVED_RUNGS):
-        if (best := _best(scored)) is None:
+        if (best := best_of(scored)) is None:
             break
         tried = [candidate.value for candidate in scored]
         if fresh := sorted({round((k * best.value) ** 0.5) for k in _bracket(tried, best.value)} - set(tried)):
             scored = sorted(scored + _score_ks(regression, criterion, fresh))
     note = f"k is the best of a grid up to {scored[-1].value}, which was refined around its best."
-    return _choose("k", scored, [note if scored[-1].value == n - 1 else f"{note} Pass a grid to go further."])
+    return choose("k", scored, [note if scored[-1].value == n - 1 else f"{note} Pass a grid to go further."])
 
 
 def _bracket(values: list[float], value: float) -> tuple[float, float]:
@@ -169,47 +164,16 @@ def _score_ks(regression: Regression, criterion: str, ks: Sequence[int], stride:
     from ._running_sums import running_sums
 
     if outcome.is_gaussian:
-        sums = running_sums(regression, max(ks), criterion == "cv", stride)
-        scores, traces, singular = (part[np.asarray(ks) - 1].tolist() for part in sums)
+        every = running_sums(regression, max(ks), criterion == "cv", stride)
+        sums = Sums(*(part[np.asarray(ks) - 1] for part in every))
     else:
-        scores, traces, singular = (part.tolist() for part in likelihood_sums(regression, ks, criterion == "cv"))
-    if criterion == "aicc":
-        scores = [outcome.criteria(deviance, trace).aicc for deviance, trace in zip(scores, traces, strict=True)]
-    return [_candidate(*row, criterion) for row in zip(ks, scores, singular, strict=True)]
+        sums = likelihood_sums(regression, ks, criterion == "cv")
+    return candidates_of(ks, sums, outcome, criterion)
 
 
 def _score_fit(regression: Regression, criterion: str, value: float) -> Candidate:
     fitted = calibrate(regression)[0]
-    return _candidate(value, getattr(fitted.stats, criterion), int(fitted.estimates.irregular.sum()), criterion)
-
-
-def _candidate(value: float, score: float, singular: float, criterion: str) -> Candidate:
-    if singular:
-        return Candidate(value, math.inf, f"{int(singular)} singular local fit(s): too few distinct neighbours")
-    if not score < math.inf:
-        reason = "n - tr S - 2 <= 0" if criterion == "aicc" else "a leave-one-out fit is singular"
-        return Candidate(value, math.inf, reason)
-    return Candidate(value, score, "")
-
-
-def _best(candidates: list[Candidate]) -> Candidate | None:
-    return min((c for c in candidates if not c.reason), key=lambda c: c.score, default=None)
-
-
-def _choose(name: str, candidates: list[Candidate], notes: list[str]) -> Selection:
-    best = _best(candidates)
-    if best is None:
-        widest = candidates[-1]
-        raise ValueError(
-            f"No candidate {name} is admissible; at {name}={widest.value:g}: {widest.reason}. Offer wider ones, "
-            f"drop a rare or collinear column, pass a ridge, or fix one {name} to see the fits at fault."
-        )
-    admissible = [c.value for c in candidates if not c.reason]
-    if len(candidates) > 1 and best.value == admissible[-1]:
-        notes.append(f"{name}={best.value:g} is on the upper bound of the search.")
-    elif len(candidates) > 1 and best.value == admissible[0]:
-        notes.append(f"{name}={best.value:g} is on the lower bound of the admissible candidates.")
-    return Selection(best.value, candidates, notes)
+    return candidate_of(value, getattr(fitted.stats, criterion), int(fitted.estimates.irregular.sum()), criterion)
 
 
 def workable_k(regression: Regression) -> int | None:

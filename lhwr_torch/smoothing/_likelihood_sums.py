@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 import torch
 
+from ._candidates import Sums
 from ._compiled_scoring import compiled_scoring
 from ._neighborhoods import Neighborhoods
 from ._regression import Regression
-from ._running_sums import Sums
 
 
 def likelihood_sums(regression: Regression, ks: Sequence[int], leave_out: bool) -> Sums:

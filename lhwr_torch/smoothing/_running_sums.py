@@ -7,7 +7,7 @@ cancels, and ``M_b / h^b`` is the weighted Gram matrix.
 
 import math
 from dataclasses import replace
-from typing import Annotated, NamedTuple
+from typing import Annotated
 
 import numpy as np
 import torch
@@ -15,6 +15,7 @@ from numpy import ndarray
 
 from ..support._compiled import compiled
 from ..support._threads import over_ranges
+from ._candidates import Sums
 from ._kernels import tie_tolerance
 from ._least_squares import singular_tolerance
 from ._neighborhoods import Neighborhoods
@@ -22,14 +23,6 @@ from ._regression import Regression
 
 # Targets advance in lockstep, innermost, so that the compiler vectorises across them.
 _LANES = 32
-
-
-class Sums(NamedTuple):
-    """Totals over the rows, with an entry for each ``k``."""
-
-    deviance: Annotated[ndarray, "top"]
-    hat_trace: Annotated[ndarray, "top"]
-    singular: Annotated[ndarray, "top"]
 
 
 def running_sums(regression: Regression, top: int, leave_out: bool, stride: int = 1) -> Sums:

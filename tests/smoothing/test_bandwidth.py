@@ -1,8 +1,11 @@
+import re
+
 import numpy as np
 import pytest
 
 import lhwr_torch as lh
-from lhwr_torch.smoothing import _bandwidth
+from lhwr_torch.smoothing import _bandwidth, _sampled_search
+from lhwr_torch.smoothing._candidates import Selection
 from tests import examples, reference
 
 
@@ -86,3 +89,49 @@ def test_identical_locations_are_refused(options):
     X, y, z = examples.table()
     with pytest.raises(ValueError, match="k <= 0.*all locations are identical"):
         lh.fit(X, y, z[[0] * 80], **options)
+
+
+@pytest.fixture
+def wave(monkeypatch):
+    """A table that counts as large, and its true coefficients."""
+    monkeypatch.setattr(_bandwidth, "_SAMPLED_PAST", 1000)
+    monkeypatch.setattr(_sampled_search, "_FEWEST_FITS", 600)
+    rng = np.random.default_rng(0)
+    z, x = rng.random((4000, 2)), rng.standard_normal(4000)
+    beta = np.column_stack([z[:, 0], np.sin(2 * np.pi * z[:, 1])])
+    return x, beta[:, 0] + beta[:, 1] * x + rng.standard_normal(4000), z, beta
+
+
+@pytest.mark.parametrize(("criterion", "family"), [("aicc", "gaussian"), ("cv", "gaussian"), ("aicc", "binomial")])
+def test_a_sampled_search_comes_near_the_exact_one_and_says_that_it_estimates(wave, criterion, family):
+    x, y, z, _ = wave
+    options = {"metric": "euclidean", "criterion": criterion, "family": family}
+    y = y if family == "gaussian" else y > 0.5
+    sampled, exact = (lh.fit(x, y, z, k=k, **options) for k in (None, [100, 150, 220, 330, 500, 750]))
+    assert 2 / 3 < sampled.k / exact.k < 3 / 2
+    assert "are estimates" in sampled.summary()
+    assert "are estimates" not in exact.summary()
+
+
+def test_a_k_that_time_holds_back_comes_with_the_best_one(wave, monkeypatch, tmp_path):
+    monkeypatch.setattr(_sampled_search, "_LONGEST_FIT", 4000 * 40)
+    fit = lh.fit(*wave[:3], metric="euclidean")
+    fit.save(tmp_path / "fit.lhwr")
+    advised = int(re.search(r"Pass k=(\d+)", " ".join(fit.summary().split()))[1])
+    assert fit.k == 40
+    errors = [
+        ((each.coef - wave[3]) ** 2).mean(axis=None) for each in (fit, lh.fit(*wave[:3], metric="euclidean", k=advised))
+    ]
+    assert errors[1] < errors[0] / 2
+    assert lh.load(tmp_path / "fit.lhwr").summary() == fit.summary()
+
+
+def test_singular_fits_outside_the_sample_bring_back_the_exact_search(wave, monkeypatch):
+    x, y, z, _ = wave
+    x, z = x.copy(), z.copy()
+    x[:60], z[:60] = 1, 10 + z[:60]  # an island whose predictor does not vary
+    missed = Selection(30, [], ["k and its scores are estimates"], is_estimate=True)
+    monkeypatch.setattr(_bandwidth, "estimate_k", lambda *arguments: missed)
+    fit = lh.fit(x, y, z, metric="euclidean")
+    assert not fit.local["singular"].any()
+    assert "are estimates" not in fit.summary()
