@@ -37,13 +37,17 @@ def sample_pairs(
     links: Annotated[sparse.csr_array, "m n"],
     own: int,
     rng: np.random.Generator,
-    spare: int | None = None,
+    room: Annotated[ndarray, "m"] | None = None,
+    mirrored: bool = False,
 ) -> Sample:
     """All ``links``, and each other pair with probability ``min(1, boost * sigmoid(a - b d))``. Points are charts.
 
-    Unless ``own`` is zero, the points are every ``own``-th node, and none is its own partner. With ``spare``, the
-    rate of a point is lowered until it draws at most that many pairs beyond ``4 * boost`` times its links. That bounds
-    the work far from an optimum, and biases the weights by a few percent for a point near that bound.
+    Unless ``own`` is zero, the points are every ``own``-th node, and none is its own partner. With ``room``, the
+    rate of a point is lowered until it draws at most that many pairs beside its links. That bounds the work far from
+    an optimum, and biases the weights by a few percent for a point near that bound.
+
+    With ``mirrored``, the points are the nodes, and each pair is listed once: under the end that comes first in the
+    trees. Most points lie in the last bands, and so have few trees to search.
     """
     band = (np.log(nodes[:, -1] / nodes[:, -1].min()) / _BAND).astype(int)
     members = [np.flatnonzero(band == b) for b in np.unique(band)]
@@ -53,11 +57,12 @@ def sample_pairs(
     order = np.concatenate([part[tree.order] for part, tree in zip(members, trees, strict=True)])
     low, high = (np.concatenate([getattr(tree, side) for tree in trees]) for side in ("low", "high"))
     indptr = links.indptr.astype(np.int64)
-    room = np.full(len(points), len(nodes)) if spare is None else spare + (4 * boost * np.diff(indptr)).astype(int)
+    room = np.full(len(points), len(nodes)) if room is None else room
     forest, (a, b) = (roots, order, nodes[order], span, low, high), link
     streams = rng.spawn(-(-len(points) // _POINTS_PER_RANGE))
     model, known = (float(a), max(float(b), 1e-9), float(boost)), (indptr, links.indices.astype(np.int32))
-    shared = (points, *forest, *model, *known, own, room)
+    first_row = np.argsort(order) + 1 if mirrored else np.zeros(len(points), np.int64)
+    shared = (points, *forest, *model, *known, own, room, first_row)
     parts = over_ranges(
         lambda i, j: _draw(i, j, streams[i // _POINTS_PER_RANGE], *shared), len(points), _POINTS_PER_RANGE
     )
@@ -84,8 +89,9 @@ def _draw(
     indices: ndarray,
     own: int,
     room: ndarray,
+    first_row: ndarray,
 ) -> tuple[ndarray, ndarray, ndarray]:
-    """A link gets the weight -1."""
+    """A link gets the weight -1. A point looks at the ``rows`` from its ``first_row`` on."""
     scale, n, size = rows.shape[1] - 1, len(rows), 0
     counts, taken, stack = np.empty(last - first, np.int64), np.full(n, -1, np.int32), np.empty(128, np.int64)
     partner, weight = np.empty(2 * n, np.int32), np.empty(2 * n, np.float32)
@@ -99,15 +105,17 @@ def _draw(
             taken[t * own] = t
         for j in indices[indptr[t] : indptr[t + 1]]:
             partner[size], weight[size], taken[j] = j, -1.0, t
-            size += 1
+            size += first_row[t] == 0 or first_row[j] > first_row[t]
         drawn, tree, wait = size, 0, rng.exponential()
-        while tree < len(roots) - 1:
+        while room[t] and tree < len(roots) - 1:
             root, top = roots[tree], 1
             stack[0] = 0
             while top and size - drawn <= room[t]:
                 top -= 1
                 local = stack[top]
                 cell = root + local
+                if span[cell, 1] <= first_row[t]:
+                    continue
                 q = box_gap(low, high, cell, points, t) * low[cell, scale] * points[t, scale]
                 if q < reach[cell] and root + 2 * local + 1 < roots[tree + 1]:
                     stack[top], stack[top + 1] = 2 * local + 1, 2 * local + 2
@@ -116,7 +124,7 @@ def _draw(
                 # One exponential clock runs through all cells; a row is proposed when it rings.
                 bound = rate * math.exp(min(a - b * math.log(1 + 4 * q), 0.0))
                 hazard = bound / (1 - bound) if bound < 0.5 else np.inf
-                i, bound = span[cell, 0], -1.0 if bound < 0.5 else 1.0
+                i, bound = max(span[cell, 0], first_row[t]), -1.0 if bound < 0.5 else 1.0
                 while i < span[cell, 1]:
                     if hazard < np.inf:
                         if wait >= hazard * (span[cell, 1] - i):

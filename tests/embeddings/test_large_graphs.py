@@ -2,6 +2,7 @@
 
 import networkx as nx
 import numpy as np
+import pandas as pd
 import pytest
 
 import lhwr_torch as lh
@@ -39,6 +40,22 @@ def test_sampled_pairs_are_unbiased(monkeypatch, radius, r0, T, dim, spare, scan
     )
 
 
+def test_the_tree_lists_each_pair_once(monkeypatch):
+    monkeypatch.setattr(_pairs, "SCAN_UP_TO", 0)
+    z = lh.simulate.uniform_ball(400, 8.0, seed=0)
+    graph = lh.simulate.latent_graph(z, 7.0, 0.6, seed=0)
+    pairs = both_likelihoods(graph, monkeypatch)[1].terms(State(log(lift([0.0, 0.0]), z), 7 / 0.6, 1 / 0.6)).pairs
+    ends = np.sort(np.column_stack([pairs.owner, pairs.partner]), 1)
+    assert len(np.unique(ends, axis=0)) == len(ends)
+    assert sorted(map(tuple, ends[pairs.linked].tolist())) == sorted(map(tuple, map(sorted, graph.edges)))
+
+
+def test_the_covariance_converges_on_a_real_graph_with_hubs(data):
+    notes = " ".join(LorentzEmbedder(seed=0).fit(pd.read_csv(data / "twitch_ptbr" / "edges.csv")).info["notes"])
+    assert "sampled non-links" in notes
+    assert _laplace._STOPPED_EARLY not in notes
+
+
 def test_matrix_free_standard_errors_are_within_a_tenth_of_the_dense_ones(monkeypatch):
     X, y, z = examples.table(500, radius=2.5)
     likelihoods = both_likelihoods(lh.simulate.latent_graph(z, 1.0, 0.3, seed=0), monkeypatch)
@@ -57,7 +74,9 @@ def test_matrix_free_standard_errors_are_within_a_tenth_of_the_dense_ones(monkey
     assert error < 0.1
 
 
-def test_the_sampled_route_embeds_places_and_says_that_it_samples(monkeypatch):
+@pytest.mark.parametrize("scan_up_to", [0, 400], ids=["tree", "scan"])
+def test_the_sampled_route_embeds_places_and_says_that_it_samples(monkeypatch, scan_up_to):
+    monkeypatch.setattr(_pairs, "SCAN_UP_TO", scan_up_to)
     monkeypatch.setattr(_pairs, "ALL_PAIRS_UP_TO", 0)
     X, y, graph, z = examples.network()
     embedder = LorentzEmbedder(seed=0)

@@ -144,14 +144,17 @@ def _jump(likelihood: Likelihood, state: State) -> State:
     nodes = chart_of(partners).numpy()
     radii = state.q.norm(dim=1, keepdim=True)
 
-    def log_likelihood_at(candidate: Annotated[Tensor, "m d"]) -> Annotated[ndarray, "m"]:
+    def log_likelihood_at(candidate: Annotated[Tensor, "m d"], wanted: ndarray | bool) -> Annotated[ndarray, "m"]:
         """Of each point, if it alone moved."""
         points = chart_of(candidate).numpy()
-        pairs = likelihood.source.each(points, nodes, state.a, state.b, likelihood.rng)
-        return log_likelihoods(points, nodes, pairs, state.a, state.b)
+        pairs = likelihood.source.each(points, nodes, state.a, state.b, likelihood.rng, wanted=wanted)
+        return np.where(wanted, log_likelihoods(points, nodes, pairs, state.a, state.b), -np.inf)
+
+    def of_links_at(candidate: Annotated[Tensor, "m d"]) -> Annotated[ndarray, "m"]:
+        return log_likelihoods(chart_of(candidate).numpy(), nodes, likelihood.source.only_links, state.a, state.b)
 
     q = state.q.clone()
-    best = log_likelihood_at(q)
+    best = log_likelihood_at(q, True)
     offset = likelihood.rng.random(len(q))
     for attempt in range(_NEIGHBORS_TRIED):
         # The attempts are spaced evenly along each point's list of neighbours, from a random offset.
@@ -159,7 +162,8 @@ def _jump(likelihood: Likelihood, state: State) -> State:
         entry = links.indptr[:-1] + (along * degree).astype(int)
         neighbor = links.indices[np.minimum(entry, links.nnz - 1)]  # arbitrary for a point without links
         candidate = torch.nn.functional.normalize(partners[neighbor]) * radii
-        value = log_likelihood_at(candidate)
+        # In the largest graphs the non-links are dear, so only a jump that suits the links gets a full trial.
+        value = log_likelihood_at(candidate, likelihood.source.scanned or of_links_at(candidate) > of_links_at(q))
         better = (value > best) & (degree > 0)
         q[better] = candidate[better]
         best[better] = value[better]

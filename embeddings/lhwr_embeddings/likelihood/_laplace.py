@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from numpy import ndarray
 from scipy import sparse
+from scipy.spatial import KDTree
 from torch import Tensor
 
 from lhwr_torch import LocationCovariance
@@ -14,7 +15,7 @@ from lhwr_torch.internal import Caveat, Risk, from_normal, over_ranges, stretch_
 from ._conjugate_gradients import solve
 from ._information import block_diagonal, information_root, whitened_root, whitening_of
 from ._model import Likelihood, State
-from ._pair_terms import score
+from ._pair_terms import Pairs, score
 
 DENSE_UP_TO = 4000  # coordinates
 _DRAWS_PER_BATCH = 64
@@ -29,8 +30,6 @@ def laplace_covariance(likelihood: Likelihood, state: State, draws: int) -> tupl
     """
     n, d = state.q.shape
     points, nodes, pairs = likelihood.terms(state)
-    if not pairs.mirrored:
-        pairs = pairs.lower_half()  # each pair once
     at_owner, at_partner = information_root(state, state.q, pairs)
     root = at_owner + at_partner
     del at_owner, at_partner  # on a large graph they would double the memory
@@ -44,7 +43,9 @@ def laplace_covariance(likelihood: Likelihood, state: State, draws: int) -> tupl
         factor, converged = _exact_factor(root, prior_precision), True
     else:
         blocks = likelihood.precision_blocks(state.q, scores)
-        factor, converged = _drawn_factor(root, prior_precision, blocks, draws, likelihood.rng)
+        factor, converged = _drawn_factor(
+            root, _near_together(state, pairs), prior_precision, blocks, draws, likelihood.rng
+        )
 
     # S takes it to frame coordinates, and P takes out what moves all points rigidly.
     in_frame = stretch_matrix(state.q) @ factor.unflatten(0, (n, d))
@@ -81,8 +82,17 @@ def _exact_factor(root: Annotated[sparse.csr_array, "pairs M"], prior_precision:
     return torch.linalg.solve_triangular(lower.mT, identity, upper=True)
 
 
+def _near_together(state: State, pairs: Pairs) -> Annotated[ndarray, "pairs"]:
+    """An order in which successive pairs share nodes, so that the solver finds these in the cache."""
+    rank = np.argsort(KDTree(torch.nn.functional.normalize(state.q).numpy()).indices)
+    radii, owner = state.q.norm(dim=1).numpy(), pairs.owner
+    outer_end = np.where(radii[owner] > radii[pairs.partner], owner, pairs.partner)
+    return np.argsort(rank[outer_end], kind="stable")
+
+
 def _drawn_factor(
     root: Annotated[sparse.csr_array, "pairs n*d"],
+    order: Annotated[ndarray, "pairs"],
     prior_precision: float,
     blocks: Annotated[Tensor, "n d d"],
     draws: int,
@@ -96,11 +106,12 @@ def _drawn_factor(
     # W whitens each node's own block of H, which conditions the system well enough for float32.
     whitening = whitening_of(blocks)
     stacked = whitened_root(root, prior_precision, whitening).astype(np.float32)
+    reordered = stacked[np.append(order, np.arange(len(order), stacked.shape[0]))]
     streams = rng.spawn(draws)  # one for each draw, so that the number of threads changes nothing
 
     def solve_batch(first: int, last: int) -> tuple[Annotated[ndarray, "n*d batch"], bool]:
         right = [stacked.T @ stream.standard_normal(stacked.shape[0], np.float32) for stream in streams[first:last]]
-        return solve(stacked, np.stack(right, 1))
+        return solve(reordered, np.stack(right, 1))
 
     batches = over_ranges(solve_batch, draws, _DRAWS_PER_BATCH)
     solutions = np.hstack([solution for solution, _ in batches])

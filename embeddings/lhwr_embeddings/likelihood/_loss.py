@@ -26,7 +26,6 @@ def negative_log_posterior(likelihood: Likelihood, spatial: Annotated[Tensor, "N
     def draw(charts: Tensor, a: Tensor, b: Tensor) -> tuple[Tensor, ...]:
         points = np.ascontiguousarray(charts.cpu().double().numpy())
         pairs = likelihood.source.joint(points, points, float(a), float(b), likelihood.rng)
-        pairs = pairs if pairs.mirrored else pairs.lower_half()
         parts = pairs.owner, pairs.partner.astype(np.int64), pairs.weight, pairs.linked
         return tuple(torch.tensor(part, device=charts.device) for part in parts)
 

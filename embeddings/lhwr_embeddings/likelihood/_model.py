@@ -21,7 +21,7 @@ from ._pairs import PairSource
 
 # (a, b) have a weak normal prior, which keeps them finite when the links are separable.
 _LINK_MEAN = np.array([0.0, 2.0])
-LINK_PRECISION = np.array([30.0, 2.0]) ** -2
+_LINK_PRECISION = np.array([30.0, 2.0]) ** -2
 
 
 class State(NamedTuple):
@@ -126,12 +126,12 @@ class Likelihood:
 
 def link_prior_loss(a: Tensor, b: Tensor) -> Annotated[Tensor, ""]:
     """The negative log prior of ``(a, b)``, without its constant."""
-    return (LINK_PRECISION[0] * (a - _LINK_MEAN[0]) ** 2 + LINK_PRECISION[1] * (b - _LINK_MEAN[1]) ** 2) / 2
+    return (_LINK_PRECISION[0] * (a - _LINK_MEAN[0]) ** 2 + _LINK_PRECISION[1] * (b - _LINK_MEAN[1]) ** 2) / 2
 
 
 def link_scoring_step(state: State, scores: Score) -> Annotated[ndarray, "2"]:
     """The step of Fisher scoring in ``(a, b)``, with their prior. See "The link likelihood" in docs/methods.md."""
     link = np.array([state.a, state.b])
-    gradient = scores.link_gradient - LINK_PRECISION * (link - _LINK_MEAN)
-    precision = scores.link_information + np.diag(LINK_PRECISION)
+    gradient = scores.link_gradient - _LINK_PRECISION * (link - _LINK_MEAN)
+    precision = scores.link_information + np.diag(_LINK_PRECISION)
     return np.linalg.solve(precision, gradient)

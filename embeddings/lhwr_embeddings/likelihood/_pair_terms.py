@@ -29,12 +29,6 @@ class Pairs(NamedTuple):
     def owner(self) -> Annotated[ndarray, "pairs"]:
         return np.repeat(np.arange(len(self.start) - 1), np.diff(self.start))
 
-    def lower_half(self) -> "Pairs":
-        """Of pairs among one set of nodes, those listed under their later node."""
-        keep = self.partner < self.owner
-        start = np.append(0, keep.cumsum())[self.start]
-        return Pairs(start, self.partner[keep], self.weight[keep], self.linked[keep], mirrored=True)
-
 
 class Score(NamedTuple):
     gradient: Annotated[ndarray, "m d"]  # in frame coordinates, as is the information

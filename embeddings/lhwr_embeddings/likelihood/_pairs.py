@@ -36,24 +36,42 @@ class PairSource:
         self.stride = max(1, links.shape[0] // _ROUGH_POINTS) if self.sampled else 1
 
     def each(
-        self, points: ndarray, nodes: ndarray, a: float, b: float, rng: np.random.Generator, stride: int = 1
+        self,
+        points: ndarray,
+        nodes: ndarray,
+        a: float,
+        b: float,
+        rng: np.random.Generator,
+        stride: int = 1,
+        wanted: Annotated[ndarray, "m"] | bool = True,
     ) -> Pairs:
-        """Each of the points, which stand for every ``stride``-th, with its partners."""
+        """Each of the points, which stand for every ``stride``-th, with its partners.
+
+        A point that is not ``wanted`` may get only its links.
+        """
         if not self.sampled:
             return self._all
         links = self.links[::stride] if stride > 1 else self.links
         own_stride = stride if self.own else 0  # tells the sampler which node each point is, if any
         if self.scanned:
-            return scan_pairs(points, nodes, (a, b), _BOOST, links, own_stride, rng, _SPARE)
-        return Pairs(*sample_pairs(points, nodes, (a, b), _BOOST, links, own_stride, rng, _SPARE))
+            return scan_pairs(points, nodes, (a, b), _BOOST, links, own_stride, rng, _room(links))
+        return Pairs(*sample_pairs(points, nodes, (a, b), _BOOST, links, own_stride, rng, _room(links) * wanted))
 
     def joint(self, points: ndarray, nodes: ndarray, a: float, b: float, rng: np.random.Generator) -> Pairs:
         """The same, but mirrored where that saves work."""
         if self.own and not self.sampled:
             return self._half
-        if self.own and self.scanned:
-            return scan_pairs(points, nodes, (a, b), _BOOST, self.links, 1, rng, _SPARE, mirrored=True)
-        return self.each(points, nodes, a, b, rng)
+        if not self.own:
+            return self.each(points, nodes, a, b, rng)
+        arguments = points, nodes, (a, b), _BOOST, self.links, 1, rng, _room(self.links)
+        if self.scanned:
+            return scan_pairs(*arguments, mirrored=True)
+        return Pairs(*sample_pairs(*arguments, mirrored=True), mirrored=True)
+
+    @cached_property
+    def only_links(self) -> Pairs:
+        start, partner = self.links.indptr.astype(np.int64), self.links.indices.astype(np.int32)
+        return Pairs(start, partner, np.ones(len(partner), np.float32), np.ones(len(partner), bool))
 
     @cached_property
     def _all(self) -> Pairs:
@@ -71,3 +89,7 @@ class PairSource:
         partner = np.nonzero(mask)[1].astype(np.int32)
         start = np.append(0, mask.sum(1).cumsum())
         return Pairs(start, partner, np.ones(len(partner), np.float32), self.links.toarray()[mask] > 0)
+
+
+def _room(links: Annotated[sparse.csr_array, "m n"]) -> Annotated[ndarray, "m"]:
+    return _SPARE + (4 * _BOOST * np.diff(links.indptr)).astype(np.int64)

@@ -33,7 +33,6 @@ class Optimum:
     def __init__(self, likelihood: Likelihood, state: State) -> None:
         self._state = state = state._replace(q=ordinary(state.q))
         points, nodes, pairs = likelihood.terms(state)
-        pairs = pairs if pairs.mirrored else pairs.lower_half()
         at_owner, at_partner = information_root(state, state.q, pairs)
         blocks = likelihood.precision_blocks(state.q, score(points, nodes, pairs, state.a, state.b))
         self._whitening = whitening_of(blocks)

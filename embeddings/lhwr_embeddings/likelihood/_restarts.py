@@ -19,6 +19,7 @@ from ._pair_terms import distances
 
 _STARTS = (("spectral", spectral_start), ("strain", strain_start))
 _FIRST_ROUNDS, _LATER_ROUNDS, _LAST_STEPS = 4, 6, 60
+_FAR_BEHIND = 1.5  # as a ratio of negative log-likelihoods
 _KEPT_LINKS = 0.7  # the share from which a restart takes its start
 
 
@@ -46,7 +47,15 @@ def best_of_starts(likelihood: Likelihood, dim: int, restarts: int) -> Search:
 
 def first_runs(likelihood: Likelihood, dim: int) -> list[Begun]:
     links, rng = likelihood.source.links, likelihood.rng
-    return [Begun(name, begin(likelihood, start(links, dim, rng))) for name, start in _STARTS]
+    if likelihood.source.scanned:
+        return [Begun(name, begin(likelihood, start(links, dim, rng))) for name, start in _STARTS]
+    # In the largest graphs, a round is too dear for a start that is far behind another.
+    states = {name: _most_likely_layout(likelihood, start(links, dim, rng)) for name, start in _STARTS}
+    losses = {name: -likelihood.rough_value(state) for name, state in states.items()}
+    is_hopeless = {name: loss > _FAR_BEHIND * min(losses.values()) for name, loss in losses.items()}
+    return [
+        Begun(name, state if is_hopeless[name] else improve(likelihood, state, 1)) for name, state in states.items()
+    ]
 
 
 def most_likely(likelihood: Likelihood, begun: list[Begun]) -> State:
@@ -86,10 +95,13 @@ def best_of_runs(likelihood: Likelihood, begun: list[Begun], restarts: int, pref
 
 def begin(likelihood: Likelihood, layouts: Iterable[Annotated[Tensor, "N d"]]) -> State:
     """The first rounds of a run, from the most likely of a start's layouts."""
-    candidates = (with_first_link(likelihood, q) for q in layouts)
     # On a large graph a poor start shows at once, and is costly to follow.
     rounds = 1 if likelihood.source.stride > 1 else _FIRST_ROUNDS
-    return improve(likelihood, max(candidates, key=likelihood.rough_value), rounds)
+    return improve(likelihood, _most_likely_layout(likelihood, layouts), rounds)
+
+
+def _most_likely_layout(likelihood: Likelihood, layouts: Iterable[Annotated[Tensor, "N d"]]) -> State:
+    return max((with_first_link(likelihood, q) for q in layouts), key=likelihood.rough_value)
 
 
 def _finish(likelihood: Likelihood, state: State) -> State:
@@ -133,6 +145,4 @@ def _separation(likelihood: Likelihood, first: State, second: State) -> float:
     odds_first, odds_second = log_odds(first), log_odds(second)
     probability_gap = special.expit(odds_first) - special.expit(odds_second)
     divergence = (pairs.weight * probability_gap * (odds_first - odds_second)).sum()
-    if not pairs.mirrored:
-        divergence = divergence / 2  # each pair was met from both of its ends
     return math.sqrt(divergence / first.q.numel())

@@ -29,7 +29,7 @@ def scan_pairs(
     links: Annotated[sparse.csr_array, "m n"],
     own: int,
     rng: np.random.Generator,
-    spare: int,
+    room: Annotated[ndarray, "m"],
     mirrored: bool = False,
 ) -> Pairs:
     """All ``links``, and each other pair with a probability of about ``min(1, boost * sigmoid(a - b d))``.
@@ -45,7 +45,6 @@ def scan_pairs(
     phases = rng.random(len(points))
 
     indptr = links.indptr.astype(np.int64)
-    room = spare + (4 * boost * np.diff(indptr)).astype(np.int64)
     axes = tuple(range(points.shape[1] - 1))
     charts = (axes, points, nodes, np.ascontiguousarray(nodes.T))
     known = (indptr, links.indices.astype(np.int32), own, mirrored)
