@@ -3,13 +3,15 @@
 import json
 from collections.abc import Sequence
 
-from experiments.benchmarks import families, field, network, regression, training, wordnet
+from experiments.benchmarks import families, field, links, network, regression, search, training, wordnet
 from experiments.study import output_folder, parser
 
 BENCHMARKS = {
     "mgwr": regression.against_mgwr,
     "families": families.against_mgwr,
     "scaling": regression.scaling,
+    "search": search.against_exact,
+    "million": search.million,
     "backward": regression.backward,
     "compiling": regression.compiling,
     "multiscale": field.against_multiscale,
@@ -17,6 +19,7 @@ BENCHMARKS = {
     "field_scaling": field.scaling,
     "mammals": wordnet.mammals,
     "nouns": wordnet.nouns,
+    "links": links.graphs,
     "main_job": network.main_job,
     "link_steps": training.link_steps,
     "batches": training.batches,

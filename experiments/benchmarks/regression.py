@@ -48,7 +48,7 @@ def ours(n: int) -> dict[str, Any]:
     }
 
 
-def mgwr(n: int) -> dict[str, Any]:
+def mgwr(n: int, repeats: int) -> dict[str, Any]:
     """mgwr counts the row itself, so its ``bw`` is ``k + 1``."""
     from mgwr.gwr import GWR
     from mgwr.sel_bw import Sel_BW
@@ -61,7 +61,7 @@ def mgwr(n: int) -> dict[str, Any]:
     fit(*plane(200), K + 1)
     data = plane(n)
     seconds, (fixed, se) = timed(lambda: fit(*data, K + 1), 3)
-    search, (best, _) = timed(lambda: fit(*data))
+    search, (best, _) = timed(lambda: fit(*data), repeats)
     # By default mgwr divides the residual sum of squares by n - tr S, and the paper by n - 2 tr S + tr S'S.
     results = {"coef": fixed.params, "unit_se": se / fixed.sigma2**0.5}
     return results | {"fit_s": seconds, "search_s": search, "k": int(best.model.bw) - 1, "aicc": float(best.aicc)}
@@ -69,7 +69,7 @@ def mgwr(n: int) -> dict[str, Any]:
 
 def against_mgwr(quick: bool) -> dict[str, Any]:
     n = 300 if quick else 10_000
-    us, them = isolated(ours, n), isolated(mgwr, n)
+    us, them = isolated(ours, n), isolated(mgwr, n, 1 if quick else 3)
     unit_se = us.pop("se") / lh.fit(*plane(n), k=K, metric="euclidean").stats.sigma2 ** 0.5
     gap = max(np.abs(us.pop("coef") - them.pop("coef")).max(), np.abs(unit_se - them.pop("unit_se")).max())
     if gap > 1e-5 or us["aicc"] > them["aicc"] + 1e-2:

@@ -108,7 +108,7 @@ def test_an_interrupted_study_resumes_with_the_same_result(tmp_path):
 @pytest.mark.parametrize("name", [name for name in BENCHMARKS if name != "compiling"])
 def test_the_benchmarks_run(tmp_path, monkeypatch, name):
     if name != "backward":  # One of them shows that new processes work; each costs seconds of imports.
-        for module in ("regression", "families", "wordnet", "network", "field"):
+        for module in ("regression", "families", "search", "links", "wordnet", "network", "field"):
             monkeypatch.setattr(f"experiments.benchmarks.{module}.isolated", lambda run, *given: run(*given))
     benchmark(["--quick", "--out", str(tmp_path), "--only", name])
     results = json.loads((tmp_path / "benchmarks-quick" / f"{name}.json").read_text())
