@@ -2,6 +2,7 @@
 
 import re
 import shlex
+import shutil
 from pathlib import Path
 
 import matplotlib
@@ -28,6 +29,7 @@ def commands(page):
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python") or commands(p)], ids=lambda p: p.name)
 def test_examples_run(page, tmp_path, monkeypatch, capsys, lhwr):
     matplotlib.use("agg")
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
     monkeypatch.chdir(tmp_path)
     exec(compile("\n".join(blocks(page, "python")), page.name, "exec"), {"__name__": "__main__"})
     assert capsys.readouterr().out + "".join(lhwr(*arguments) for arguments in commands(page))

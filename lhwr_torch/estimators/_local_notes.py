@@ -63,7 +63,7 @@ def local_notes(
     if n > EXACT_UP_TO:
         notes.append("The model behind the smoothing term is estimated from samples of the rows.")
     if n > WIDEST and (not regression.smoother.kernel.compact or _widths(regression).max() >= WIDEST):
-        notes.append("The neighbourhoods are wide, so se_smoothing comes from a subset of the rows (landmarks).")
+        notes.append("The neighbourhoods are wide, so se_smoothing comes from a well-spread subset of the rows.")
     return notes
 
 
