@@ -22,7 +22,7 @@ from lhwr_torch.internal import (
     without_autocast,
 )
 
-from ._labelling import labelled, lorentz_points
+from ._labelling import labelled, lorentz_points, unit_length
 from .graphs._graph import read_graph
 from .likelihood._embedding import layout_at
 from .likelihood._loss import negative_log_posterior
@@ -59,7 +59,7 @@ class LinkModel(nn.Module):
         """``dim`` is by default that of ``start``, or else 2."""
         super().__init__()
         dim = None if dim is None else check_count("dim", dim)
-        self.curvature, self._unit = float(curvature), 1 / float(inverse_length(curvature))
+        self.curvature, self._unit = float(curvature), unit_length(curvature)
         self._seed, rng = seed, np.random.default_rng(seed)
         self._graph = read_graph(graph)
         self.nodes = self._graph.nodes

@@ -112,9 +112,8 @@ def _refuse_kernel_options(options: dict[str, Any]) -> None:
 
 def checked_input(X: Any, y: Any, options: dict[str, Any]) -> tuple[Rows, Settings]:
     settings = Settings.of(**{name: value for name, value in options.items() if name not in _ROW_OPTIONS})
-    rows = read_rows(
-        X, y, options.get("intercept", True), settings.family, options.get("offset"), options.get("weights")
-    )
+    offset, weights = options.get("offset"), options.get("weights")
+    rows = read_rows(X, y, options.get("intercept", True), settings.family, offset, weights)
     if not settings.option("ridge"):
         check_rank(rows.counted_x)
     return rows, settings

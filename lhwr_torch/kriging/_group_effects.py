@@ -49,8 +49,7 @@ class GroupEffects:
     @classmethod
     def apply_to(cls, codes: Annotated[np.ndarray, "n"], p: int) -> bool:
         """Whether some group is large enough to have an effect, and does not hold all rows."""
-        sizes = np.bincount(codes[codes >= 0])
-        return bool(((sizes >= _FEWEST_ROWS_PER_TERM * p) & (sizes < len(codes))).any())
+        return bool((_members(codes, _FEWEST_ROWS_PER_TERM * p).sum(0) < len(codes)).any())
 
     def missed(self, operators: Annotated[Tensor, "B p n"], weights: Annotated[Tensor, "B n"]) -> Missed:
         """For the sums ``operators @ y``, which aim at the ``weights`` times the coefficients of the rows."""

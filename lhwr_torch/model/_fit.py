@@ -217,10 +217,8 @@ class Fit:
     def _autocorrelation(self, *arguments: Any) -> Autocorrelation:
         last = self._last_test  # read once, since another thread may replace it
         if last is None or last[0] != arguments:
-            last = self._last_test = (
-                arguments,
-                autocorrelation(self._gaussian("moran or lisa").least_squares, *arguments),
-            )
+            regression = self._gaussian("moran or lisa").least_squares
+            last = self._last_test = arguments, autocorrelation(regression, *arguments)
         return last[1]
 
     def _new_rows(self, X: Any, z: Any, **given: Any) -> tuple[NewRows, Targets]:

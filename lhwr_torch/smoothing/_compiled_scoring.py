@@ -109,9 +109,8 @@ def _maximise(
         for j in range(width):
             mean, variance = _moments(linear[j] + offset[j], is_binomial)
             precision[j] = weights[j] * (variance + pull)
-            pulled[j] = weights[j] * (
-                variance * linear[j] + y[j] - mean + pull * anchor[j]
-            )  # times the working response
+            # The precision times the working response.
+            pulled[j] = weights[j] * (variance * linear[j] + y[j] - mean + pull * anchor[j])
             step[j] = -linear[j]
         _gram(x, precision, penalties, inverse)
         if not invert(inverse, 0.0):

@@ -149,9 +149,8 @@ def global_fit(x: Annotated[Tensor, "n p"], outcome: Outcome) -> GlobalFit:
     if not outcome.is_gaussian:
         # Half an observation more of each kind keeps the mean inside its range.
         mean = ((weights * outcome.y).sum() + weights.mean() / 2) / (weights.sum() + weights.mean())
-        level = (
-            outcome.family.link(mean) - (weights * outcome.with_offset(torch.zeros_like(weights))).sum() / weights.sum()
-        )
+        mean_offset = (weights * outcome.with_offset(torch.zeros_like(weights))).sum() / weights.sum()
+        level = outcome.family.link(mean) - mean_offset
         outcome = replace(outcome, anchor=level.expand(len(x)))
     everywhere = torch.ones_like(x[None, :, 0])
     problem = Problem(x[None], everywhere, outcome.map(lambda part: part[None]), constant_column(x), 0.0)
