@@ -30,28 +30,28 @@ def ours(n: int, family: str, others: bool) -> dict[str, Any]:
     return results
 
 
-def mgwr(n: int, family: str, repeats: int) -> dict[str, Any]:
+def mgwr(n: int, family: str) -> dict[str, Any]:
     from mgwr.gwr import GWR
     from spglm.family import Binomial, Poisson
 
-    def fit(X: Any, y: Any, points: Any) -> tuple[np.ndarray, np.ndarray]:
+    def fit(X: Any, y: Any, points: Any, **options: Any) -> tuple[np.ndarray, np.ndarray]:
         law = Binomial() if family == "binomial" else Poisson()
-        result = GWR(points, y[:, None], X, K + 1, family=law, n_jobs=2).fit()
+        result = GWR(points, y[:, None], X, K + 1, family=law, n_jobs=2).fit(**options)
         return result.params, result.bse.ravel()
 
     fit(*responses(K + 20, family))
     data = responses(n, family)
-    seconds, (coef, se) = timed(lambda: fit(*data), repeats)
-    return {"fit_s": seconds, "coef": coef, "se": se}
+    # By default it stops once any one coefficient has settled. So its answer is taken from a second, stricter run.
+    coef, se = fit(*data, tol=1e-12)
+    return {"fit_s": timed(lambda: fit(*data))[0], "coef": coef, "se": se}
 
 
 def against_mgwr(quick: bool) -> dict[str, Any]:
     n, results = 300 if quick else 10_000, {}
     for family in ["binomial"] if quick else ["binomial", "poisson"]:
-        us, them = isolated(ours, n, family, not quick), isolated(mgwr, n, family, 1 if quick else 3)
+        us, them = isolated(ours, n, family, not quick), isolated(mgwr, n, family)
         gaps = {f"{name}_difference": np.abs(us.pop(name) - them.pop(name)).max() for name in ("coef", "se")}
-        # mgwr's standard errors take the weights of its last step but one.
-        if gaps["coef_difference"] > 1e-5 or gaps["se_difference"] > 1e-3:
+        if max(gaps.values()) > 1e-5:
             raise RuntimeError(f"The {family} answers differ: {gaps}.")
         found = us | gaps | {"mgwr_fit_s": them["fit_s"], "fit_speedup": them["fit_s"] / us["fit_s"]}
         results |= {f"{family}_{name}": value for name, value in found.items()}
