@@ -1,14 +1,17 @@
-"""The deviance of likelihood fits at several ``k``, which share one search for neighbours."""
+"""Likelihood fits of which only the prediction at their own row is wanted: at several ``k``, or without that row."""
 
 from collections.abc import Sequence
+from typing import Annotated
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from ._candidates import Sums
 from ._compiled_scoring import compiled_scoring
 from ._neighborhoods import Neighborhoods
 from ._regression import Regression
+from ._smoother import LocalFits
 
 
 def likelihood_sums(regression: Regression, ks: Sequence[int], leave_out: bool) -> Sums:
@@ -20,11 +23,10 @@ def likelihood_sums(regression: Regression, ks: Sequence[int], leave_out: bool) 
     def sums(near: Neighborhoods) -> np.ndarray:
         near = near.without(regression.groups) if leave_out else near
         rows, here = near.gather(regression.rows), targets[near.targets]
-        design = smoother.design(near.gather(regression.x), smoother.offsets(here, rows))
-        constant = torch.nn.functional.pad(regression.constant, (0, design.shape[2] - len(regression.constant)))
+        design, constant = _design(regression, near, smoother.offsets(here, rows))
         squared, outcome = smoother.metric.squared(here, rows), regression.outcome.map(near.gather)
         own_weights = outcome.weighted(near.included.to(squared))
-        own = (near.index == near.targets[:, None]).int().argmax(1, keepdim=True)
+        own = _own_column(near)
         at_targets, totals = regression.outcome.map(lambda part: part[near.targets]), np.empty((3, len(ks)))
         for number, k in enumerate(ks):
             edge = near.edge - (top - k)
@@ -36,3 +38,25 @@ def likelihood_sums(regression: Regression, ks: Sequence[int], leave_out: bool) 
         return totals
 
     return Sums(*np.sum(regression.map_blocks(sums, targets, f"Trying k up to {top}"), 0))
+
+
+def left_out_fits(regression: Regression, fits: LocalFits, targets: Annotated[Tensor, "n F"]) -> Annotated[Tensor, "m"]:
+    """Each row's ``x' beta`` without its node; infinite where that fit is singular."""
+    near, smoother = fits.near.without(regression.groups), regression.smoother
+    offsets = smoother.offsets(targets[near.targets], near.gather(regression.rows)) if smoother.degree else None
+    design, constant = _design(regression, near, offsets)
+    outcome = regression.outcome.map(near.gather)
+    found = compiled_scoring(design, fits.weights * near.included, outcome, constant, smoother.ridge)
+    return found.linear.gather(1, _own_column(near))[:, 0].masked_fill(found.singular, torch.inf)
+
+
+def _design(
+    regression: Regression, near: Neighborhoods, offsets: Annotated[Tensor, "m K d"] | None
+) -> tuple[Annotated[Tensor, "m K P"], Annotated[Tensor, "P"]]:
+    """With the mark of its constant column."""
+    design = regression.smoother.design(near.gather(regression.x), offsets)
+    return design, torch.nn.functional.pad(regression.constant, (0, design.shape[2] - len(regression.constant)))
+
+
+def _own_column(near: Neighborhoods) -> Annotated[Tensor, "m 1"]:
+    return (near.index == near.targets[:, None]).int().argmax(1, keepdim=True)

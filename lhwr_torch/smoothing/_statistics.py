@@ -111,7 +111,11 @@ def _described(regression: Regression, near: Neighborhoods, targets: Tensor) -> 
     leverage, hat_squares = (hat * is_own).sum(1), (hat.square() * fits.variances).sum(1)
     if fits.working.precision is not None:
         hat_squares *= (fits.working.precision * is_own).sum(1)
-    if regression.shares_groups or not regression.outcome.is_gaussian:
+    if not regression.outcome.is_gaussian:
+        from ._likelihood_sums import left_out_fits
+
+        left_out = left_out_fits(regression, fits, targets)
+    elif regression.shares_groups:
         others = regression.fit_block(near.without(regression.groups), targets)
         left_out = (regression.x[near.targets] * others.coefficients()).sum(1)
         left_out.masked_fill_(others.system.singular, math.inf)
