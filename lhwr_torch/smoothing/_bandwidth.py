@@ -21,7 +21,7 @@ from ._statistics import calibrate
 _EXHAUSTIVE_PAIRS = 16_000_000
 _BUDGET_PAIRS = 400_000_000
 _FIRST_TOP, _PILOT_ROWS = 400, 600
-_SAMPLED_PAST = 20_000  # rows
+_SAMPLED_PAST = 20_000  # rows; likelihood fits have no running sums, and sample from a quarter of that
 _GRID = 12
 # Likelihood fits climb a ladder of k with this ratio, at most this far past the best, and then halve its rungs.
 _RUNG, _PAST_BEST, _HALVED_RUNGS = 1.5, 3.0, 3
@@ -52,7 +52,8 @@ def select_k(regression: Regression, criterion: str, grid: Sequence[int] | None,
         return choose("k", sorted(scored + outside), [])
     if _reachable(regression, low) < low:
         raise ValueError(f"No k can be searched. {_allowed(regression)}")
-    if may_sample and n > _SAMPLED_PAST and regression.smoother.kernel.compact:
+    is_large = n > (_SAMPLED_PAST if regression.outcome.is_gaussian else _SAMPLED_PAST // 4)
+    if may_sample and is_large and regression.smoother.kernel.compact:
         estimate = estimate_k(regression, criterion, low, _reachable(regression, n // 2))
         if estimate is not None:
             return estimate
