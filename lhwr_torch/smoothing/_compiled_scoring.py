@@ -36,13 +36,18 @@ def compiled_scoring(
     outcome: Outcome,
     constant: Annotated[Tensor, "P"],
     ridge: float,
+    start: Annotated[Tensor, "m K"] | None = None,
 ) -> Scored:
-    """``weights`` holds the rows' own too. Of wider designs and outcomes, the first ``K`` rows count."""
+    """``weights`` holds the rows' own too. Of wider designs and outcomes, the first ``K`` rows count.
+
+    The iterations begin at the anchor, or at the ``x' beta`` in ``start``.
+    """
     assert outcome.anchor is not None
     m, width = weights.shape
     offset = torch.zeros_like(outcome.y) if outcome.offset is None else outcome.offset
     given = [part.double().contiguous().numpy() for part in (design, weights, outcome.y, offset, outcome.anchor)]
-    results = [np.zeros((m, width)), np.zeros((m, width)), np.zeros(m, bool), np.zeros(m, bool)]
+    linear = (outcome.anchor[:, :width] if start is None else start).double().numpy().copy()
+    results = [linear, np.zeros((m, width)), np.zeros(m, bool), np.zeros(m, bool)]
     is_free = (constant == 0).numpy()
     settings = is_free, ridge, outcome.family.name == "binomial", singular_tolerance(design.dtype)
     over_ranges(
@@ -84,7 +89,7 @@ def _fit_each(
         gram *= min(1.0, weights[t].max()) / total
         rows = weights[t], y[t], offset[t], anchor[t]
         if not _maximise(x, rows, gram, penalties, is_binomial, 0.0, linear[t], leverage[t]):
-            stabilised[t] = True
+            stabilised[t], linear[t] = True, anchor[t, :width]
             _maximise(x, rows, gram, penalties, is_binomial, 1 / (PRIOR_VARIANCE * total), linear[t], leverage[t])
 
 
@@ -99,12 +104,11 @@ def _maximise(
     linear: Annotated[ndarray, "K"],
     leverage: Annotated[ndarray, "K"],
 ) -> bool:
-    """Fills the last two, and says whether the rows determine the fit."""
+    """Starts at ``linear``, fills the last two, and says whether the rows determine the fit."""
     weights, y, offset, anchor = rows
     size, width = x.shape
     precision, pulled, step = np.empty(width), np.empty(width), np.empty(width)
     inverse, score = np.empty((size, size)), np.empty(size)
-    linear[:] = anchor[:width]
     for _ in range(MOST_STEPS):
         for j in range(width):
             mean, variance = _moments(linear[j] + offset[j], is_binomial)

@@ -40,13 +40,16 @@ def likelihood_sums(regression: Regression, ks: Sequence[int], leave_out: bool) 
     return Sums(*np.sum(regression.map_blocks(sums, targets, f"Trying k up to {top}"), 0))
 
 
-def left_out_fits(regression: Regression, fits: LocalFits, targets: Annotated[Tensor, "n F"]) -> Annotated[Tensor, "m"]:
+def left_out_fits(
+    regression: Regression, fits: LocalFits, coef: Annotated[Tensor, "m p"], targets: Annotated[Tensor, "n F"]
+) -> Annotated[Tensor, "m"]:
     """Each row's ``x' beta`` without its node; infinite where that fit is singular."""
     near, smoother = fits.near.without(regression.groups), regression.smoother
     offsets = smoother.offsets(targets[near.targets], near.gather(regression.rows)) if smoother.degree else None
     design, constant = _design(regression, near, offsets)
     outcome = regression.outcome.map(near.gather)
-    found = compiled_scoring(design, fits.weights * near.included, outcome, constant, smoother.ridge)
+    start = (design[..., : coef.shape[1]] @ coef.nan_to_num()[..., None])[..., 0]  # one node changes little
+    found = compiled_scoring(design, fits.weights * near.included, outcome, constant, smoother.ridge, start)
     return found.linear.gather(1, _own_column(near))[:, 0].masked_fill(found.singular, torch.inf)
 
 

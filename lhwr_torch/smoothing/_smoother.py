@@ -37,7 +37,8 @@ class LocalFits(NamedTuple):
 
     def whitened(self, operator: Annotated[Tensor, "m r K"]) -> Annotated[Tensor, "m r K"]:
         """The same map, from responses of equal variance."""
-        return operator if isinstance(self.variances, float) else operator * self.variances.sqrt()[:, None]
+        variances = self.variances
+        return operator if isinstance(variances, float) else operator * variances.sqrt()[:, None]
 
     def coefficients(self) -> Annotated[Tensor, "m p"]:
         return torch.where(self.empty[:, None], torch.nan, self.system.solve(self.working.responses))

@@ -114,7 +114,7 @@ def _described(regression: Regression, near: Neighborhoods, targets: Tensor) -> 
     if not regression.outcome.is_gaussian:
         from ._likelihood_sums import left_out_fits
 
-        left_out = left_out_fits(regression, fits, targets)
+        left_out = left_out_fits(regression, fits, estimates.coef, targets)
     elif regression.shares_groups:
         others = regression.fit_block(near.without(regression.groups), targets)
         left_out = (regression.x[near.targets] * others.coefficients()).sum(1)
