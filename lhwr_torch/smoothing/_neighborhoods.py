@@ -11,7 +11,9 @@ from ..geometry._metrics import Metric, Precomputed
 from ..geometry._neighbors import NeighborSearch
 from ..support._untraced import untraced
 
-_PAIRS_PER_BLOCK = 1 << 17
+# Tensor operations want a block that stays in the cache. A compiled kernel wants a long one: after each operation
+# torch's threads spin for some milliseconds, on the cores that the kernel's threads need.
+_PAIRS_PER_BLOCK, _PAIRS_PER_LONG_BLOCK = 1 << 17, 1 << 20
 # float64 resolves this out to a radius of about 25. Nearer in, rows that it cannot tell apart are meant to coincide.
 _NEGLIGIBLE_SEPARATION = 1e-8
 
@@ -22,6 +24,7 @@ class Neighborhoods:
     index: Annotated[Tensor, "m K"]  # rows, nearest first
     included: Annotated[Tensor, "m K"]  # False for padding and for rows that are left out
     edge: Annotated[Tensor, "m 1"]  # the column whose distance is the adaptive radius
+    separation: Annotated[Tensor, "m K"]  # as the search found it, without derivatives
 
     def gather(self, values: Annotated[Tensor, "n ..."]) -> Annotated[Tensor, "m K ..."]:
         # Several times faster than values[self.index], forwards and backwards.
@@ -32,16 +35,25 @@ class Neighborhoods:
         own = (groups if of_targets is None else of_targets)[self.targets, None]
         return replace(self, included=self.included & (self.gather(groups) != own))
 
+    def short_blocks(self) -> list["Neighborhoods"]:
+        size = _targets_within(_PAIRS_PER_BLOCK, self.index.shape[1])
+        parts = self.targets, self.index, self.included, self.edge, self.separation
+        return [Neighborhoods(*block) for block in zip(*(part.split(size) for part in parts), strict=True)]
+
+
+def _targets_within(pairs: int, width: int) -> int:
+    return max(8, pairs // width)
+
 
 def neighborhoods(
     metric: Metric,
     rows: Annotated[Tensor, "n F"],
     targets: Annotated[Tensor, "m F"],
-    *,
     k: int | None,
     radius: Tensor | None,
     compact: bool,
     share: tuple[int, int],
+    long_blocks: bool,
 ) -> Iterator[Neighborhoods]:
     """All rows up to the ``k``-th strictly positive distance, or within ``radius``, or simply all.
 
@@ -55,8 +67,9 @@ def neighborhoods(
     ]
     (order,) = untraced(lambda rows, targets: (finder.search(rows).order(targets),), rows, targets)
     order, start = order.tensor_split(share[1])[share[0]], 0
+    pairs = _PAIRS_PER_LONG_BLOCK if long_blocks else _PAIRS_PER_BLOCK
     while start < len(order):
-        block = order[start : start + max(8, _PAIRS_PER_BLOCK // finder.width)]
+        block = order[start : start + _targets_within(pairs, finder.width)]
         yield Neighborhoods(block, *untraced(finder, rows, targets[block], *limits))
         start += len(block)
 
@@ -82,7 +95,7 @@ class _Finder:
                 inside = type(self._metric)(curvature).from_separation(separation) < radius**2
                 edge = inside.sum(1, keepdim=True)
             else:
-                edge = (separation <= search.resolution(targets)).sum(1, keepdim=True) + self._k - 1
+                edge = torch.searchsorted(separation, search.resolution(targets), right=True) + self._k - 1
             needed = int(edge.max()) + 1
             if needed <= self.width or self.width == n:
                 break
@@ -91,9 +104,9 @@ class _Finder:
             coincident = rows[index[int(edge.argmax()), : needed - self._k]]
             raise ValueError(_too_few_rows(self._k, n, coincident, self._metric))
         if self._compact:
-            index = index[:, :needed]
+            separation, index = separation[:, :needed], index[:, :needed]
             self.width = min(n, needed if self._k else needed * 5 // 4 + 1)
-        return index, torch.ones_like(index, dtype=torch.bool), edge
+        return index, torch.ones_like(index, dtype=torch.bool), edge, separation
 
 
 def reachable_k(metric: Metric, rows: Annotated[Tensor, "n F"], targets: Annotated[Tensor, "n F"], k: int) -> int:

@@ -58,13 +58,17 @@ class Regression:
         return self.smoother.local_fits(near, x, outcome, near.gather(self.rows), targets[near.targets], self.constant)
 
     def map_blocks(
-        self, function: Callable[[Neighborhoods], T], targets: Annotated[Tensor, "m F"], task: str
+        self,
+        function: Callable[[Neighborhoods], T],
+        targets: Annotated[Tensor, "m F"],
+        task: str,
+        long_blocks: bool = False,
     ) -> list[T]:
         """A function of each block of neighbourhoods. The processes of ``n_jobs`` share the blocks."""
         count = self.shares(len(targets))
 
         def share(number: int) -> list[T]:
-            found = self.smoother.neighborhoods(self.rows, targets, (number, count))
+            found = self.smoother.neighborhoods(self.rows, targets, (number, count), long_blocks)
             return list(map(function, progress(found, task, len(targets) // count, lambda near: len(near.targets))))
 
         if count == 1:
@@ -94,8 +98,10 @@ class Regression:
             return [output[:0] for output in self.per_target(function, self.z[:1])]
         return self.joined(lambda near: function(self.fit_block(near, targets)), targets)
 
-    def joined(self, function: Callable[[Neighborhoods], Sequence[Tensor]], targets: Tensor) -> list[Tensor]:
-        blocks = self.map_blocks(lambda near: (near.targets, *function(near)), targets, "Local fits")
+    def joined(
+        self, function: Callable[[Neighborhoods], Sequence[Tensor]], targets: Tensor, long_blocks: bool = False
+    ) -> list[Tensor]:
+        blocks = self.map_blocks(lambda near: (near.targets, *function(near)), targets, "Local fits", long_blocks)
         order, *outputs = map(torch.cat, zip(*blocks, strict=True))
         return [torch.empty_like(output).index_copy_(0, order, output) for output in outputs]
 

@@ -39,20 +39,24 @@ def running_sums(regression: Regression, top: int, leave_out: bool, stride: int 
     def sums(near: Neighborhoods) -> ndarray:
         near = replace(near, targets=near.targets * stride)
         near = near.without(regression.groups) if leave_out else near
-        rows, here = near.gather(regression.rows), targets[near.targets]
-        offsets = smoother.offsets(here, rows)
+        offsets = near.separation.new_zeros(*near.index.shape, 0)
+        if smoother.degree:
+            offsets = smoother.metric.offsets(targets[near.targets], near.gather(regression.rows))
         parts = (
-            smoother.metric.squared(here, rows) ** (kernel.power / 2),
-            rows.new_zeros(*near.index.shape, 0) if offsets is None else offsets,
+            smoother.metric.from_separation(near.separation) ** (kernel.power / 2),
+            offsets,
             near.index,
             near.included,
             near.targets,
             near.edge[:, 0] + 1 - top,
         )
         block = [part.contiguous().numpy() for part in parts]
-        return np.sum(over_ranges(lambda a, b: _sweep(*(part[a:b] for part in block), *settings), len(here), _LANES), 0)
+        return np.sum(
+            over_ranges(lambda a, b: _sweep(*(part[a:b] for part in block), *settings), len(offsets), _LANES), 0
+        )
 
-    return Sums(*stride * np.sum(regression.map_blocks(sums, targets[::stride], f"Trying k up to {top}"), 0))
+    found = regression.map_blocks(sums, targets[::stride], f"Trying k up to {top}", long_blocks=True)
+    return Sums(*stride * np.sum(found, 0))
 
 
 @compiled(error_model="numpy")

@@ -114,7 +114,7 @@ def _cell_sums(regression: Regression, sample: Annotated[Tensor, "m"], ks: Seque
         def totals(k: int) -> list[float]:
             edge = near.edge - (top - k)
             first = slice(None), slice(int(edge.max()) + 1)
-            narrower = Neighborhoods(near.targets, near.index[first], included[first], edge)
+            narrower = Neighborhoods(near.targets, near.index[first], included[first], edge, near.separation[first])
             given = x[first], outcome.map(lambda part: part[first]), rows[first], here, regression.constant
             fits = smoother.local_fits(narrower, *given)
             deviance = of_cell.deviance((x[:, :size] @ fits.coefficients()[..., None])[..., 0])

@@ -54,11 +54,13 @@ class Smoother:
     ridge: float
 
     def neighborhoods(
-        self, rows: Annotated[Tensor, "n F"], targets: Annotated[Tensor, "m F"], share: tuple[int, int] = (0, 1)
+        self,
+        rows: Annotated[Tensor, "n F"],
+        targets: Annotated[Tensor, "m F"],
+        share: tuple[int, int] = (0, 1),
+        long_blocks: bool = False,
     ) -> Iterator[Neighborhoods]:
-        return neighborhoods(
-            self.metric, rows, targets, k=self.k, radius=self.radius, compact=self.kernel.compact, share=share
-        )
+        return neighborhoods(self.metric, rows, targets, self.k, self.radius, self.kernel.compact, share, long_blocks)
 
     def radius_of(self, distances: Annotated[Tensor, "m K"], near: Neighborhoods, power: int) -> Tensor:
         """Each target's radius, ``[m, 1]``, raised to the same ``power`` as the ``distances``."""
@@ -78,10 +80,9 @@ class Smoother:
         return self.metric.offsets(targets, rows) if self.degree else None
 
     def weights(
-        self, near: Neighborhoods, rows: Annotated[Tensor, "m K F"], targets: Annotated[Tensor, "m F"]
+        self, near: Neighborhoods, squared: Annotated[Tensor, "m K"]
     ) -> tuple[Annotated[Tensor, "m 1"], Annotated[Tensor, "m K"]]:
-        """The squared radius, and the kernel's weights."""
-        squared = self.metric.squared(targets, rows)
+        """The squared radius, and the kernel's weights at these ``squared`` distances."""
         squared_radius = self.radius_of(squared, near, 2)
         return squared_radius, self.kernel.of_squared(squared / squared_radius) * near.included
 
@@ -99,7 +100,7 @@ class Smoother:
 
         Second derivatives of a likelihood fit need two ``steps``.
         """
-        squared_radius, kernel = self.weights(near, rows, targets)
+        squared_radius, kernel = self.weights(near, self.metric.squared(targets, rows))
         problem = Problem(self.design(x, self.offsets(targets, rows)), kernel, outcome, constant, self.ridge)
         working, stabilised = linearised(problem, steps)
         weights = outcome.weighted(kernel)

@@ -96,9 +96,12 @@ def calibrate(regression: Regression) -> tuple[Calibration, Annotated[Tensor, "n
     plain = plain and outcome.is_gaussian and outcome.weights is None
 
     def describe(near: Neighborhoods) -> tuple[Tensor, ...]:
-        return (plain and _described_quickly(regression, near, targets)) or _described(regression, near, targets)
+        if plain and (described := _described_quickly(regression, near)):
+            return described
+        parts = [_described(regression, block, targets) for block in near.short_blocks()]
+        return tuple(map(torch.cat, zip(*parts, strict=True)))
 
-    leverage, left_out, radius, hat_squares, *parts = regression.joined(describe, targets)
+    leverage, left_out, radius, hat_squares, *parts = regression.joined(describe, targets, long_blocks=plain)
     traces = float(leverage.sum()), float(hat_squares.sum())
     return Calibration.of(regression.x, outcome, Estimates(*parts), left_out, *traces), radius
 
@@ -124,11 +127,12 @@ def _described(regression: Regression, near: Neighborhoods, targets: Tensor) -> 
     return leverage, left_out, fits.squared_radius[:, 0].sqrt(), hat_squares, *estimates
 
 
-def _described_quickly(regression: Regression, near: Neighborhoods, targets: Tensor) -> tuple[Tensor, ...]:
+def _described_quickly(regression: Regression, near: Neighborhoods) -> tuple[Tensor, ...]:
     """The same, or nothing if a design of the block is nearly singular."""
     from ._compiled_fits import compiled_fits
 
-    squared_radius, weights = regression.smoother.weights(near, near.gather(regression.rows), targets[near.targets])
+    smoother = regression.smoother
+    squared_radius, weights = smoother.weights(near, smoother.metric.from_separation(near.separation))
     if (results := compiled_fits(regression, near, weights)) is None:
         return ()
     (coef, variance, leverage, norm), radius = results, squared_radius[:, 0].sqrt()

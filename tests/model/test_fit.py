@@ -181,6 +181,19 @@ def test_compiled_fits_equal_the_tensor_route(monkeypatch, options):
         assert lh.fit(X.assign(rare=X.index == 0), y, z, k=12).local["singular"].any()
 
 
+def test_a_doubtful_design_sends_its_long_block_through_the_tensor_route_in_parts(monkeypatch):
+    X, y, z = examples.table()
+    X = X.assign(rare=X.index == 0)
+    with pytest.warns(UserWarning, match="singular"):
+        expected = lh.fit(X, y, z, k=12)
+    monkeypatch.setattr("lhwr_torch.smoothing._statistics.COMPILED_FROM", 0)
+    monkeypatch.setattr("lhwr_torch.smoothing._neighborhoods._PAIRS_PER_BLOCK", 120)
+    with pytest.warns(UserWarning, match="singular"):
+        in_parts = lh.fit(X, y, z, k=12)
+    assert_frame_equal(in_parts.coef, expected.coef)
+    assert in_parts.stats.tr_sts == pytest.approx(expected.stats.tr_sts)
+
+
 def test_row_numbers_do_not_pass_for_node_ids_unsaid():
     X, y, z = examples.table()
     ordered, shuffled = (lh.Embedding(z, ids, info={"objective": "likelihood"}) for ids in (X.index, X.index[::-1]))
