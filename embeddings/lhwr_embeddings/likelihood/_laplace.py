@@ -43,9 +43,8 @@ def laplace_covariance(likelihood: Likelihood, state: State, draws: int) -> tupl
         factor, converged = _exact_factor(root, prior_precision), True
     else:
         blocks = likelihood.precision_blocks(state.q, scores)
-        factor, converged = _drawn_factor(
-            root, _near_together(state, pairs), prior_precision, blocks, draws, likelihood.rng
-        )
+        root = root[_near_together(state, pairs)]
+        factor, converged = _drawn_factor(root, prior_precision, blocks, draws, likelihood.rng)
 
     # S takes it to frame coordinates, and P takes out what moves all points rigidly.
     in_frame = stretch_matrix(state.q) @ factor.unflatten(0, (n, d))
@@ -92,7 +91,6 @@ def _near_together(state: State, pairs: Pairs) -> Annotated[ndarray, "pairs"]:
 
 def _drawn_factor(
     root: Annotated[sparse.csr_array, "pairs n*d"],
-    order: Annotated[ndarray, "pairs"],
     prior_precision: float,
     blocks: Annotated[Tensor, "n d d"],
     draws: int,
@@ -106,12 +104,11 @@ def _drawn_factor(
     # W whitens each node's own block of H, which conditions the system well enough for float32.
     whitening = whitening_of(blocks)
     stacked = whitened_root(root, prior_precision, whitening).astype(np.float32)
-    reordered = stacked[np.append(order, np.arange(len(order), stacked.shape[0]))]
     streams = rng.spawn(draws)  # one for each draw, so that the number of threads changes nothing
 
     def solve_batch(first: int, last: int) -> tuple[Annotated[ndarray, "n*d batch"], bool]:
         right = [stacked.T @ stream.standard_normal(stacked.shape[0], np.float32) for stream in streams[first:last]]
-        return solve(reordered, np.stack(right, 1))
+        return solve(stacked, np.stack(right, 1))
 
     batches = over_ranges(solve_batch, draws, _DRAWS_PER_BATCH)
     solutions = np.hstack([solution for solution, _ in batches])
