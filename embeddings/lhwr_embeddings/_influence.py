@@ -28,14 +28,14 @@ def link_influence(fit: Fit, graph: Any, term: Any, rows: Any = None, *, seed: i
     links they are rough, so confirm one by removing the link and embedding with ``start=``.
     """
     embedding = _checked_embedding(fit)
-    embedded = _as_embedded(read_graph(graph), embedding)
+    edges = edge_list(graph)
+    embedded = _as_embedded(read_graph(edges), embedding)
     links, _ = embedded.links()
     order, unit = torch.tensor(find_ids(embedding.nodes, embedded.nodes)), unit_length(embedding.curvature)
     r0, T = embedding.info["r0"], embedding.info["T"]
     state = State(to_normal(embedding.z[order, 1:] / unit), r0 / T, unit / T)
 
     # Each link once, and the way round that the source first lists it.
-    edges = edge_list(graph)
     ends = find_ids(embedded.nodes, edges.nodes)[edges.ends]
     ends = ends[(ends >= 0).all(1)]
     ends = ends[np.sort(np.unique(np.sort(ends, 1), axis=0, return_index=True)[1])]
