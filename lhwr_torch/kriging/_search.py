@@ -152,9 +152,8 @@ class Search:
         for term in is_straight.nonzero()[:, 0].tolist():
             log_decay = (best or point).scales.log_decay.clone()
             log_decay[FLAT, term] = 0.0  # it bends once over the rows
-            trial = self.likelihood.at(scales._replace(log_decay=log_decay))
-            if _objective(trial) < _objective(best or point):
-                best = trial
+            trial = self._if_better(best or point, scales._replace(log_decay=log_decay))
+            best = trial or best
         return best
 
     def _tried_log_decays(self, chart: int) -> Annotated[Tensor, "tried"]:
@@ -165,13 +164,16 @@ class Search:
         for share in (1.0, 0.4, 0.1):
             moved = origin.moved(share * step)
             size, node_variance = (part * (part > _NEGLIGIBLE) for part in (moved.size, moved.node_variance))
-            try:
-                trial = self.likelihood.at(moved._replace(size=size, node_variance=node_variance))
-            except torch.linalg.LinAlgError:  # so little noise that rounding shows
-                continue
-            if _objective(trial) < _objective(point):
+            if (trial := self._if_better(point, moved._replace(size=size, node_variance=node_variance))) is not None:
                 return trial
         return None
+
+    def _if_better(self, point: Point, scales: Scales) -> Point | None:
+        try:
+            trial = self.likelihood.at(scales)
+        except torch.linalg.LinAlgError:  # so little noise that rounding shows
+            return None
+        return trial if _objective(trial) < _objective(point) else None
 
 
 def without_doubtful_node_effects(derivatives: Derivatives, repeats: float) -> Scales:
