@@ -5,21 +5,18 @@ from typing import Any
 import networkx as nx
 import numpy as np
 
-import lhwr_torch as lh
 from experiments import hidden_links as links
 from experiments.benchmarks.measuring import isolated, timed
-from experiments.benchmarks.network import LARGE, QUICK
-
-
-def simulated(n: int, radius: float, r0: float, T: float) -> nx.Graph:
-    rng = np.random.default_rng(0)
-    return lh.simulate.latent_graph(lh.simulate.uniform_ball(n, radius, seed=rng), r0, T, seed=rng)
+from experiments.benchmarks.network import LARGE, QUICK, simulated
 
 
 def embedded(name: str, quick: bool) -> dict[str, Any]:
     from lhwr_embeddings import LorentzEmbedder
 
-    graph = simulated(*(QUICK if quick else LARGE)) if name == "simulated" else links.real_graph(name)
+    if name == "simulated":
+        _, graph = simulated(np.random.default_rng(0), *(QUICK if quick else LARGE))
+    else:
+        graph = links.real_graph(name)
     seen, hidden, non_links = links.split(links.largest_component(graph), np.random.default_rng(0))
     LorentzEmbedder(seed=0).fit(nx.karate_club_graph())
     seconds, embedding = timed(lambda: LorentzEmbedder(seed=0).fit(seen))

@@ -2,7 +2,9 @@
 
 from typing import Any
 
+import networkx as nx
 import numpy as np
+from torch import Tensor
 
 import lhwr_torch as lh
 from experiments.benchmarks.measuring import isolated, timed
@@ -12,12 +14,17 @@ from experiments.coverage import sample
 LARGE, QUICK = (50_000, 15.0, 12.15, 0.6), (150, 3.0, 2.0, 0.4)
 
 
+def simulated(rng: np.random.Generator, n: int, radius: float, r0: float, T: float) -> tuple[Tensor, nx.Graph]:
+    z = lh.simulate.uniform_ball(n, radius, seed=rng)
+    return z, lh.simulate.latent_graph(z, r0, T, seed=rng)
+
+
 def job(n: int, radius: float, r0: float, T: float) -> dict[str, Any]:
     from lhwr_embeddings import LorentzEmbedder
 
     rng = np.random.default_rng(0)
-    z = lh.simulate.uniform_ball(n, radius, seed=rng)
-    graph, beta = lh.simulate.latent_graph(z, r0, T, seed=rng), lh.simulate.smooth_field(z, radius).numpy()
+    z, graph = simulated(rng, n, radius, r0, T)
+    beta = lh.simulate.smooth_field(z, radius).numpy()
     X, y = sample(rng, beta)
     embed, embedding = timed(lambda: LorentzEmbedder(seed=0).fit(graph))
     select, fit = timed(lambda: lh.fit(X, y, embedding))
