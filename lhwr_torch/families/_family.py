@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from ..support._messages import check_choice
+from ..support._messages import check_choice, some
 
 # Beyond these, a far row's mean would overflow, or its variance vanish. No row that a fit explains comes near them.
 MOST_LOG_MEAN, LEAST_VARIANCE = 60.0, 1e-12
@@ -122,3 +122,7 @@ _FAMILIES: dict[str, Family] = {"gaussian": GAUSSIAN, "binomial": Binomial(), "p
 def as_family(name: str) -> Family:
     check_choice("family", name, _FAMILIES)
     return _FAMILIES[name]
+
+
+def labels_need_binomial(response: str, labels: list[str]) -> str:
+    return f"{response} holds the labels {some(labels)}. Pass family='binomial' (--family binomial)."

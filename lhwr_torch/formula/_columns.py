@@ -6,6 +6,7 @@ from typing import Annotated, Protocol
 import numpy as np
 import pandas as pd
 
+from ..families._family import labels_need_binomial
 from ..io._numbers import is_missing
 from ..support._messages import some
 from ._formula import Formula
@@ -55,11 +56,10 @@ def training_columns(
     responses = formula.response_columns
     numeric = {*numbers, *([] if is_binary else responses)}
     verbatim = formula.categorical - {*responses, *numbers, *others}
-    labels = _two_labels(source, responses[0]) if formula.has_plain_response else []
-    if labels and not is_binary and not source.is_numeric(responses[0]):
-        raise ValueError(
-            f"{responses[0]!r} holds the labels {some(labels)}. Pass family='binomial' (--family binomial)."
-        )
+    may_hold_labels = formula.has_plain_response and (is_binary or not source.is_numeric(responses[0]))
+    labels = _two_labels(source, responses[0]) if may_hold_labels else []
+    if labels and not is_binary:
+        raise ValueError(labels_need_binomial(repr(responses[0]), labels))
     if is_binary and labels == ["false", "true"]:  # as numbers, they would lose their spellings
         of_response = read_levels(
             source.text(responses[0]).astype(object), responses[0], (), False, source.notes, False

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
-from ..families._family import Family
+from ..families._family import Family, labels_need_binomial
 from ..support._messages import some
 from ..support._notes import Caveat, Risk
 
@@ -39,7 +39,7 @@ def coded(y: Any, family: Family) -> tuple[Any, Classes | None]:
         return y, None
     if family.name != "binomial":
         if len(labels) == 2:
-            raise ValueError(f"y holds the labels {some(labels)}. Pass family='binomial' (--family binomial).")
+            raise ValueError(labels_need_binomial("y", labels))
         return y, None
     if len(labels) != 2:
         raise ValueError(
