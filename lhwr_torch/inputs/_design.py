@@ -67,9 +67,12 @@ class Rows(NamedTuple):
         return self.x if self.weights is None else self.x[self.weights.to_numpy() > 0]
 
     def outcome(self, family: Family) -> Outcome:
-        y, offset, weights = (None if part is None else as_floating(part.to_numpy()) for part in self[2:])
-        assert y is not None
-        return Outcome(y, family, offset, weights)
+        return outcome_of(self.y, family, self.offset, self.weights)
+
+
+def outcome_of(y: pd.Series, family: Family, offset: pd.Series | None, weights: pd.Series | None) -> Outcome:
+    given = (None if part is None else as_floating(part.to_numpy()) for part in (offset, weights))
+    return Outcome(as_floating(y.to_numpy()), family, *given)
 
 
 def read_rows(

@@ -10,12 +10,11 @@ from ..families._outcome import Outcome
 from ..formula._frame import FrameColumns, raw_table
 from ..formula._row_values import wanted_row_values
 from ..formula._usable import usable_rows
-from ..geometry._checks import as_floating
 from ..representation._columns import with_labels
 from ..representation._embedding import Embedding
 from ..support._ids import find_nodes_of_rows
 from ..support._messages import warn, warn_once_each
-from ._design import Rows, aligned, is_labelled, row_values
+from ._design import Rows, aligned, is_labelled, outcome_of, row_values
 from ._locations import Locations
 from ._response import check_weights
 from ._row_numbers import BY_ROW_NUMBER, could_be_row_numbers, warn_of_row_numbers
@@ -31,10 +30,7 @@ class NewRows(NamedTuple):
 
     def outcome(self, family: Family) -> Outcome:
         """Its responses are unknown."""
-        offset, weights = (
-            None if part is None else as_floating(part.to_numpy()) for part in (self.offset, self.weights)
-        )
-        return Outcome(as_floating(np.full(len(self.x), np.nan)), family, offset, weights)
+        return outcome_of(pd.Series(np.nan, self.x.index), family, self.offset, self.weights)
 
     def with_weights(self, trained: pd.Series | None) -> "NewRows":
         """A row without a positive weight gets a typical one, since its noise would have no size."""
@@ -66,7 +62,7 @@ def read_new_rows(X: Any, z: Any, rows: Rows, locations: Locations, metric: str,
     else:
         table = raw_table(X, trained.id or rows.x.index.name, required=False)
         given = {option: like_table(value, X, table.index, option) for option, value in given.items()}
-        source, z = FrameColumns(table), z if metric == "precomputed" else like_table(z, X, table.index, "z")
+        source, z = FrameColumns(table), locations_like_table(z, X, table.index, metric)
         from_table = wanted_row_values(trained.row_values, given, source.has)
         data = trained.columns_of(source, table.index, from_table.columns)
         located, known = location_status(z, table.index)
@@ -106,6 +102,11 @@ def like_table(values: Any, table: Any, index: pd.Index, name: str) -> Any:
     if labels.name == own.name and (labels.equals(own) or may_reorder):
         return aligned(values, own, name).set_axis(index)
     return values
+
+
+def locations_like_table(z: Any, table: Any, index: pd.Index, metric: str | None) -> Any:
+    """A table of distances is labelled on both axes, and keeps its labels."""
+    return z if metric == "precomputed" else like_table(z, table, index, "z")
 
 
 def usable_values(values: Any, index: pd.Index, usable: Annotated[np.ndarray, "n"], name: str) -> pd.Series | None:

@@ -10,7 +10,7 @@ from ..formula._row_values import RowValues, quoted_if_column
 from ..formula._training import TrainedFormula
 from ..formula._usable import usable_rows
 from ..inputs._locations import Locations
-from ..inputs._new_rows import like_table, location_status, usable_locations, usable_values
+from ..inputs._new_rows import like_table, location_status, locations_like_table, usable_locations, usable_values
 from ..inputs._row_numbers import could_be_row_numbers
 from ..inputs._settings import checked_input
 from ..representation._columns import id_column
@@ -50,7 +50,7 @@ def fit_formula(formula: str, table: Any, z: Any, *, id: Any = None, n_jobs: int
 
     source = FrameColumns(table)
     given = {option: like_table(options.get(option), as_given, table.index, option) for option in ("offset", "weights")}
-    z = z if options.get("metric") == "precomputed" else like_table(z, as_given, table.index, "z")
+    z = locations_like_table(z, as_given, table.index, options.get("metric"))
     texts = {option: quoted_if_column(text, table.columns) for option, text in given.items() if isinstance(text, str)}
     from_table, is_binary = RowValues(texts), options.get("family") == "binomial"
     data = training_columns(source, parsed, from_table.columns, is_binary, notes)
