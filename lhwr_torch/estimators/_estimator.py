@@ -53,6 +53,9 @@ class Estimator(Protocol):
         """The chosen ``k`` or radius; NaN for an estimator without one."""
 
     @property
+    def has_fields(self) -> bool: ...
+
+    @property
     def fields(self) -> FittedPrior:
         """The field estimator's prior for these rows, on which the test of variation and the groups' effects rest."""
 

@@ -43,6 +43,7 @@ _MOST_ROOT_CELLS, _DRAWS = 50_000_000, 256
 
 class FieldEstimator:
     bandwidth = float("nan")
+    has_fields = True
 
     @without_autocast()
     def __init__(

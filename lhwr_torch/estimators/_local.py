@@ -116,6 +116,11 @@ class LocalEstimator:
         return self.regression.estimates(at)
 
     @cached_property
+    def has_fields(self) -> bool:
+        """A ridge lets local fits take collinear terms, but no field does."""
+        return not global_least_squares(self.x[self.outcome.row_weights > 0]).singular.any()
+
+    @cached_property
     def fields(self) -> FittedPrior:
         metric, z = self.metric, self.regression.z
         charts = Charts.hyperbolic(metric, z) if metric.hyperbolic else Charts.without_curvature(metric, z)
@@ -124,9 +129,7 @@ class LocalEstimator:
     @cached_property
     def _pilot(self) -> Annotated[Tensor, "n"] | None:
         """The field's ``x' beta``. A likelihood fit that pools unlike rows is flattened, by more than it shows."""
-        if self.outcome.is_gaussian or len(self.x) > _PILOT_UP_TO:
-            return None
-        if global_least_squares(self.x[self.outcome.row_weights > 0]).singular.any():
+        if self.outcome.is_gaussian or len(self.x) > _PILOT_UP_TO or not self.has_fields:
             return None
         return (self.x * self.fields.row_estimates).sum(1)
 
@@ -180,13 +183,14 @@ class LocalEstimator:
             operator = fits.system.operator()
             df = torch.full_like(operator[..., 0], torch.inf)
             if model is None:
-                response = self.conditional_dispersion * fits.whitened(operator) @ fits.whitened(operator).mT
+                whitened = fits.whitened(operator)
+                response = self.conditional_dispersion * whitened @ whitened.mT
             elif noise is None:
                 response = under_model(regression, fits, operator, model)
             else:
                 response, df = sandwich(regression, fits, operator, noise, model)
-                # Responses that are all alike leave no residuals, however little they say.
-                response[fits.stabilised] = under_model(regression, fits, operator, model)[fits.stabilised]
+                if fits.stabilised.any():  # responses that are all alike leave no residuals, however little they say
+                    response[fits.stabilised] = under_model(regression, fits, operator, model)[fits.stabilised]
             if bias is None:
                 return SamplingError(response, torch.zeros_like(response), df)
             smoothing = bias.covariance(fits, operator, sites[fits.near.targets])

@@ -14,7 +14,7 @@ from ..support._notes import Caveat, Risk, SharedNodes
 from ..uncertainty._smoothing import WIDEST
 
 _LARGE_RHO = 0.5
-_OVERDISPERSED = 1.25
+_MISLEADS_AICC = 1.25  # as a dispersion
 _MANY = 0.1  # as a share of the rows
 # A neighbourhood must grow by about this factor before its radius changes much.
 _WORTHWHILE_GROWTH = 1.5
@@ -45,7 +45,7 @@ def local_notes(
         risk = Risk.ESTIMATES if stabilised > _MANY * n else Risk.SOME_ROWS
         notes.append(Caveat(risk, f"{stabilised_in_words(stabilised, n)} The fit's table local marks them.", WIDEN))
     by_aicc = settings.criterion == "aicc" and not settings.single
-    if by_aicc and regression.outcome.dispersion.allows_overdispersion and calibration.stats.sigma2 > _OVERDISPERSED:
+    if by_aicc and regression.outcome.dispersion.allows_overdispersion and calibration.stats.sigma2 > _MISLEADS_AICC:
         problem = "AICc ignores that the responses are overdispersed, so it has probably chosen too few neighbours."
         notes.append(Caveat(Risk.ESTIMATES, problem, "Pass criterion='cv' (--criterion cv), or use the field."))
     if regression.shares_groups:

@@ -7,7 +7,6 @@ import pandas as pd
 import torch
 from numpy import ndarray
 
-from ..inputs._design import dependent_columns
 from ..kriging._group_effects import GroupEffects
 from ..kriging._sums import field_sum_error
 from ..support._messages import some, warn
@@ -82,7 +81,7 @@ def _by_group(
             sums.fill(first.index.to_numpy(), _of_rows(result, first.to_numpy(), method, errors))
             waiting = waiting[~np.isin(waiting, first.index)]
     has_effects = method == "total" and len(waiting) and GroupEffects.apply_to(codes, p)
-    effects = GroupEffects(result.estimator.fields, codes) if has_effects and _has_field(result) else None
+    effects = GroupEffects(result.estimator.fields, codes) if has_effects and result.estimator.has_fields else None
     reuse = result.own_targets.reuse(errors) if method == "total" and len(waiting) else None
     size = max(1, _CELLS_PER_BATCH // (n * p))
     for start in range(0, len(waiting), size):
@@ -92,11 +91,6 @@ def _by_group(
             weights -= (codes == base) / sizes[base]
         sums.fill(batch, _of_weights(result, weights, effects, reuse, method, errors))
     return sums
-
-
-def _has_field(result: Result) -> bool:
-    """A ridge lets local fits take collinear terms, but no field does."""
-    return not dependent_columns(result.rows.counted_x)
 
 
 def _of_rows(result: Result, rows: Annotated[ndarray, "m"], method: str, errors: str) -> Sums:
@@ -122,7 +116,7 @@ def _of_weights(
         representation = representation.minimum(most_from_locations(response + smoothing, scatter))
     bias = torch.zeros_like(response)
     # The mean of many likelihood fits keeps their bias away from zero, which only the field can show.
-    is_biased = method == "total" and not estimator.outcome.is_gaussian and _has_field(result)
+    is_biased = method == "total" and not estimator.outcome.is_gaussian and estimator.has_fields
     is_local = result.settings.estimator == "local"
     if effects is not None or (is_biased and is_local):
         fields, of_rows, of_field, variance = estimator.fields, torch.from_numpy(weights), error, torch.zeros_like(bias)
