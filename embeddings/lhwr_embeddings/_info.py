@@ -52,7 +52,10 @@ def describe(
         )
         notes.append(Caveat(Risk.SOME_ROWS, problem, "Check the conclusions on the largest component alone."))
     if at_radius_limit:
-        notes.append(f"{len(at_radius_limit)} node(s) reached the radius limit of {RADIUS_LIMIT * unit:g} in training.")
+        notes.append(
+            f"{len(at_radius_limit)} node(s) stopped at the radius limit of {RADIUS_LIMIT * unit:g}, as far from the "
+            "others as the embedding can put them. That is usual for nodes with very few links."
+        )
     lengths = {key: length * unit for key, length in layout.lengths.items()}
     found = "".join(f", {key} = {length:.3g}" for key, length in lengths.items())
     report: Report = {
