@@ -26,13 +26,25 @@ def commands(page):
     return [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("lhwr ")]
 
 
+def is_alike(quoted, printed):
+    """The same words, and numbers that differ no more than two processors' might."""
+    number = re.compile(r"\d+\.\d+")
+    if number.sub("#", quoted).split() != number.sub("#", printed).split():
+        return False
+    pairs = zip(number.findall(quoted), number.findall(printed), strict=True)
+    return all(abs(float(a) - float(b)) < 0.015 for a, b in pairs)
+
+
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python") or commands(p)], ids=lambda p: p.name)
 def test_examples_run(page, tmp_path, monkeypatch, capsys, lhwr):
     matplotlib.use("agg")
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     monkeypatch.chdir(tmp_path)
     exec(compile("\n".join(blocks(page, "python")), page.name, "exec"), {"__name__": "__main__"})
-    assert capsys.readouterr().out + "".join(lhwr(*arguments) for arguments in commands(page))
+    printed = capsys.readouterr().out
+    assert printed + "".join(lhwr(*arguments) for arguments in commands(page))
+    for quoted in filter(None, "".join(blocks(page, "text")).splitlines()):
+        assert any(is_alike(quoted, line) for line in printed.splitlines()), quoted
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
@@ -59,4 +71,4 @@ def test_links_lead_somewhere(page):
         assert target.exists(), path
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
-            assert anchor in [heading.lower().replace(" ", "-") for heading in headings], anchor
+            assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings], anchor
