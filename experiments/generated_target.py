@@ -24,7 +24,7 @@ def replicate(rng: np.random.Generator, n: int, replication: int) -> Records:
     (x, y, z), h = sample(rng, n), radius_for(n)
     scales = torch.tensor([0, n**-0.5, (n * h**2) ** -0.5, n**-0.25], dtype=torch.float64)
     targets = lh.geometry.exp(ORIGIN, scales[:, None] * torch.from_numpy(rng.standard_normal((4, 2))))
-    # Rows beyond the radius have no weight. Dropping the far ones saves time, and only deprives the field model.
+    # Rows beyond the radius have no weight. Dropping the far ones saves time, and only deprives the bias model.
     near = lh.geometry.cdist(z, targets).amin(1) < 1.1 * h
     feasible = feasible_intervals(x[near], y[near], z[near], targets, scales, h)
 

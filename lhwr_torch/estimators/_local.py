@@ -12,8 +12,8 @@ from torch import Tensor
 from ..diagnostics._local_design import local_design
 from ..families._outcome import Outcome, variance_of
 from ..fields._charts import Charts
-from ..fields._fitting import fit_field_model
-from ..fields._model import FieldModel
+from ..fields._fitting import fit_bias_model
+from ..fields._model import BiasModel
 from ..fields._terms import standardising_basis
 from ..geometry._metrics import Metric
 from ..geometry._neighbors import NeighborSearch
@@ -149,7 +149,7 @@ class LocalEstimator:
     def bias(self, errors: str) -> Bias:
         if errors not in self._biases:
             self._biases[errors] = Bias(
-                self.least_squares, *fit_field_model(self.least_squares, errors, self.outcome.dispersion)
+                self.least_squares, *fit_bias_model(self.least_squares, errors, self.outcome.dispersion)
             )
         return self._biases[errors]
 
@@ -165,13 +165,13 @@ class LocalEstimator:
             return x.new_full((len(x),), self.conditional_dispersion) * variances
         return self.bias(errors).model.noise_variance(x, variances)
 
-    def _noise_estimates(self, model: FieldModel, bias: Bias | None) -> Annotated[Tensor, "n"]:
+    def _noise_estimates(self, model: BiasModel, bias: Bias | None) -> Annotated[Tensor, "n"]:
         return noise_estimates(self.least_squares, self.least_squares.y - self.calibration.linear, model, bias)
 
     def sampling_error(self, at: Annotated[Tensor, "m D"], method: str, errors: str) -> SamplingError:
         """See "The three parts of the error" in docs/methods.md."""
         regression = self.regression
-        # The paper's interval needs no field model. Every other takes the noise's variance from it.
+        # The paper's interval needs no bias model. Every other takes the noise's variance from it.
         model = None if (method, errors) == ("conditional", "iid") else self.bias(errors).model
         bias = self.bias(errors) if method == "total" else None
         noise = None

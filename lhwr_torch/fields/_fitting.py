@@ -1,4 +1,4 @@
-"""Fit the field model behind a local fit's smoothing term. The local estimates themselves never use it."""
+"""Fit the bias model behind a local fit's smoothing term. The local estimates themselves never use it."""
 
 import math
 from typing import Annotated, NamedTuple
@@ -11,7 +11,7 @@ from ..smoothing._regression import Regression
 from ..smoothing._scoring import global_fit
 from ._charts import FLAT, GEODESIC, RADIAL, Charts
 from ._marginal_likelihood import MarginalLikelihood
-from ._model import Field, FieldModel
+from ._model import BiasModel, Field
 from ._space import FieldSpace, gaps
 from ._terms import standardising_basis
 
@@ -28,8 +28,8 @@ class Evidence(NamedTuple):
     whitened: Annotated[Tensor, "samples s 1"]
 
 
-def fit_field_model(regression: Regression, errors: str, dispersion: Dispersion) -> tuple[FieldModel, Evidence]:
-    """Of a least-squares problem, whose weights are precisions. See "The field model" in docs/methods.md."""
+def fit_bias_model(regression: Regression, errors: str, dispersion: Dispersion) -> tuple[BiasModel, Evidence]:
+    """Of a least-squares problem, whose weights are precisions. See "The bias model" in docs/methods.md."""
     x, y, precision = regression.x, regression.y, regression.outcome.row_weights
     metric, z = regression.smoother.metric, regression.z
     charts = Charts.hyperbolic(metric, z, per_unit=1.0) if metric.hyperbolic else Charts.without_curvature(metric, z)
@@ -62,7 +62,7 @@ def fit_field_model(regression: Regression, errors: str, dispersion: Dispersion)
     def factor(variances: Annotated[Tensor, "... p"]) -> Annotated[Tensor, "... p p"]:
         return unit * basis * variances.sqrt()[..., None, :]
 
-    model = FieldModel(
+    model = BiasModel(
         space=space,
         mean=mean,
         fields=[

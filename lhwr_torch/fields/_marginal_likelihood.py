@@ -1,4 +1,4 @@
-"""The marginal likelihood of the field model, and its maximum. See "The field model" in docs/methods.md.
+"""The marginal likelihood of the bias model, and its maximum. See "The bias model" in docs/methods.md.
 
 Terms and responses are standardised here, and a gap of 1 is that between near neighbours.
 """

@@ -42,7 +42,7 @@ class RandomFields:
 
 
 @dataclass(frozen=True, eq=False)
-class FieldModel(RandomFields):
+class BiasModel(RandomFields):
     """With the noise. Each ``[p, p]`` factor ``L`` gives the covariance ``L L'`` of a vector of random coefficients."""
 
     sigma2: float  # at a precision of 1

@@ -2,7 +2,7 @@
 
 One is the geodesic distance. The other is the straight-line distance in the tangent space at the centroid:
 far from the centre, a field that is smooth in that chart looks rough by geodesic distance, and conversely.
-See "The field model" in docs/methods.md.
+See "The bias model" in docs/methods.md.
 """
 
 from dataclasses import dataclass

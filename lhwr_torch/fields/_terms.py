@@ -1,4 +1,4 @@
-"""Standardised terms, so that the field model depends on neither the units nor the origin of a predictor."""
+"""Standardised terms, so that the bias model depends on neither the units nor the origin of a predictor."""
 
 from typing import Annotated
 

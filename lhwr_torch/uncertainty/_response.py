@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..families._outcome import variance_of
-from ..fields._model import FieldModel
+from ..fields._model import BiasModel
 from ..smoothing._regression import Regression
 from ..smoothing._smoother import LocalFits
 from ..smoothing._statistics import hat_rows
@@ -17,7 +17,7 @@ from ._smoothing import Bias
 
 
 def under_model(
-    regression: Regression, fits: LocalFits, operator: Annotated[Tensor, "m p K"], model: FieldModel
+    regression: Regression, fits: LocalFits, operator: Annotated[Tensor, "m p K"], model: BiasModel
 ) -> Annotated[Tensor, "m p p"]:
     """With independent rows."""
     if fits.working.precision is None:
@@ -26,7 +26,7 @@ def under_model(
 
 
 def noise_estimates(
-    regression: Regression, residuals: Annotated[Tensor, "n"], model: FieldModel, bias: Bias | None
+    regression: Regression, residuals: Annotated[Tensor, "n"], model: BiasModel, bias: Bias | None
 ) -> Annotated[Tensor, "n"]:
     """Residuals scaled so that, under the model, each has the variance of its row's noise, times its precision.
 
@@ -56,7 +56,7 @@ def sandwich(
     fits: LocalFits,
     operator: Annotated[Tensor, "m p K"],
     noise: Annotated[Tensor, "n"],
-    model: FieldModel,
+    model: BiasModel,
 ) -> tuple[Annotated[Tensor, "m p p"], Annotated[Tensor, "m p"]]:
     """The covariance, and Satterthwaite's degrees of freedom: few clusters make it a noisy estimate."""
     scores = _by_cluster(operator * (fits.near.gather(noise) * fits.variances)[:, None], regression, fits, model)
@@ -65,7 +65,7 @@ def sandwich(
 
 
 def summed_sandwich(
-    regression: Regression, operators: Annotated[Tensor, "G p n"], noise: Annotated[Tensor, "n"], model: FieldModel
+    regression: Regression, operators: Annotated[Tensor, "G p n"], noise: Annotated[Tensor, "n"], model: BiasModel
 ) -> tuple[Annotated[Tensor, "G p"], Annotated[Tensor, "G p"]]:
     """The same variances for operators on all rows."""
     clusters = regression.groups if model.node_sigma2 > 0 else torch.arange(len(noise))
@@ -81,7 +81,7 @@ def summed_sandwich(
 
 
 def _cluster_variances(
-    weights: Annotated[Tensor, "m r K"], regression: Regression, fits: LocalFits, model: FieldModel
+    weights: Annotated[Tensor, "m r K"], regression: Regression, fits: LocalFits, model: BiasModel
 ) -> Annotated[Tensor, "m r K"]:
     """What each cluster adds, under the model, to the variance of a weighted sum of the noise."""
     x = fits.near.gather(regression.x)
@@ -93,7 +93,7 @@ def _cluster_variances(
 
 
 def _by_cluster(
-    values: Annotated[Tensor, "m r K"], regression: Regression, fits: LocalFits, model: FieldModel
+    values: Annotated[Tensor, "m r K"], regression: Regression, fits: LocalFits, model: BiasModel
 ) -> Annotated[Tensor, "m r K"]:
     """Sums over the rows of each node, if the model clusters them, in as many of the columns as are needed."""
     if model.node_sigma2 == 0:

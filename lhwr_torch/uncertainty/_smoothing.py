@@ -1,4 +1,4 @@
-"""The expected squared bias of a local fit under the field model. See "The smoothing term" in docs/methods.md.
+"""The expected squared bias of a local fit under the bias model. See "The smoothing term" in docs/methods.md.
 
 The prior says how the bias differs from target to target. Its overall size comes from the posterior:
 the data fix a field's broad slopes far better than the prior's variance, fitted to all scales, does.
@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..families._outcome import Outcome
 from ..fields._fitting import Evidence
-from ..fields._model import FieldModel
+from ..fields._model import BiasModel
 from ..smoothing._regression import Regression
 from ..smoothing._smoother import LocalFits
 from ._contrasts import Contrasts
@@ -26,7 +26,7 @@ _CALIBRATION_TARGETS = 700
 class Bias:
     """The second moment of ``A (x' beta(z)) - beta(target)`` over the random fields ``beta``."""
 
-    def __init__(self, regression: Regression, model: FieldModel, evidence: Evidence) -> None:
+    def __init__(self, regression: Regression, model: BiasModel, evidence: Evidence) -> None:
         self._regression = regression
         self.model = model
         # The row whose site stands for each row's, by how many times the rows are thinned to half.
