@@ -10,6 +10,7 @@ from torch import Tensor
 from ..families._outcome import Dispersion
 from ..fields._charts import FLAT, GEODESIC
 from ..support._progress import progress
+from ._bounded_step import bounded_step
 from ._likelihood import Derivatives, Point, RestrictedLikelihood, Scales, variance_per_size
 
 # Each standard deviation has an exponential prior of this rate, so that chance alone finds no variation.
@@ -74,24 +75,11 @@ class Search:
         return Derivatives(self.likelihood, point)
 
     def _newton_step(self, derivatives: Derivatives) -> Point | None:
-        from scipy.optimize import lsq_linear
-
         scales = derivatives.point.scales
         gradient, information = derivatives.in_all_scales()
         gradient += _penalty_gradient(scales)
         information[-1, -1] += 1 / (2 * scales.sigma2**2)
-        lower, upper = self._step_bounds(scales, scales.split(information.diagonal()))
-        free = lower < upper
-        if not free.any():
-            return None
-        # In units of each parameter's own standard error, a small ridge tames directions that the data leave open.
-        unit = information.diagonal()[free].clamp(min=1e-12).rsqrt()
-        scaled = unit[:, None] * information[free][:, free] * unit + 1e-4 * torch.eye(len(unit), dtype=unit.dtype)
-        root = torch.linalg.cholesky(scaled)
-        aim = -torch.linalg.solve_triangular(root, (unit * gradient[free])[:, None], upper=False)[:, 0]
-        bounds = (lower[free] / unit).numpy(), (upper[free] / unit).numpy()
-        step = torch.zeros_like(gradient)
-        step[free] = unit * torch.from_numpy(lsq_linear(root.mT.numpy(), aim.numpy(), bounds, "bvls").x)
+        step = bounded_step(gradient, information, *self._step_bounds(scales, scales.split(information.diagonal())))
         if -gradient @ step - step @ information @ step / 2 < self.enough:
             return None
         return self._first_better(derivatives.point, scales, step)
