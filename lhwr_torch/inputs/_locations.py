@@ -16,7 +16,7 @@ from ..support._ids import among, find_ids, id_codes
 from ..support._messages import some
 from ._coordinates import as_in_training, distances_to, latitude_first, square_distances
 from ._design import aligned, paired_rows
-from ._row_numbers import nodes_of_rows
+from ._row_numbers import nodes_of_rows, warn_of_bare_points
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +56,11 @@ class Locations:
             )
         points = as_floating(numeric_table(aligned(z, rows, "z"), "z", "z").to_numpy())
         if len(points) != len(rows):
-            raise ValueError(f"z needs one location for each of the {len(rows)} rows of X, but has {len(points)}.")
+            remedy = " If it is an edge_index, embed that first, and pass the embedding." if len(points) == 2 else ""
+            raise ValueError(
+                f"z needs one location for each of the {len(rows)} rows of X, but has {len(points)}.{remedy}"
+            )
+        warn_of_bare_points(z, rows)
         index, codes = torch.arange(len(points)), id_codes(rows)
         if codes.max(initial=-1) + 1 < len(rows):
             # Rows with one id and one location are one node.

@@ -1,10 +1,13 @@
-"""Tell when a table's row numbers pass for node ids, as they do where ``set_index`` was forgotten."""
+"""Tell when rows get their nodes by position and not by id, as they do where ``set_index`` was forgotten."""
+
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from torch import Tensor
 
 from ..representation._columns import id_column
-from ..representation._embedding import Embedding, node_positions
+from ..representation._embedding import NODES_OF_POINTS, Embedding, node_positions
 from ..support._ids import find_ids
 from ..support._messages import some, warn
 from ..support._notes import Caveat, Risk
@@ -28,7 +31,9 @@ def nodes_of_rows(nodes: pd.Index, index: pd.Index) -> np.ndarray:
         if (find_ids(nodes, index) >= 0).all():
             remedy = "They differ only in type: if the index does hold the ids, name it with X.rename_axis('node')."
         else:
-            remedy = "If the index does hold the ids, leave those rows out."
+            remedy = (
+                "An array names no nodes, so pass a DataFrame. If the index does hold the ids, leave those rows out."
+            )
         raise ValueError(
             f"{int(absent.sum())} id(s) in the index of X are not nodes: {some(index[absent])}. The nodes are "
             f"{some(nodes, 3)}. {_SET_INDEX} {remedy}"
@@ -54,3 +59,16 @@ def warn_of_row_numbers(embedding: Embedding | None, x: pd.DataFrame) -> None:
     counted_from_one = "feature_map" not in embedding.info and nodes.min() == 1 and x.index.max() < nodes.max()
     if in_other_order or counted_from_one or id_column(x.columns) is not None:
         warn(BY_ROW_NUMBER)
+
+
+def warn_of_bare_points(z: Any, index: pd.Index) -> None:
+    """Warn where ``z`` is an embedding's tensor, and the rows name its nodes in another order."""
+    nodes = NODES_OF_POINTS.get(z) if isinstance(z, Tensor) else None
+    if nodes is None or index.equals(pd.RangeIndex(len(index))):
+        return
+    positions = find_ids(nodes, index)
+    if (positions >= 0).all() and (positions != np.arange(len(index))).any():
+        warn(
+            "z is an embedding's bare tensor, so rows got their locations by position, but the index of X lists its "
+            "nodes in another order. Pass the embedding itself in place of embedding.z."
+        )

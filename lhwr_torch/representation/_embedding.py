@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
+from torch.utils.weak import WeakIdKeyDictionary
 
 from ..archive._container import write_archive
 from ..geometry._checks import as_floating, check_points
@@ -17,6 +18,9 @@ from ..support._ids import find_ids, find_nodes_of_rows, node_index
 from ..support._messages import some
 from ._columns import with_labels
 from ._covariance import LocationCovariance, factored, location_covariance
+
+# The nodes of each embedding's own tensor, which users pass in place of the embedding.
+NODES_OF_POINTS = WeakIdKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -49,6 +53,7 @@ class Embedding:
             object.__setattr__(self, "covariance", location_covariance(held))
         for name, value in (("z", z), ("nodes", nodes), ("curvature", float(self.curvature))):
             object.__setattr__(self, name, value)
+        NODES_OF_POINTS[z] = nodes
 
     def __repr__(self) -> str:
         error = "without" if self.covariance is None else "with"
@@ -96,7 +101,7 @@ def node_positions(nodes: pd.Index, ids: Iterable[Hashable], what: str) -> Annot
         missing = wanted[positions < 0].unique()
         raise ValueError(
             f"{len(missing)} id(s) in {what} are not nodes: {some(missing)}. The nodes are {some(nodes, 3)}. "
-            "Use the same ids, or leave those out."
+            "Use the same ids, add new nodes with embedder.place, or leave those out."
         )
     return positions
 

@@ -203,6 +203,19 @@ def test_row_numbers_do_not_pass_for_node_ids_unsaid():
     assert "no node ids" not in lh.fit(X.rename_axis("node"), y, shuffled, k=20).summary()
 
 
+def test_an_embeddings_bare_tensor_is_not_paired_with_other_nodes_unsaid():
+    X, y, z = examples.table()
+    X, y = (part.rename(index="n{}".format) for part in (X, y))
+    embedding = lh.Embedding(z, X.index)
+    with pytest.warns(UserWarning, match="Pass the embedding itself"):
+        lh.fit(X[::-1], y, embedding.z, k=20)
+    assert_frame_equal(lh.fit(X, y, embedding.z, k=20).coef, lh.fit(X, y, embedding, k=20).coef)
+    with pytest.raises(TypeError, match=r"embedding\.z"):
+        lh.LHWR(k=20)(X.to_numpy(), y.to_numpy(), embedding)
+    with pytest.raises(ValueError, match="edge_index"):
+        lh.fit(X, y, np.arange(400).reshape(2, -1) % 80)
+
+
 def test_column_names_do_not_make_locations_a_graph():
     X, y, z = examples.table()
     named = pd.DataFrame(np.asarray(z), X.index, ["time", "place", "edges"])
