@@ -6,6 +6,7 @@ from collections.abc import Mapping
 import pandas as pd
 
 from ..estimators._field import FieldEstimator
+from ..inputs._design import INTERCEPT
 from ..inputs._row_numbers import BY_ROW_NUMBER, met_by_row_number
 from ..support._messages import wrapped
 from ..support._notes import Caveat, Ranked, Risk, ranked, with_caveats
@@ -141,6 +142,9 @@ def notes_on(result: Result) -> list[str]:
     notes = [] if rows.design.formula is None else list(rows.design.formula.notes)
     if locations.embedding and locations.info("objective") and met_by_row_number(locations.embedding, rows.x.index):
         notes.append(BY_ROW_NUMBER)
+    for term in rows.x.columns[(rows.x.to_numpy() == rows.y.to_numpy()[:, None]).all(0)]:
+        if term != INTERCEPT:
+            notes.append(Caveat(Risk.INPUT, f"The predictor {term!r} is the response itself.", "Drop it from X."))
     notes += [*family_notes(result), *result.estimator.notes()]
     if unlocated := int(locations.unlocated.sum()):
         problem = f"{unlocated} row(s) belong to nodes without links, whose locations are arbitrary."

@@ -216,6 +216,12 @@ def test_an_embeddings_bare_tensor_is_not_paired_with_other_nodes_unsaid():
         lh.fit(X, y, np.arange(400).reshape(2, -1) % 80)
 
 
+def test_a_response_among_the_predictors_is_named():
+    X, y, z = examples.table()
+    assert "'copy' is the response itself" in lh.fit(X.assign(copy=y), y, z, k=20).summary()
+    assert "response itself" not in lh.fit(X, y, z, k=20).summary()
+
+
 def test_column_names_do_not_make_locations_a_graph():
     X, y, z = examples.table()
     named = pd.DataFrame(np.asarray(z), X.index, ["time", "place", "edges"])
