@@ -121,7 +121,7 @@ def _when_left_out(result: Result, comparison: Comparison) -> tuple[str, str]:
 def _alternative(result: Result, comparison: Comparison, against_ols: Answer, varies: bool) -> Answer:
     question, loss, own = "Is another estimator clearly better?", comparison.loss, comparison.own
     if comparison is result.against_ols:
-        reason = "The fit's alternatives() compares the local fits and the field."
+        reason = "Call the fit's alternatives() to compare the local fits and the field."
         if against_ols.is_warning and own != "field":
             reason += " Try estimator='field' (--estimator field), which gives each term its own scale."
         return Answer(question, "Not checked.", reason, against_ols.is_warning)
@@ -133,6 +133,8 @@ def _alternative(result: Result, comparison: Comparison, against_ols: Answer, va
         return Answer(question, _YES, reason, True)
     listed = ", and ".join(f"{_size(value)} for {_name(name)}" for name, value in others.items())
     reason = f"The {measure} is {listed}." if listed else "No other estimator suits these rows."
+    if not others.map(math.isfinite).all():
+        reason += " Unknown means that some row cannot be predicted without its own node."
     if len(others) and _SLIGHTLY * others.iloc[0] < loss[own] and others.iloc[0] < loss["ols"]:
         advice = f"A few rows decide that gain, but it is worth a try. {_how_to_run(others.index[0], own)}"
         return Answer(question, _UNCLEAR, f"{reason} {advice}", True)
@@ -149,7 +151,9 @@ def _variation(result: Result, comparison: Comparison, variation: pd.DataFrame |
     constant = not wins and _may_be_constant(result, comparison)
     hint = f"The coefficients may be constant: no variation was found that improves on {overall}." if constant else ""
     if variation is None:
-        return Answer(question, "Not tested.", f"The fit's variation() tests each term. {hint}".strip(), constant)
+        return Answer(
+            question, "Not tested.", f"Call the fit's variation() to test each term. {hint}".strip(), constant
+        )
     if variation["p"].isna().all():
         return Answer(question, _UNKNOWN, f"No term could be tested. {hint}".strip(), constant)
     varying = [str(term) for term in variation.index[variation["p"] <= ALPHA]]
@@ -173,7 +177,7 @@ def _effects(result: Result, variation: pd.DataFrame) -> list[Effect]:
             words = f"varies ({p_in_words(p)})."
             detail = f"This fit's median estimate is {middle:.3g}, and 80% lie between {low:.3g} and {high:.3g}."
             if is_flattened:
-                detail += f" It smooths much of the variation away, whose standard deviation is about {sd:.2g}."
+                detail += f" It smooths much of the variation away: the true standard deviation is about {sd:.2g}."
         else:
             words = f"shows no clear variation ({p_in_words(p)})."
             if f"{low:.3g}" != f"{high:.3g}":

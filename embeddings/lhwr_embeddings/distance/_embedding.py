@@ -52,7 +52,7 @@ def embed_tree(graph: Graph, request: Request) -> Layout:
     q = normal_coordinates(u, torch.from_numpy(level))[shown[position[shown].argsort()]]
     note = (
         f"The embedding's distances correlate with the tree's path lengths at {fidelity.correlation:.4f}, "
-        f"and keep the paths within clades to about {fidelity.near_error:.1%}."
+        f"and those within clades are off by about {fidelity.near_error:.1%}."
     )
     if fidelity.near_error > _POOR_NEAR_ERROR and request.dim is not None:
         note += " More dimensions keep them better: pass dim='auto'."

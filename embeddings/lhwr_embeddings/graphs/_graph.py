@@ -57,7 +57,10 @@ class Graph:
         """Undirected 0/1 links, and what was given up to get them."""
         n, weights = len(self.nodes), (self.arcs + self.arcs.T).tocsr()
         if not self.has_strengths:
-            note = "The graph is sparse, so every edge counts as one link, whatever its weight."
+            note = (
+                "The edges' weights were ignored: in a sparse graph, every edge counts as one link. "
+                "To use them, drop the weak edges first."
+            )
             return binary(weights), [note] if self.weighted else []
         keep, owner = math.ceil(math.sqrt(n)), np.repeat(np.arange(n), np.diff(weights.indptr))
         descending = weights.data[np.lexsort((-weights.data, owner))]
