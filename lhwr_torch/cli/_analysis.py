@@ -15,6 +15,7 @@ from ..model._fitting import fit
 from ..report._findings import Findings
 from ..report._page import render
 from ..representation._embedding import Embedding
+from ..results._labels import group_codes, reference_position
 from ..results._summary import answer_text, coefficient_spread, details_text
 from ..saving._files import MODEL_FILE, save_result
 from ..support._atomic import staged
@@ -82,8 +83,12 @@ def analyse(
     folds: Any = None,
     n_jobs: int | None = None,
     traced_term: str | None = None,
+    reference: str | None = None,
 ) -> Analysis:
     options, seed = layer_options(study, options), study.recipe.embedder_options["seed"]
+    labels = None if study.labels is None else study.labels.set_axis(study.X.index)
+    if reference is not None:
+        _check_reference(reference, labels)
     with collected_warnings() as warnings:
         embedder = study.recipe.embedder()
         rows, _ = checked_input(study.X, study.y, options)  # now, and not after a long training
@@ -95,9 +100,15 @@ def analyse(
         crossed = None if plan is None else plan.run(study.source, "nodes", n_jobs)
     if crossed is not None and embedder is None:
         warnings.append("The cross-fit holds the given locations fixed, and leaves out only the responses.")
-    labels = None if study.labels is None else study.labels.set_axis(study.X.index)
-    findings = Findings.of(result, crossed, labels, [*study.notes, *warnings], seed, interval_options)
+    findings = Findings.of(result, crossed, labels, [*study.notes, *warnings], seed, interval_options, reference)
     return Analysis(study, result, interval_options, crossed, findings, influence)
+
+
+def _check_reference(reference: str, labels: pd.Series | None) -> None:
+    if labels is None:
+        raise ValueError("--reference names one of the groups of --by. Pass --by COLUMN too.")
+    codes, groups = group_codes(labels, labels.index)
+    reference_position(reference, groups, np.bincount(codes[codes >= 0], minlength=len(groups)))
 
 
 def compare_geometries(
@@ -133,15 +144,17 @@ def compare_geometries(
 
 def write_analysis(analysis: Analysis, folder: Path) -> list[str]:
     """Write the result files, and return their names."""
-    ids, crossed = analysis.study.ids, analysis.crossed
-    with staged(folder, outdated=["cross_fit.csv", "groups.csv", "influence.csv"]) as scratch:
+    ids, crossed, groups = analysis.study.ids, analysis.crossed, analysis.findings.groups
+    with staged(folder, outdated=["cross_fit.csv", "groups.csv", "group_differences.csv", "influence.csv"]) as scratch:
         write_csv(by_id(ids, analysis.intervals), scratch / "coefficients.csv")
         write_json(_summary(analysis), scratch / "summary.json")
         save_result(analysis.fit.internal, scratch / MODEL_FILE, workflow(analysis.study, analysis.interval_options))
         page = render(analysis.findings, analysis.study.recipe.formula_text, ids.tolist())
         (scratch / "report.html").write_text(page, "utf-8")
-        if analysis.findings.groups is not None:
-            write_csv(analysis.findings.groups.table(), scratch / "groups.csv")
+        if groups is not None:
+            write_csv(groups.table(), scratch / "groups.csv")
+        if groups is not None and groups.differences is not None:
+            write_csv(groups.differences.reset_index(), scratch / "group_differences.csv")
         if analysis.influence is not None:
             write_csv(analysis.influence.links, scratch / "influence.csv")
         if crossed is not None:

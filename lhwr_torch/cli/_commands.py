@@ -66,6 +66,7 @@ def fit(
     id: o.Id = None,
     folds: Annotated[str | None, typer.Option(help="Also cross-fit, with this many folds or loo.")] = None,
     by: Annotated[str | None, typer.Option(help="Also average the coefficients over this column's groups.")] = None,
+    reference: Annotated[str | None, typer.Option(help="Test the groups of --by against this one.")] = None,
     influence: Annotated[str | None, typer.Option(help="Also rank the links by their influence on this term.")] = None,
     seed: o.Seed = 0,
     n_jobs: o.Jobs = None,
@@ -126,7 +127,7 @@ def fit(
     options["estimator"] = estimator
     study = read_study(table, recipe, o.reading(encoding, decimal, sheet, tree_index), by=by)
     interval_options = {"level": level, "method": method, "errors": errors}
-    analysis = analyse(study, options, interval_options, folds and o.fold_count(folds), n_jobs, influence)
+    analysis = analyse(study, options, interval_options, folds and o.fold_count(folds), n_jobs, influence, reference)
     names = write_analysis(analysis, out)
     say(f"{analysis.summary()}\n\nWrote {', '.join(names)} to {out}")
 

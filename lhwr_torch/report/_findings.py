@@ -52,14 +52,21 @@ class Findings:
 
     @classmethod
     def of(
-        cls, fit: Fit, crossed: CrossFit | None, labels: Any, notes: Sequence[str], seed: int, options: dict[str, Any]
+        cls,
+        fit: Fit,
+        crossed: CrossFit | None,
+        labels: Any,
+        notes: Sequence[str],
+        seed: int,
+        options: dict[str, Any],
+        reference: Any = None,
     ) -> "Findings":
-        """``labels`` put the rows in groups. ``notes`` go beyond those of the fit."""
+        """``labels`` put the rows in groups, of which ``reference`` is one. ``notes`` go beyond those of the fit."""
         result = fit.internal
         options = _DEFAULTS | options
         with collected_warnings() as warnings:
             intervals = fit.intervals(**options)
-            groups = None if labels is None else Groups.of(fit, labels, options)
+            groups = None if labels is None else Groups.of(fit, labels, options, reference)
             comparison = affordable_comparison(result)
             variation = fit.variation(seed)
             kernel = None

@@ -9,10 +9,13 @@ import pandas as pd
 
 from ..model._fit import Fit
 from ..results._labels import group_codes
+from ..results._verdict import ALPHA
+from ..support._messages import wrapped
 from ..support._notes import Caveat, Risk
 from ._numbers import interval_in_words
 
 _PLOTTED, _PRINTED, _LABEL_WIDTH = 25, 8, 30
+_NO_TEST = "Overlap is no test of a difference. --reference GROUP gives one, as does fit.averages(groups, reference)."
 
 
 class Line(NamedTuple):
@@ -37,9 +40,11 @@ class Groups:
     sizes: pd.Series  # the rows that each group's average rests on, in the order of the averages
     unlabelled: int
     are_predictors: bool
+    reference: Any
+    differences: pd.DataFrame | None  # from the reference
 
     @classmethod
-    def of(cls, fit: Fit, labels: Any, options: dict[str, Any]) -> "Groups":
+    def of(cls, fit: Fit, labels: Any, options: dict[str, Any], reference: Any = None) -> "Groups":
         averages = fit.averages(labels, **options)
         result = fit.internal
         codes, found = group_codes(labels, result.rows.x.index)
@@ -47,7 +52,9 @@ class Groups:
         sizes = pd.Series(np.bincount(codes[(codes >= 0) & ~undefined], minlength=len(found)), found)
         name = getattr(labels, "name", None)
         are_predictors = any(_marks_a_group(column, codes) for column in result.rows.x.to_numpy().T)
-        return cls("group" if name is None else str(name), averages, sizes, int((codes < 0).sum()), are_predictors)
+        differences = None if reference is None else fit.averages(labels, reference, **options)
+        name, unlabelled = "group" if name is None else str(name), int((codes < 0).sum())
+        return cls(name, averages, sizes, unlabelled, are_predictors, reference, differences)
 
     @property
     def caveats(self) -> list[Caveat]:
@@ -99,7 +106,14 @@ class Groups:
             columns.append(pd.Series(words, labels, name=term))
         table = pd.concat(columns, axis=1).to_string(line_width=100)
         heading = f"Mean coefficients by {self.name}, with {100 * level:g}% intervals"
-        return "\n".join([heading, table, *textwrap.wrap(self.extent_in_words(_PRINTED), 100)])
+        lines = [heading, *textwrap.wrap(self.extent_in_words(_PRINTED), 100), table]
+        return "\n".join([*lines, *(wrapped(sentence, "  ") for sentence in self.differences_in_words(terms))])
+
+    def differences_in_words(self, terms: list[Any]) -> list[str]:
+        if self.differences is None:
+            return [_NO_TEST]
+        question = f"Which groups differ from {_shortened(self.reference)}? q is p, adjusted for their number."
+        return [question, *(f"In {term}: {_clear_ones(self.differences.xs(term, level='term'))}." for term in terms)]
 
     def forest(self, term: Any) -> Forest:
         from matplotlib.ticker import MaxNLocator
@@ -132,6 +146,17 @@ class Groups:
     def _intervals(self, term: Any, sizes: pd.Series) -> np.ndarray:
         values = self.averages.xs(term, level="term")[["estimate", "lower", "upper"]].to_numpy()
         return values[self.sizes.index.get_indexer(sizes.index)]
+
+
+def _clear_ones(differences: pd.DataFrame) -> str:
+    """Of one term's differences by group, the clearest first."""
+    clear = differences[differences["q"] <= ALPHA].sort_values("q", kind="stable")
+    listed = [
+        f"{_shortened(row.Index)} by {interval_in_words(row.estimate, row.lower, row.upper)}, q = {row.q:.2g}"
+        for row in clear.head(_PRINTED).itertuples()
+    ]
+    more = [f"and {len(clear) - _PRINTED} more"] if len(clear) > _PRINTED else []
+    return "; ".join(listed + more) or "none clearly"
 
 
 def _marks_a_group(column: Annotated[np.ndarray, "n"], codes: Annotated[np.ndarray, "n"]) -> bool:

@@ -75,9 +75,9 @@ def details_text(
     }
     if scales := scales_in_words(result):
         width = max(len(term) for term in scales) + 2
-        sections[
-            "How much the field lets each term vary, and at what scale (variation() tests it, and gives its own sd)"
-        ] = [wrapped(text, f"{term:<{width}}" if width < 40 else f"{term}: ") for term, text in scales.items()]
+        sections["How much the field lets each term vary, and at what scale (no test; variation() has its own sd)"] = [
+            wrapped(text, f"{term:<{width}}" if width < 40 else f"{term}: ") for term, text in scales.items()
+        ]
     sections["Notes"] = [wrapped(note, "- ") for note in [*notes.lesser, *notes.remarks]]
     return ["\n".join([heading, *lines]) for heading, lines in sections.items() if lines]
 

@@ -42,17 +42,24 @@ def test_groups_equal_the_library_and_go_when_outdated(lhwr, files, estimator):
     side = pd.Series(np.where(table["z1"] > 0, "east", "west")).mask(table.index < 4)
     table.assign(Side=side.mask(table.index == 4, side.str.upper())).to_csv(files / "nodes.csv", index=False)
     arguments = ["fit", files / "nodes.csv", "--formula", "y ~ a", "--lorentz", "z0,z1,z2", "--out", files]
-    printed = lhwr(*arguments, "--estimator", estimator, "--by", "side", "--level", 0.9)
+    printed = lhwr(*arguments, "--estimator", estimator, "--by", "side", "--reference", "west", "--level", 0.9)
     fit = lh.load(files / "model.lhwr")
     expected, written = fit.averages(side.to_numpy(), level=0.9).reset_index(), pd.read_csv(files / "groups.csv")
     pd.testing.assert_frame_equal(written.drop(columns="rows"), expected, check_dtype=False)
     assert written["rows"].tolist() == side.value_counts()[written["group"]].tolist()
+    differences = fit.averages(side.to_numpy(), "west", level=0.9).reset_index()
+    pd.testing.assert_frame_equal(pd.read_csv(files / "group_differences.csv"), differences, check_dtype=False)
+    for term, q in zip(differences["term"], differences["q"], strict=True):
+        sentence = f"In {term}: {'east by' if q <= 0.05 else 'none clearly'}"
+        assert sentence in printed
+        assert sentence in (files / "report.html").read_text("utf-8")
     assert "4 row(s) have no 'side'" in printed
     assert printed.index("Which effects vary?") < printed.index("by side, with 90%") < printed.index("Details")
     assert results(files)[1]["variation"]["a"] == pytest.approx(fit.variation().loc["a"].to_dict())
     if estimator == "field":
         lhwr(*arguments, "--estimator", estimator)
         assert not (files / "groups.csv").exists()
+        assert not (files / "group_differences.csv").exists()
 
 
 def test_the_same_input_and_seed_give_the_same_files(lhwr, files):
@@ -78,6 +85,8 @@ def test_unusable_rows_are_left_out_and_counted(lhwr, files):
     [
         (["--formula", "y ~ aa", "--lorentz", "z0,z1,z2"], "Did you mean 'a'"),
         (["--formula", "y ~ a", "--lorentz", "z0,z1,z2", "--by", "nod"], "Did you mean 'node'"),
+        (["--formula", "y ~ a", "--lorentz", "z0,z1,z2", "--reference", "west"], "Pass --by"),
+        (["--formula", "y ~ a", "--lorentz", "z0,z1,z2", "--by", "node", "--reference", "west"], "none of the groups"),
         (["--formula", "y ~ a"], "exactly one source"),
         (["--formula", "y a", "--lorentz", "z0,z1,z2"], "not of the form"),
         (["--formula", "y ~ log(a)", "--lorentz", "z0,z1,z2"], "log(a) is nan on line"),
