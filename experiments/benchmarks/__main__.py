@@ -3,7 +3,7 @@
 import json
 from collections.abc import Sequence
 
-from experiments.benchmarks import families, field, links, network, regression, search, training, wordnet
+from experiments.benchmarks import families, field, links, network, regression, search, training, trees, wordnet
 from experiments.study import output_folder, parser
 
 BENCHMARKS = {
@@ -20,6 +20,7 @@ BENCHMARKS = {
     "mammals": wordnet.mammals,
     "nouns": wordnet.nouns,
     "links": links.graphs,
+    "trees": trees.dated_trees,
     "main_job": network.main_job,
     "link_steps": training.link_steps,
     "batches": training.batches,
