@@ -1,17 +1,14 @@
 """Coefficients planted on real graphs and trees: coverage, group averages, and the test of variation."""
 
 from collections.abc import Iterator
-from functools import cache
 
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
 import lhwr_torch as lh
-from experiments.planting import Planter
-from experiments.real_sets import load
+from experiments.planting import prepared
 from experiments.study import COLORS, Case, Records, Study, with_errors
-from lhwr_embeddings import LorentzEmbedder
 
 GRAPHS = ("vertebrate_bmr", "animal_traits", "twitch_ptbr", "airports")
 SLOPE_SD, NOISE = 0.5, 0.5
@@ -22,15 +19,6 @@ def cases(quick: bool) -> Iterator[Case]:
         for data in ["world_trade"] if quick else GRAPHS:
             for slope in ["smooth"] if quick else ["smooth", "blocks", "constant"]:
                 yield {"data": data, "slope": slope, "replication": replication}
-
-
-@cache
-def prepared(data: str) -> tuple[pd.DataFrame, lh.Embedding, Planter]:
-    """The first predictor, standardised, and one embedding for all replications."""
-    real = load(data)
-    x = real.X.iloc[:, 0]
-    embedding = LorentzEmbedder(dim="auto", seed=0).fit(real.source)
-    return ((x - x.mean()) / x.std()).to_frame("x"), embedding, Planter(real.graph, x.index.tolist())
 
 
 def replicate(rng: np.random.Generator, data: str, slope: str, replication: int) -> Records:

@@ -1,10 +1,15 @@
 """Coefficients planted on a real graph, by processes that neither estimator assumes."""
 
-from functools import cached_property
+from functools import cache, cached_property
 
 import networkx as nx
 import numpy as np
+import pandas as pd
 from scipy import sparse
+
+import lhwr_torch as lh
+from experiments.real_sets import load
+from lhwr_embeddings import LorentzEmbedder
 
 _WALK_STEPS, _CLADES = 6, 6
 # A clade that jumps holds between these shares of the rows.
@@ -77,3 +82,13 @@ class Planter:
 
 def _standardised(values: np.ndarray) -> np.ndarray:
     return (values - values.mean()) / values.std()
+
+
+# Workers import this by name, which they could not if it stood in the study that is being run.
+@cache
+def prepared(data: str) -> tuple[pd.DataFrame, lh.Embedding, Planter]:
+    """The first predictor, standardised, and one embedding for all replications."""
+    real = load(data)
+    x = real.X.iloc[:, 0]
+    embedding = LorentzEmbedder(dim="auto", seed=0).fit(real.source)
+    return ((x - x.mean()) / x.std()).to_frame("x"), embedding, Planter(real.graph, x.index.tolist())
