@@ -22,7 +22,7 @@ def table(tmp_path, monkeypatch):
     """Two clades with intercepts of 0 and 10. The last tip of each has no row, and a second tree has a new tip."""
     monkeypatch.chdir(tmp_path)
     Path("old.nwk").write_text(f"({clade('A', 16)},{clade('B', 16)});")
-    Path("new.nwk").write_text(f"({clade('A', 3)},({clade('B', 3)[:-1]}3,B_new:4):1);")
+    Path("new.nwk").write_text(f"({clade('A', 3)},{clade('B', 3, ',B_new:1')});")
     rng = np.random.default_rng(0)
     rows = pd.DataFrame({"node": [f"{name} {i}" for name in "AB" for i in range(15)], "x": rng.normal(size=30)})
     rows.assign(y=np.repeat([0, 10], 15) + rows.x + 0.1 * rng.normal(size=30)).to_csv("nodes.csv", index=False)
@@ -38,7 +38,7 @@ def test_a_fit_on_a_tree_predicts_tips_without_rows_and_new_tips(lhwr, table):
     np.testing.assert_allclose(known, [0, 10, np.nan], atol=0.5)
     placed = pd.read_csv(io.StringIO(lhwr("predict", "out", "others.csv", "--tree", "new.nwk")))["prediction"]
     np.testing.assert_allclose(placed[:2], known[:2])
-    assert 6 < placed[2] < 10.5
+    assert placed[2] == pytest.approx(10, abs=0.5)
 
 
 def test_embed_and_compare_take_a_tree(lhwr, table):
