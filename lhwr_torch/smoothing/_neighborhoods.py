@@ -35,6 +35,14 @@ class Neighborhoods:
         own = (groups if of_targets is None else of_targets)[self.targets, None]
         return replace(self, included=self.included & (self.gather(groups) != own))
 
+    def narrowed(self, fewer: int) -> "Neighborhoods":
+        """Those of a ``k`` that is smaller by ``fewer``."""
+        edge = self.edge - fewer
+        width = int(edge.max()) + 1
+        return Neighborhoods(
+            self.targets, self.index[:, :width], self.included[:, :width], edge, self.separation[:, :width]
+        )
+
     def short_blocks(self) -> list["Neighborhoods"]:
         size = _targets_within(_PAIRS_PER_BLOCK, self.index.shape[1])
         parts = self.targets, self.index, self.included, self.edge, self.separation
@@ -49,6 +57,7 @@ def neighborhoods(
     metric: Metric,
     rows: Annotated[Tensor, "n F"],
     targets: Annotated[Tensor, "m F"],
+    *,
     k: int | None,
     radius: Tensor | None,
     compact: bool,
@@ -67,9 +76,11 @@ def neighborhoods(
     ]
     (order,) = untraced(lambda rows, targets: (finder.search(rows).order(targets),), rows, targets)
     order, start = order.tensor_split(share[1])[share[0]], 0
-    pairs = _PAIRS_PER_LONG_BLOCK if long_blocks else _PAIRS_PER_BLOCK
+    fewest = 0
+    if long_blocks and compact and k is not None:  # otherwise a block's width is unknown until it has been searched
+        fewest = _PAIRS_PER_LONG_BLOCK // (k + _most_coincident(targets))
     while start < len(order):
-        block = order[start : start + _targets_within(pairs, finder.width)]
+        block = order[start : start + max(fewest, _targets_within(_PAIRS_PER_BLOCK, finder.width))]
         yield Neighborhoods(block, *untraced(finder, rows, targets[block], *limits))
         start += len(block)
 
@@ -112,13 +123,17 @@ class _Finder:
 def reachable_k(metric: Metric, rows: Annotated[Tensor, "n F"], targets: Annotated[Tensor, "n F"], k: int) -> int:
     """``k``, or the largest value below it at which every row has that many rows at a positive distance."""
     n = len(rows)
-    # Coincident rows share this fingerprint, so its largest count usually settles the matter at once.
-    fingerprint = targets @ torch.linspace(1, 2, targets.shape[1], dtype=targets.dtype).sqrt()
-    if k <= n - int(fingerprint.float().unique(return_counts=True)[1].max()):
+    if k <= n - _most_coincident(targets):
         return k
     search = NeighborSearch(metric, rows)
     blocks = targets.split(max(1, _PAIRS_PER_BLOCK // n))
     return min(k, n - max(int((search.separations(b) <= search.resolution(b)).sum(1).max()) for b in blocks))
+
+
+def _most_coincident(targets: Annotated[Tensor, "m F"]) -> int:
+    """At least the largest number of targets at one location, since they share this fingerprint."""
+    fingerprint = targets @ torch.linspace(1, 2, targets.shape[1], dtype=targets.dtype).sqrt()
+    return int(fingerprint.float().unique(return_counts=True)[1].max())
 
 
 def differ_by_rounding(metric: Metric, coincident: Annotated[Tensor, "c F"]) -> bool:

@@ -1,6 +1,7 @@
 """Estimate the best ``k`` of a large table from a sample of its fits. See "The search for k" in docs/methods.md."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Annotated
 
 import numpy as np
@@ -109,12 +110,13 @@ def _cell_sums(regression: Regression, sample: Annotated[Tensor, "m"], ks: Seque
         in_cell = squared < reach.minimum(squared_radius(1 + int(_CELL_SHARE * ks[0])))
         size = int(in_cell.sum(1).max())
         share = (in_cell / in_cell.sum(1, keepdim=True).to(squared))[:, :size]
-        of_cell, included = outcome.map(lambda part: part[:, :size]), ~in_cell if leave_out else near.included
+        of_cell = outcome.map(lambda part: part[:, :size])
+        if leave_out:
+            near = replace(near, included=~in_cell)
 
         def totals(k: int) -> list[float]:
-            edge = near.edge - (top - k)
-            first = slice(None), slice(int(edge.max()) + 1)
-            narrower = Neighborhoods(near.targets, near.index[first], included[first], edge, near.separation[first])
+            narrower = near.narrowed(top - k)
+            first = slice(None), slice(narrower.index.shape[1])
             given = x[first], outcome.map(lambda part: part[first]), rows[first], here, regression.constant
             fits = smoother.local_fits(narrower, *given)
             deviance = of_cell.deviance((x[:, :size] @ fits.coefficients()[..., None])[..., 0])

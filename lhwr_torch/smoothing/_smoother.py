@@ -60,7 +60,16 @@ class Smoother:
         share: tuple[int, int] = (0, 1),
         long_blocks: bool = False,
     ) -> Iterator[Neighborhoods]:
-        return neighborhoods(self.metric, rows, targets, self.k, self.radius, self.kernel.compact, share, long_blocks)
+        return neighborhoods(
+            self.metric,
+            rows,
+            targets,
+            k=self.k,
+            radius=self.radius,
+            compact=self.kernel.compact,
+            share=share,
+            long_blocks=long_blocks,
+        )
 
     def radius_of(self, distances: Annotated[Tensor, "m K"], near: Neighborhoods, power: int) -> Tensor:
         """Each target's radius, ``[m, 1]``, raised to the same ``power`` as the ``distances``."""

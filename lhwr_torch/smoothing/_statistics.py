@@ -96,7 +96,7 @@ def calibrate(regression: Regression) -> tuple[Calibration, Annotated[Tensor, "n
     plain = plain and outcome.is_gaussian and outcome.weights is None
 
     def describe(near: Neighborhoods) -> tuple[Tensor, ...]:
-        if plain and (described := _described_quickly(regression, near)):
+        if plain and (described := _described_quickly(regression, near)) is not None:
             return described
         parts = [_described(regression, block, targets) for block in near.short_blocks()]
         return tuple(map(torch.cat, zip(*parts, strict=True)))
@@ -127,14 +127,14 @@ def _described(regression: Regression, near: Neighborhoods, targets: Tensor) -> 
     return leverage, left_out, fits.squared_radius[:, 0].sqrt(), hat_squares, *estimates
 
 
-def _described_quickly(regression: Regression, near: Neighborhoods) -> tuple[Tensor, ...]:
-    """The same, or nothing if a design of the block is nearly singular."""
+def _described_quickly(regression: Regression, near: Neighborhoods) -> tuple[Tensor, ...] | None:
+    """The same, or None if a design of the block is nearly singular."""
     from ._compiled_fits import compiled_fits
 
     smoother = regression.smoother
     squared_radius, weights = smoother.weights(near, smoother.metric.from_separation(near.separation))
     if (results := compiled_fits(regression, near, weights)) is None:
-        return ()
+        return None
     (coef, variance, leverage, norm), radius = results, squared_radius[:, 0].sqrt()
     left_out, never = _without_own_row(regression, near, coef, leverage), torch.zeros_like(coef, dtype=torch.bool)
     return leverage, left_out, radius, norm, coef, variance, never, never[:, 0], never[:, 0]
