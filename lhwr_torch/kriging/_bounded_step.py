@@ -22,7 +22,7 @@ def bounded_step(
         return step
     # A parameter's unit is its standard error, but at most the width of its bounds. Otherwise one without information
     # would have so large a residual that the solver, whose tolerance is relative, ignored all others.
-    unit = information.diagonal()[free].clamp(min=0).rsqrt().minimum((upper - lower)[free])
+    unit = information.diagonal()[free].clamp(min=1e-100).rsqrt().minimum((upper - lower)[free])
     scaled = unit[:, None] * information[free][:, free] * unit + _RIDGE * torch.eye(len(unit), dtype=unit.dtype)
     root = torch.linalg.cholesky(scaled)
     aim = -torch.linalg.solve_triangular(root, (unit * gradient[free])[:, None], upper=False)[:, 0]
