@@ -139,10 +139,10 @@ def test_singular_fits_outside_the_sample_bring_back_the_exact_search(wave, monk
 
 @pytest.mark.parametrize("bandwidth", [{"k": 10}, {"radius": 100.0}])
 def test_long_blocks_stay_within_their_budget_where_neighbourhoods_widen(monkeypatch, bandwidth):
-    monkeypatch.setattr("lhwr_torch.smoothing._neighborhoods._PAIRS_PER_BLOCK", 4000)
+    monkeypatch.setattr("lhwr_torch.smoothing._neighborhoods._PAIRS_PER_BLOCK", 500)
     monkeypatch.setattr("lhwr_torch.smoothing._neighborhoods._PAIRS_PER_LONG_BLOCK", 50_000)
     z = lh.simulate.uniform_ball(600, 2.0, seed=0)
     z[300:] = z[0]
     regression = lh.fit(np.arange(600.0) % 7, np.arange(600.0) % 5, z, **bandwidth).internal.estimator.regression
     sizes = regression.map_blocks(lambda near: near.index.numel(), regression.targets(), "", long_blocks=True)
-    assert max(sizes) <= (50_000 if "radius" in bandwidth else 4000 // 11 * 311)
+    assert max(sizes) <= 50_000
