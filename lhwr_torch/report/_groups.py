@@ -53,8 +53,8 @@ class Groups:
         name = getattr(labels, "name", None)
         are_predictors = any(_marks_a_group(column, codes) for column in result.rows.x.to_numpy().T)
         differences = None if reference is None else fit.averages(labels, reference, **options)
-        name, unlabelled = "group" if name is None else str(name), int((codes < 0).sum())
-        return cls(name, averages, sizes, unlabelled, are_predictors, reference, differences)
+        name = "group" if name is None else str(name)
+        return cls(name, averages, sizes, int((codes < 0).sum()), are_predictors, reference, differences)
 
     @property
     def caveats(self) -> list[Caveat]:
@@ -112,7 +112,7 @@ class Groups:
     def differences_in_words(self, terms: list[Any]) -> list[str]:
         if self.differences is None:
             return [_NO_TEST]
-        question = f"Which groups differ from {_shortened(self.reference)}? q is p, adjusted for their number."
+        question = f"Which groups lie above or below {_shortened(self.reference)}? q is p, adjusted for their number."
         return [question, *(f"In {term}: {_clear_ones(self.differences.xs(term, level='term'))}." for term in terms)]
 
     def forest(self, term: Any) -> Forest:
@@ -152,11 +152,13 @@ def _clear_ones(differences: pd.DataFrame) -> str:
     """Of one term's differences by group, the clearest first."""
     clear = differences[differences["q"] <= ALPHA].sort_values("q", kind="stable")
     listed = [
-        f"{_shortened(row.Index)} by {interval_in_words(row.estimate, row.lower, row.upper)}, q = {row.q:.2g}"
+        f"{_shortened(row.Index)}, by {interval_in_words(row.estimate, row.lower, row.upper)}, q = {row.q:.2g}"
         for row in clear.head(_PRINTED).itertuples()
     ]
     more = [f"and {len(clear) - _PRINTED} more"] if len(clear) > _PRINTED else []
-    return "; ".join(listed + more) or "none clearly"
+    words = "; ".join(listed + more) or "none clearly"
+    untested = int(differences["q"].isna().sum())
+    return f"{words}. {untested} could not be tested" if untested else words
 
 
 def _marks_a_group(column: Annotated[np.ndarray, "n"], codes: Annotated[np.ndarray, "n"]) -> bool:

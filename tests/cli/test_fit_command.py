@@ -50,7 +50,7 @@ def test_groups_equal_the_library_and_go_when_outdated(lhwr, files, estimator):
     differences = fit.averages(side.to_numpy(), "west", level=0.9).reset_index()
     pd.testing.assert_frame_equal(pd.read_csv(files / "group_differences.csv"), differences, check_dtype=False)
     for term, q in zip(differences["term"], differences["q"], strict=True):
-        sentence = f"In {term}: {'east by' if q <= 0.05 else 'none clearly'}"
+        sentence = f"In {term}: {'east, by' if q <= 0.05 else 'none clearly'}"
         assert sentence in printed
         assert sentence in (files / "report.html").read_text("utf-8")
     assert "4 row(s) have no 'side'" in printed
