@@ -20,7 +20,7 @@ def as_floating(values: Any) -> Tensor:
     """A floating tensor as it is, but in at least float32; anything else as float64."""
     if isinstance(values, Tensor):
         return at_least_float32(values) if values.is_floating_point() else values.double()
-    if hasattr(values, "z") and hasattr(type(values), "covariance"):
+    if hasattr(values, "z") and hasattr(type(values), "covariance"):  # an Embedding, which lies in a higher layer
         raise TypeError("This takes a tensor of points, not an Embedding. Pass embedding.z, in the order of the rows.")
     return torch.from_numpy(np.array(values, dtype=np.float64, order="C"))
 

@@ -56,7 +56,8 @@ class Locations:
             )
         points = as_floating(numeric_table(aligned(z, rows, "z"), "z", "z").to_numpy())
         if len(points) != len(rows):
-            remedy = " If it is an edge_index, embed that first, and pass the embedding." if len(points) == 2 else ""
+            may_be_edges = len(points) == 2
+            remedy = " If it is an edge_index, embed that first, and pass the embedding." if may_be_edges else ""
             raise ValueError(
                 f"z needs one location for each of the {len(rows)} rows of X, but has {len(points)}.{remedy}"
             )

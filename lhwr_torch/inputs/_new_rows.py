@@ -17,7 +17,7 @@ from ..support._messages import warn, warn_once_each
 from ._design import Rows, aligned, is_labelled, outcome_of, row_values
 from ._locations import Locations
 from ._response import check_weights
-from ._row_numbers import BY_ROW_NUMBER, could_be_row_numbers, warn_of_row_numbers
+from ._row_numbers import BY_ROW_NUMBER, could_be_row_numbers, warn_of_bare_points, warn_of_row_numbers
 
 
 class NewRows(NamedTuple):
@@ -134,7 +134,10 @@ def location_status(z: Any, index: pd.Index) -> tuple[Annotated[np.ndarray, "n"]
 
 def usable_locations(z: Any, index: pd.Index, usable: Annotated[np.ndarray, "n"]) -> Any:
     points = None if isinstance(z, Embedding) or usable.all() else _point_table(z, index)
-    return z if points is None else points[usable]
+    if points is None:
+        return z
+    warn_of_bare_points(z, index)
+    return points[usable]
 
 
 def _point_table(z: Any, index: pd.Index) -> pd.DataFrame | None:

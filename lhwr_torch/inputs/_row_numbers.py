@@ -64,7 +64,7 @@ def warn_of_row_numbers(embedding: Embedding | None, x: pd.DataFrame) -> None:
 def warn_of_bare_points(z: Any, index: pd.Index) -> None:
     """Warn where ``z`` is an embedding's tensor, and the rows name its nodes in another order."""
     nodes = NODES_OF_POINTS.get(z) if isinstance(z, Tensor) else None
-    if nodes is None or index.equals(pd.RangeIndex(len(index))):
+    if nodes is None or could_be_row_numbers(index):
         return
     positions = find_ids(nodes, index)
     if (positions >= 0).all() and (positions != np.arange(len(index))).any():

@@ -209,6 +209,9 @@ def test_an_embeddings_bare_tensor_is_not_paired_with_other_nodes_unsaid():
     embedding = lh.Embedding(z, X.index)
     with pytest.warns(UserWarning, match="Pass the embedding itself"):
         lh.fit(X[::-1], y, embedding.z, k=20)
+    with pytest.warns(UserWarning) as caught:
+        lh.fit_formula("y ~ a", X.assign(y=y.iloc[1:])[::-1], embedding.z, k=20)
+    assert any("Pass the embedding itself" in str(warning.message) for warning in caught)
     assert_frame_equal(lh.fit(X, y, embedding.z, k=20).coef, lh.fit(X, y, embedding, k=20).coef)
     with pytest.raises(TypeError, match=r"embedding\.z"):
         lh.LHWR(k=20)(X.to_numpy(), y.to_numpy(), embedding)
