@@ -143,6 +143,7 @@ def test_long_blocks_stay_within_their_budget_where_neighbourhoods_widen(monkeyp
     monkeypatch.setattr("lhwr_torch.smoothing._neighborhoods._PAIRS_PER_LONG_BLOCK", 50_000)
     z = lh.simulate.uniform_ball(600, 2.0, seed=0)
     z[300:] = z[0]
-    regression = lh.fit(np.arange(600.0) % 7, np.arange(600.0) % 5, z, **bandwidth).internal.estimator.regression
+    x, y = np.random.default_rng(0).standard_normal((2, 600))
+    regression = lh.fit(x, y, z, **bandwidth).internal.estimator.regression
     sizes = regression.map_blocks(lambda near: near.index.numel(), regression.targets(), "", long_blocks=True)
     assert max(sizes) <= 50_000
