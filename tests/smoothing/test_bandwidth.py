@@ -144,6 +144,6 @@ def test_long_blocks_stay_within_their_budget_where_neighbourhoods_widen(monkeyp
     z = lh.simulate.uniform_ball(600, 2.0, seed=0)
     z[300:] = z[0]
     x, y = np.random.default_rng(0).standard_normal((2, 600))
-    regression = lh.fit(x, y, z, **bandwidth).internal.estimator.regression
+    regression = lh.fit(x, y, z, ridge=0.1, **bandwidth).internal.estimator.regression
     sizes = regression.map_blocks(lambda near: near.index.numel(), regression.targets(), "", long_blocks=True)
     assert max(sizes) <= 50_000
