@@ -110,6 +110,10 @@ class Groups:
         return "\n".join([*lines, *(wrapped(sentence, "  ") for sentence in self.differences_in_words(terms))])
 
     def differences_in_words(self, terms: list[Any]) -> list[str]:
+        if self.are_predictors:
+            return [
+                "To see whether the groups differ, read the groups' own terms. Each is a difference from the first."
+            ]
         if self.differences is None:
             return [_NO_TEST]
         question = f"Which groups lie above or below {_shortened(self.reference)}? q is p, adjusted for their number."
