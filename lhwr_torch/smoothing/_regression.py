@@ -1,6 +1,7 @@
 """A smoother bound to its training rows: what statistics, intervals and diagnostics are computed from."""
 
-from collections.abc import Callable, Iterator, Sequence
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Annotated, NamedTuple, TypeVar
@@ -64,18 +65,25 @@ class Regression:
         task: str,
         long_blocks: bool = False,
     ) -> list[T]:
-        """A function of each block of neighbourhoods. The processes of ``n_jobs`` share the blocks."""
+        """A function of each block of neighbourhoods."""
+        shares = self._map_shares(lambda found: list(map(function, found)), targets, task, long_blocks)
+        return [result for share in shares for result in share]
+
+    def _map_shares(
+        self,
+        function: Callable[[Iterable[Neighborhoods]], T],
+        targets: Annotated[Tensor, "m F"],
+        task: str,
+        long_blocks: bool,
+    ) -> list[T]:
+        """A function of each job's blocks. The processes of ``n_jobs`` share them."""
         count = self.shares(len(targets))
 
-        def share(number: int) -> list[T]:
+        def share(number: int) -> T:
             found = self.smoother.neighborhoods(self.rows, targets, (number, count), long_blocks)
-            return list(map(function, progress(found, task, len(targets) // count, lambda near: len(near.targets))))
+            return function(progress(found, task, len(targets) // count, lambda near: len(near.targets)))
 
-        if count == 1:
-            return share(0)
-        return [
-            result for part in parallel_map(share, [(i,) for i in range(count)], self.n_jobs, task) for result in part
-        ]
+        return [share(0)] if count == 1 else parallel_map(share, [(i,) for i in range(count)], self.n_jobs, task)
 
     def shares(self, targets: int) -> int:
         """Into how many jobs to divide this many targets."""
@@ -101,8 +109,21 @@ class Regression:
     def joined(
         self, function: Callable[[Neighborhoods], Sequence[Tensor]], targets: Tensor, long_blocks: bool = False
     ) -> list[Tensor]:
-        blocks = self.map_blocks(lambda near: (near.targets, *function(near)), targets, "Local fits", long_blocks)
-        order, *outputs = map(torch.cat, zip(*blocks, strict=True))
+        room = math.ceil(len(targets) / self.shares(len(targets)))
+
+        def join(found: Iterable[Neighborhoods]) -> list[Tensor]:
+            # Kept block by block, small results would fragment the freed memory, and waste gigabytes.
+            whole: list[Tensor] = []
+            start = 0
+            for near in found:
+                parts = near.targets, *function(near)
+                whole = whole or [part.new_empty(room, *part.shape[1:]) for part in parts]
+                for output, part in zip(whole, parts, strict=True):
+                    output[start : start + len(part)] = part
+                start += len(near.targets)
+            return [output[:start] for output in whole]
+
+        order, *outputs = map(torch.cat, zip(*self._map_shares(join, targets, "Local fits", long_blocks), strict=True))
         return [torch.empty_like(output).index_copy_(0, order, output) for output in outputs]
 
     def per_row(self, function: Callable[[LocalFits], Tensor]) -> Tensor:
