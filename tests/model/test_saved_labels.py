@@ -65,7 +65,7 @@ def reloaded(value, tmp_path):
     return lh.load(tmp_path / "e").info["value"]
 
 
-@pytest.mark.parametrize("value", VALUES, ids=repr)
+@pytest.mark.parametrize("value", VALUES, ids=lambda value: type(value).__name__)
 def test_a_value_in_info_comes_back_with_its_type(tmp_path, value):
     loaded = reloaded(value, tmp_path)
     assert type(loaded) is type(value)
