@@ -15,7 +15,7 @@ from ..model._fitting import fit
 from ..report._findings import Findings
 from ..report._page import render
 from ..representation._embedding import Embedding
-from ..results._labels import group_codes, reference_position
+from ..results._labels import group_codes, group_sizes, reference_position
 from ..results._summary import answer_text, coefficient_spread, details_text
 from ..saving._files import MODEL_FILE, save_result
 from ..support._atomic import staged
@@ -105,10 +105,11 @@ def analyse(
 
 
 def _check_reference(reference: str, labels: pd.Series | None) -> None:
+    """What can be known before the fit. Only the fit shows whether it leaves a group without a usable row."""
     if labels is None:
         raise ValueError("--reference names one of the groups of --by. Pass --by COLUMN too.")
     codes, groups = group_codes(labels, labels.index)
-    reference_position(reference, groups, np.bincount(codes[codes >= 0], minlength=len(groups)))
+    reference_position(reference, groups, group_sizes(codes, groups))
 
 
 def compare_geometries(

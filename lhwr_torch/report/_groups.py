@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..model._fit import Fit
-from ..results._labels import group_codes
+from ..results._labels import group_codes, group_sizes
 from ..results._verdict import ALPHA
 from ..support._messages import wrapped
 from ..support._notes import Caveat, Risk
@@ -49,7 +49,7 @@ class Groups:
         result = fit.internal
         codes, found = group_codes(labels, result.rows.x.index)
         undefined = result.own_targets.undefined
-        sizes = pd.Series(np.bincount(codes[(codes >= 0) & ~undefined], minlength=len(found)), found)
+        sizes = pd.Series(group_sizes(codes[~undefined], found), found)
         name = getattr(labels, "name", None)
         are_predictors = any(_marks_a_group(column, codes) for column in result.rows.x.to_numpy().T)
         differences = None if reference is None else fit.averages(labels, reference, **options)

@@ -13,7 +13,7 @@ from ..estimators._choice import fit_estimator
 from ..estimators._estimator import Estimator
 from ..families._outcome import Outcome
 from ..geometry._metrics import METRICS
-from ..inputs._design import Rows, dependent_columns
+from ..inputs._design import Rows
 from ..inputs._locations import Locations
 from ..inputs._settings import Settings
 from ..smoothing._scoring import GlobalFit
@@ -47,8 +47,8 @@ class Comparison:
         left_out = {"ols": responses - errors / scales, own: estimator.calibration.left_out}
         return cls(left_out, estimator.outcome, nodes.numpy(), own)
 
-    def with_others(self, rows: Rows, locations: Locations, settings: Settings) -> "Comparison":
-        candidates = _candidates(rows, settings)
+    def with_others(self, rows: Rows, locations: Locations, settings: Settings, with_field: bool) -> "Comparison":
+        candidates = _candidates(settings, with_field)
         left_out = {"ols": self.left_out["ols"]}
         for name, other in progress(candidates.items(), "Alternatives", len(candidates)):
             left_out[name] = self.left_out[name] if name == self.own else _left_out(rows, locations, other)
@@ -129,13 +129,13 @@ def ols_left_out(
     return errors
 
 
-def _candidates(rows: Rows, settings: Settings) -> dict[str, Settings]:
+def _candidates(settings: Settings, with_field: bool) -> dict[str, Settings]:
     """Local fits keep the kernel's options, and search for k."""
     metric = settings.option("metric")
     metrics = ["lorentz", "tangent"] if METRICS[metric].hyperbolic else [metric]
     layer = {name: value for name, value in settings.layer.items() if name not in ("metric", "reference")}
     candidates = {name: Settings.of(criterion=settings.criterion, metric=name, **layer) for name in metrics}
-    if not dependent_columns(rows.counted_x):
+    if with_field:
         shared = {name: value for name, value in layer.items() if name in ("curvature", "family")}
         candidates["field"] = Settings.of(estimator="field", metric=metrics[0], **shared)
     return candidates

@@ -12,7 +12,7 @@ from ..kriging._sums import field_sum_error
 from ..support._messages import some, warn
 from ..uncertainty._table import interval_table, with_known_bias
 from ._errors import check_interval_options, most_from_locations, satterthwaite_df
-from ._labels import group_codes, reference_position
+from ._labels import group_codes, group_sizes, reference_position
 from ._result import Result
 from ._reuse import Reuse
 
@@ -45,7 +45,7 @@ def averages(result: Result, groups: Any, reference: Any, level: float, method: 
     if count := int((undefined & (codes >= 0)).sum()):
         warn(f"{count} row(s) have a singular fit or a node without links, and are left out of the averages.")
         codes = np.where(undefined, -1, codes)
-    sizes = np.bincount(codes[codes >= 0], minlength=len(labels))
+    sizes = group_sizes(codes, labels)
     base = None if reference is None else reference_position(reference, labels, sizes)
     shown = np.arange(len(labels)) != base
     sums = Sums(*(part[shown] for part in _by_group(result, codes, sizes, base, method, errors)))

@@ -43,6 +43,10 @@ def group_codes(groups: Any, index: pd.Index) -> tuple[Annotated[np.ndarray, "n"
     return np.where(codes < 0, -1, order.argsort()[codes]), pd.Index(found[order].tolist(), tupleize_cols=False)
 
 
+def group_sizes(codes: Annotated[np.ndarray, "n"], labels: pd.Index) -> Annotated[np.ndarray, "G"]:
+    return np.bincount(codes[codes >= 0], minlength=len(labels))
+
+
 def reference_position(reference: Any, labels: pd.Index, sizes: np.ndarray) -> int:
     known = labels.tolist()
     position = known.index(reference) if reference in known else int(find_ids(labels, [reference])[0])

@@ -62,7 +62,7 @@ class Result:
 
     @cached_property
     def alternatives(self) -> Comparison:
-        return self.against_ols.with_others(self.rows, self.locations, self.settings)
+        return self.against_ols.with_others(self.rows, self.locations, self.settings, self.estimator.has_fields)
 
     def variation(self, seed: int = 0) -> pd.DataFrame:
         if seed not in self._variations:
