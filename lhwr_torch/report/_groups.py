@@ -16,6 +16,8 @@ from ._numbers import interval_in_words
 
 _PLOTTED, _PRINTED, _LABEL_WIDTH = 25, 8, 30
 _NO_TEST = "Overlap is no test of a difference. --reference GROUP gives one, as does fit.averages(groups, reference)."
+_OWN_TERMS = "Where groups have terms of their own, each is a difference from the first group, which has none."
+_NOT_REFERRED = "--reference does not apply to those. To compare them with another group, rename it to sort first."
 
 
 class Line(NamedTuple):
@@ -39,9 +41,9 @@ class Groups:
     averages: pd.DataFrame
     sizes: pd.Series  # the rows that each group's average rests on, in the order of the averages
     unlabelled: int
-    are_predictors: bool
+    split_terms: list[Any]  # those to which the predictors add a term for a group, and these own terms
     reference: Any
-    differences: pd.DataFrame | None  # from the reference
+    differences: pd.DataFrame | None  # from the reference, in the other terms
 
     @classmethod
     def of(cls, fit: Fit, labels: Any, options: dict[str, Any], reference: Any = None) -> "Groups":
@@ -51,10 +53,12 @@ class Groups:
         undefined = result.own_targets.undefined
         sizes = pd.Series(group_sizes(codes[~undefined], found), found)
         name = getattr(labels, "name", None)
-        are_predictors = any(_marks_a_group(column, codes) for column in result.rows.x.to_numpy().T)
-        differences = None if reference is None else fit.averages(labels, reference, **options)
+        split = _split_terms(result.rows.x, codes)
+        differences = None
+        if reference is not None and len(split) < result.rows.x.shape[1]:
+            differences = fit.averages(labels, reference, **options).drop(split, level="term")
         name = "group" if name is None else str(name)
-        return cls(name, averages, sizes, int((codes < 0).sum()), are_predictors, reference, differences)
+        return cls(name, averages, sizes, int((codes < 0).sum()), split, reference, differences)
 
     @property
     def caveats(self) -> list[Caveat]:
@@ -90,7 +94,7 @@ class Groups:
         """Which groups and rows are not shown, and what a mean leaves out."""
         shown, count = len(self._largest(most)), len(self.sizes)
         sentences = [f"These are the {shown} largest of {count} groups."] if shown < count else []
-        if self.are_predictors:
+        if self.split_terms:
             sentences.append(
                 "The groups are also predictors, so a group's own slope or intercept is the common term plus that "
                 "group's term, where it has one. The means here show each term apart."
@@ -110,14 +114,16 @@ class Groups:
         return "\n".join([*lines, *(wrapped(sentence, "  ") for sentence in self.differences_in_words(terms))])
 
     def differences_in_words(self, terms: list[Any]) -> list[str]:
-        if self.are_predictors:
-            return [
-                "To see whether the groups differ, read the groups' own terms. Each is a difference from the first."
-            ]
-        if self.differences is None:
-            return [_NO_TEST]
-        question = f"Which groups lie above or below {_shortened(self.reference)}? q is p, adjusted for their number."
-        return [question, *(f"In {term}: {_clear_ones(self.differences.xs(term, level='term'))}." for term in terms)]
+        sentences, whole = [], [term for term in terms if term not in self.split_terms]
+        if self.differences is not None:
+            base = _shortened(self.reference)
+            sentences.append(f"Which groups lie above or below {base}? q is p, adjusted for their number.")
+            sentences += [f"In {term}: {_clear_ones(self.differences.xs(term, level='term'))}." for term in whole]
+        elif whole:
+            sentences.append(_NO_TEST)
+        if self.split_terms:
+            sentences.append(_OWN_TERMS if self.reference is None else f"{_OWN_TERMS} {_NOT_REFERRED}")
+        return sentences
 
     def forest(self, term: Any) -> Forest:
         from matplotlib.ticker import MaxNLocator
@@ -165,10 +171,17 @@ def _clear_ones(differences: pd.DataFrame) -> str:
     return f"{words}. {untested} could not be tested" if untested else words
 
 
-def _marks_a_group(column: Annotated[np.ndarray, "n"], codes: Annotated[np.ndarray, "n"]) -> bool:
-    """Whether the column is 1 in one group and 0 in all others."""
-    members = codes == codes[column.argmax()]
-    return not members.all() and np.array_equal(column, members)
+def _split_terms(x: pd.DataFrame, codes: Annotated[np.ndarray, "n"]) -> list[Any]:
+    """A group's own term is 0 in all other groups. Within the group it is 1, or it equals the term that it adds to."""
+    values, is_split = x.to_numpy(), np.zeros(x.shape[1], bool)
+    for column in values.T:
+        members = codes == codes[np.abs(column).argmax()]
+        if members.all() or column[~members].any():
+            continue
+        is_equal = (values[members] == column[members, None]).all(0)
+        if is_equal.sum() > 1 or (column[members] == 1).all():
+            is_split |= is_equal
+    return x.columns[is_split].tolist()
 
 
 def _shortened(group: Any) -> str:

@@ -130,6 +130,31 @@ def test_the_means_of_groups_that_are_predictors_say_how_to_read_them(teams):
     assert slopes.tolist() == pytest.approx([1, 2], abs=0.2)
 
 
+@pytest.mark.parametrize(
+    ("formula", "tested"),
+    [
+        ("y ~ a", ["Intercept", "a"]),
+        ("y ~ a + C(team)", ["a"]),
+        ("y ~ a + a:C(team)", ["Intercept"]),
+        ("y ~ a * C(team)", []),
+    ],
+)
+def test_groups_are_compared_in_the_terms_that_the_formula_does_not_split(teams, formula, tested):
+    table, z = teams
+    fit = lh.fit_formula(formula, table, z, k=150)
+    terms = list(fit.coef.columns)
+    groups = Groups.of(fit, table["team"], {}, reference=0)
+    words = groups.differences_in_words(terms)
+    assert [term for term in terms if any(sentence.startswith(f"In {term}:") for sentence in words)] == tested
+    assert ("--reference does not apply" in words[-1]) == (tested != terms)
+    if tested:
+        assert groups.differences.index.tolist() == [(1, term) for term in tested]
+    else:
+        assert groups.differences is None
+    without_reference = Groups.of(fit, table["team"], {}).text(terms, 0.95)
+    assert ("Overlap is no test" in without_reference) == bool(tested)
+
+
 def test_the_map_of_a_term_that_the_fit_flattens_says_so(tmp_path):
     text = page(tmp_path, lh.fit(*examples.table(), radius=np.inf))
     assert re.search("<figcaption>a varies [^<]*the colours understate it", text)
