@@ -18,7 +18,7 @@ _NOISE, _FOLDS = 1e-3, 5  # the noise's sd is relative to the trait's
 
 def simulated(tips: int, is_coalescent: bool, rng: np.random.Generator) -> nx.DiGraph:
     """Random lineages merge, back in time. A coalescent's young clades are far younger than a pure-birth tree's."""
-    lineages, now = [(f"t{tip}", 0.0) for tip in range(tips)], 0.0
+    lineages, now = [(f"t_{tip}", 0.0) for tip in range(tips)], 0.0
     for count in range(tips, 1, -1):
         now += rng.exponential(1 / (count * (count - 1) / 2 if is_coalescent else count))
         merged = [lineages.pop(rng.integers(len(lineages))) for _ in range(2)]
@@ -30,7 +30,7 @@ def simulated(tips: int, is_coalescent: bool, rng: np.random.Generator) -> nx.Di
 
 def error_ratio(tips: int, is_coalescent: bool) -> tuple[float, int]:
     """Of PGLS predictions of a Brownian trait, with the embedding's path lengths over the true; and the dimension."""
-    rng, names = np.random.default_rng(0), [f"t{tip}" for tip in range(tips)]
+    rng, names = np.random.default_rng(0), [f"t_{tip}" for tip in range(tips)]
     tree = simulated(tips, is_coalescent, rng)
     embedding = LorentzEmbedder(dim="auto", seed=0).fit(tree)
     z = embedding.z[embedding.nodes.get_indexer(names)]

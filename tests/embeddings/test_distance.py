@@ -7,6 +7,7 @@ import pytest
 import torch
 
 import lhwr_torch as lh
+from experiments.benchmarks import trees
 from lhwr_embeddings import LorentzEmbedder, read_tree
 from lhwr_torch.support._ids import find_nodes_of_rows
 
@@ -14,17 +15,8 @@ EMBEDDER = LorentzEmbedder(dim=12, seed=0)
 
 
 @pytest.fixture(scope="module")
-def tree(tmp_path_factory):
-    """A coalescent of 60 tips."""
-    rng = np.random.default_rng(0)
-    clades, time = [(f"t_{i}", 0.0) for i in range(60)], 0.0
-    while len(clades) > 1:
-        time += rng.exponential(1 / len(clades))
-        pair = [clades.pop(rng.integers(len(clades))) for _ in range(2)]
-        clades.append(("(" + ",".join(f"{text}:{time - age}" for text, age in pair) + ")", time))
-    path = tmp_path_factory.mktemp("tree") / "tree.nwk"
-    path.write_text(clades[0][0] + ";")
-    return read_tree(path)
+def tree():
+    return trees.simulated(60, is_coalescent=False, rng=np.random.default_rng(0))
 
 
 @pytest.fixture(scope="module")
