@@ -4,8 +4,10 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.image import imread
 
 import lhwr_torch as lh
+from experiments import demo_figure
 from tests import examples
 
 
@@ -111,6 +113,8 @@ def test_demo_total_intervals_cover_more_than_conditional_ones(lhwr, tmp_path):
     covered = ((slopes["lower"] <= truth) & (truth <= slopes["upper"])).mean()
     assert float(total.split()[-1]) == pytest.approx(covered, abs=0.0051)
     assert covered > float(conditional.split()[-1]) + 0.05
+    demo_figure.draw(tmp_path / "model.lhwr", tmp_path / "demo.png")
+    assert imread(tmp_path / "demo.png").std() > 0.05
 
 
 def test_the_publishers_observations_with_a_hierarchy(lhwr, data, tmp_path):
