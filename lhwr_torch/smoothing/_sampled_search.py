@@ -101,7 +101,7 @@ def _cell_sums(regression: Regression, sample: Annotated[Tensor, "m"], ks: Seque
 
     def sums(near: Neighborhoods) -> np.ndarray:
         rows, x, here = near.gather(regression.rows), near.gather(regression.x), targets[near.targets]
-        outcome, squared = regression.outcome.map(near.gather), smoother.metric.squared(here, rows)
+        outcome, squared = regression.outcome.map(near.gather), smoother.metric.from_separation(near.separation)
 
         def squared_radius(k: int) -> Annotated[Tensor, "m 1"]:
             return squared.gather(1, near.edge - (top - k))
