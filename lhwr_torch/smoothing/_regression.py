@@ -50,6 +50,9 @@ class Regression:
         fixed = None if radius is None else self.y.new_tensor(radius)
         return replace(self, smoother=replace(self.smoother, k=k, radius=fixed))
 
+    def in_long_blocks(self) -> "Regression":
+        return replace(self, smoother=replace(self.smoother, long_blocks=True))
+
     def targets(self, at: Annotated[Tensor, "m D"] | None = None) -> Annotated[Tensor, "m F"]:
         return self.smoother.metric.targets(self.z if at is None else at)
 
@@ -59,28 +62,20 @@ class Regression:
         return self.smoother.local_fits(near, x, outcome, near.gather(self.rows), targets[near.targets], self.constant)
 
     def map_blocks(
-        self,
-        function: Callable[[Neighborhoods], T],
-        targets: Annotated[Tensor, "m F"],
-        task: str,
-        long_blocks: bool = False,
+        self, function: Callable[[Neighborhoods], T], targets: Annotated[Tensor, "m F"], task: str
     ) -> list[T]:
         """A function of each block of neighbourhoods."""
-        shares = self._map_shares(lambda found: list(map(function, found)), targets, task, long_blocks)
+        shares = self._map_shares(lambda found: list(map(function, found)), targets, task)
         return [result for share in shares for result in share]
 
     def _map_shares(
-        self,
-        function: Callable[[Iterable[Neighborhoods]], T],
-        targets: Annotated[Tensor, "m F"],
-        task: str,
-        long_blocks: bool,
+        self, function: Callable[[Iterable[Neighborhoods]], T], targets: Annotated[Tensor, "m F"], task: str
     ) -> list[T]:
         """A function of each job's blocks. The processes of ``n_jobs`` share them."""
         count = self.shares(len(targets))
 
         def share(number: int) -> T:
-            found = self.smoother.neighborhoods(self.rows, targets, (number, count), long_blocks)
+            found = self.smoother.neighborhoods(self.rows, targets, (number, count))
             return function(progress(found, task, len(targets) // count, lambda near: len(near.targets)))
 
         return [share(0)] if count == 1 else parallel_map(share, [(i,) for i in range(count)], self.n_jobs, task)
@@ -106,9 +101,7 @@ class Regression:
             return [output[:0] for output in self.per_target(function, self.z[:1])]
         return self.joined(lambda near: function(self.fit_block(near, targets)), targets)
 
-    def joined(
-        self, function: Callable[[Neighborhoods], Sequence[Tensor]], targets: Tensor, long_blocks: bool = False
-    ) -> list[Tensor]:
+    def joined(self, function: Callable[[Neighborhoods], Sequence[Tensor]], targets: Tensor) -> list[Tensor]:
         room = math.ceil(len(targets) / self.shares(len(targets)))
 
         def join(found: Iterable[Neighborhoods]) -> list[Tensor]:
@@ -123,7 +116,7 @@ class Regression:
                 start += len(near.targets)
             return [output[:start] for output in whole]
 
-        order, *outputs = map(torch.cat, zip(*self._map_shares(join, targets, "Local fits", long_blocks), strict=True))
+        order, *outputs = map(torch.cat, zip(*self._map_shares(join, targets, "Local fits"), strict=True))
         return [torch.empty_like(output).index_copy_(0, order, output) for output in outputs]
 
     def per_row(self, function: Callable[[LocalFits], Tensor]) -> Tensor:

@@ -55,7 +55,7 @@ def running_sums(regression: Regression, top: int, leave_out: bool, stride: int 
             over_ranges(lambda a, b: _sweep(*(part[a:b] for part in block), *settings), len(offsets), _LANES), 0
         )
 
-    found = regression.map_blocks(sums, targets[::stride], f"Trying k up to {top}", long_blocks=True)
+    found = regression.in_long_blocks().map_blocks(sums, targets[::stride], f"Trying k up to {top}")
     return Sums(*stride * np.sum(found, 0))
 
 

@@ -52,13 +52,10 @@ class Smoother:
     radius: Annotated[Tensor, ""] | None
     degree: int
     ridge: float
+    long_blocks: bool = False  # for a compiled kernel; the fits are the same
 
     def neighborhoods(
-        self,
-        rows: Annotated[Tensor, "n F"],
-        targets: Annotated[Tensor, "m F"],
-        share: tuple[int, int] = (0, 1),
-        long_blocks: bool = False,
+        self, rows: Annotated[Tensor, "n F"], targets: Annotated[Tensor, "m F"], share: tuple[int, int] = (0, 1)
     ) -> Iterator[Neighborhoods]:
         return neighborhoods(
             self.metric,
@@ -68,7 +65,7 @@ class Smoother:
             radius=self.radius,
             compact=self.kernel.compact,
             share=share,
-            long_blocks=long_blocks,
+            long_blocks=self.long_blocks,
         )
 
     def radius_of(self, distances: Annotated[Tensor, "m K"], near: Neighborhoods, power: int) -> Tensor:

@@ -101,7 +101,7 @@ def calibrate(regression: Regression) -> tuple[Calibration, Annotated[Tensor, "n
         parts = [_described(regression, block, targets) for block in near.short_blocks()]
         return tuple(map(torch.cat, zip(*parts, strict=True)))
 
-    leverage, left_out, radius, hat_squares, *parts = regression.joined(describe, targets, long_blocks=True)
+    leverage, left_out, radius, hat_squares, *parts = regression.in_long_blocks().joined(describe, targets)
     traces = float(leverage.sum()), float(hat_squares.sum())
     return Calibration.of(regression.x, outcome, Estimates(*parts), left_out, *traces), radius
 

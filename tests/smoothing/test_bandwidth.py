@@ -145,5 +145,5 @@ def test_long_blocks_stay_within_their_budget_where_neighbourhoods_widen(monkeyp
     z[300:] = z[0]
     x, y = np.random.default_rng(0).standard_normal((2, 600))
     regression = lh.fit(x, y, z, ridge=0.1, **bandwidth).internal.estimator.regression
-    sizes = regression.map_blocks(lambda near: near.index.numel(), regression.targets(), "", long_blocks=True)
+    sizes = regression.in_long_blocks().map_blocks(lambda near: near.index.numel(), regression.targets(), "")
     assert max(sizes) <= 50_000
