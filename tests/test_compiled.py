@@ -38,3 +38,22 @@ def test_kernels_compile_where_no_cache_can_be_written(tmp_path):
     distances = lh.geometry.cdist(lh.simulate.uniform_ball(2100, 3.0, seed=0))
     assert Path(location).is_relative_to(tmp_path.resolve())
     assert float(total) == pytest.approx(float(distances.topk(3, largest=False).values.sum()))
+
+
+def test_a_cached_kernel_follows_the_constants_and_kernels_that_it_imports(tmp_path):
+    header = "from lhwr_torch.support._compiled import compiled\n"
+    (tmp_path / "outer.py").write_text(
+        f"{header}from constants import FACTOR\nfrom inner import shifted\n"
+        "@compiled()\ndef kernel(x): return FACTOR * shifted(x)\n"
+    )
+
+    def run(factor, shift):
+        (tmp_path / "inner.py").write_text(f"{header}@compiled()\ndef shifted(x): return x + {shift}\n")
+        (tmp_path / "constants.py").write_text(f"FACTOR = {factor}\n")
+        program = "from outer import kernel; print(kernel(1), len(kernel.stats.cache_hits))"
+        return subprocess.check_output([sys.executable, "-B", "-c", program], cwd=tmp_path, text=True).split()
+
+    assert run(2, 1) == ["4", "0"]
+    assert run(2, 1) == ["4", "1"]
+    assert run(3, 1) == ["6", "0"]
+    assert run(3, 2) == ["9", "0"]

@@ -1,15 +1,20 @@
 """The one way in which the library's kernels are compiled."""
 
+import zlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 from numba import njit
+from numba.extending import is_jitted
 
 
 def compiled(**options: Any) -> Callable[[Callable[..., Any]], Any]:
     """numba's ``njit`` with these options. The kernel releases the GIL, and is cached on disk if it can be."""
 
     def decorate(function: Callable[..., Any]) -> Any:
+        # numba names the cached files after the function.
+        function.__qualname__ += f"_{_imports_checksum(function):08x}"
         try:
             return njit(cache=True, nogil=True, **options)(function)
         except RuntimeError as error:
@@ -19,3 +24,18 @@ def compiled(**options: Any) -> Callable[[Callable[..., Any]], Any]:
             return njit(nogil=True, **options)(function)
 
     return decorate
+
+
+def _imports_checksum(function: Callable[..., Any]) -> int:
+    """Of the numbers and kernels in the function's module, which become part of its machine code.
+
+    numba notices a change of the function's own file alone. After an upgrade it would run the old imports.
+    """
+    parts = []
+    for name, value in function.__globals__.items():
+        if isinstance(value, int | float):
+            parts.append(f"{name}={value!r}".encode())
+        elif is_jitted(value):
+            source = Path(value.py_func.__code__.co_filename)
+            parts += [value.py_func.__qualname__.encode(), source.read_bytes() if source.is_file() else b""]
+    return zlib.crc32(b"\n".join(parts))
