@@ -22,7 +22,7 @@ from .simulate._points import radius_quantiles
 from .simulate._sampled_pairs import sample_pairs
 from .smoothing._layer import local_coefficients
 from .smoothing._neighborhoods import reachable_k
-from .support._compiled import compiled
+from .support._compiled import compiled, square
 from .support._derivatives import flat_gradient, jacobian, tall_jacobian
 from .support._frames import as_pandas
 from .support._ids import BLANKS, among, find_ids, id_key, natural_order, node_index
@@ -81,6 +81,7 @@ __all__ = [
     "read_tree_file",
     "sample_pairs",
     "some",
+    "square",
     "stretch",
     "stretch_matrix",
     "tall_jacobian",

@@ -1,3 +1,4 @@
+import ast
 import os
 import shutil
 import subprocess
@@ -57,3 +58,16 @@ def test_a_cached_kernel_follows_the_constants_and_kernels_that_it_imports(tmp_p
     assert run(2, 1) == ["4", "1"]
     assert run(3, 1) == ["6", "0"]
     assert run(3, 2) == ["9", "0"]
+
+
+def test_no_kernel_uses_the_power_operator():
+    """Its rounding depends on what the process compiled before."""
+    files = [file for package in (lh, lhwr_embeddings) for file in Path(package.__file__).parent.rglob("*.py")]
+    kernels = [
+        node
+        for file in files
+        for node in ast.walk(ast.parse(file.read_text("utf-8")))
+        if isinstance(node, ast.FunctionDef) and any("compiled(" in ast.unparse(mark) for mark in node.decorator_list)
+    ]
+    assert len(kernels) > 20
+    assert [kernel.name for kernel in kernels if any(isinstance(node, ast.Pow) for node in ast.walk(kernel))] == []

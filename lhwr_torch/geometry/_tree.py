@@ -9,7 +9,7 @@ from typing import Annotated, NamedTuple
 import numpy as np
 from numpy import ndarray
 
-from ..support._compiled import compiled
+from ..support._compiled import compiled, square
 from ..support._threads import over_ranges
 
 _LEAF = 16
@@ -88,7 +88,7 @@ def box_gap(low: ndarray, high: ndarray, cell: int, targets: ndarray, t: int) ->
     """Squared Euclidean distance in ``u`` from a target to a cell's box."""
     gap = 0.0
     for a in range(low.shape[1] - 1):
-        gap += max(low[cell, a] - targets[t, a], targets[t, a] - high[cell, a], 0.0) ** 2
+        gap += square(max(low[cell, a] - targets[t, a], targets[t, a] - high[cell, a], 0.0))
     return gap
 
 
@@ -97,7 +97,7 @@ def row_gap(rows: ndarray, i: int, targets: ndarray, t: int) -> float:
     """Squared Euclidean distance in ``u`` from a target to a row."""
     gap = 0.0
     for a in range(rows.shape[1] - 1):
-        gap += (rows[i, a] - targets[t, a]) ** 2
+        gap += square(rows[i, a] - targets[t, a])
     return gap
 
 

@@ -10,7 +10,7 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from ..support._compiled import compiled
+from ..support._compiled import compiled, square
 from ..support._threads import over_ranges
 from ._compiled_inverse import invert
 from ._least_squares import singular_tolerance
@@ -78,10 +78,12 @@ def _fit(
             estimate, variance, value = 0.0, 0.0, x[own[t], a]
             for j in range(width):
                 entry = row[j] * w[j]
-                estimate, variance, hat[j] = estimate + entry * response[j], variance + entry**2, hat[j] + value * entry
+                estimate += entry * response[j]
+                variance += square(entry)
+                hat[j] += value * entry
             out[t, a], out[t, p + a] = estimate, variance
         leverage = norm = 0.0
         for j in range(width):
-            leverage, norm = leverage + hat[j] * (index[t, j] == own[t]), norm + hat[j] ** 2
+            leverage, norm = leverage + hat[j] * (index[t, j] == own[t]), norm + square(hat[j])
         out[t, -2], out[t, -1] = leverage, norm
     return True

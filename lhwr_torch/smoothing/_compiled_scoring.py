@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..families._family import LEAST_VARIANCE, MOST_LOG_MEAN
 from ..families._outcome import Outcome
-from ..support._compiled import compiled
+from ..support._compiled import compiled, square
 from ..support._threads import over_ranges
 from ._compiled_inverse import invert
 from ._least_squares import singular_tolerance
@@ -164,7 +164,7 @@ def _safe_share(
             moved = linear[j] + share * step[j]
             full = moved + offset[j] if is_binomial else min(moved + offset[j], MOST_LOG_MEAN)
             cumulant = max(full, 0.0) + math.log1p(math.exp(-abs(full))) if is_binomial else math.exp(full)
-            total += weights[j] * (cumulant - y[j] * full + pull * (moved - anchor[j]) ** 2 / 2)
+            total += weights[j] * (cumulant - y[j] * full + pull * square(moved - anchor[j]) / 2)
         return total
 
     share, before = 1.0, loss(0.0)

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from numpy import ndarray
 
-from ..support._compiled import compiled
+from ..support._compiled import compiled, square
 from ..support._threads import over_ranges
 from ._candidates import Sums
 from ._kernels import tie_tolerance
@@ -98,15 +98,15 @@ def _sweep(
         _widen(moments, step, exponent, binomial, factor)
 
         for t in range(m):
-            factor[t] = radius[t] ** -exponent if radius[t] > 0 else 0.0
+            factor[t] = math.pow(radius[t], -exponent) if radius[t] > 0 else 0.0
         _predict(moments[last], factor, query, constant, ridge, tolerance, system, fitted, leverage, irregular)
         for t in range(m):
             k = j - coincident[t]
             if 0 <= k < top and irregular[t]:
                 totals[2, k] += 1
             elif 0 <= k < top:
-                totals[0, k] += (scales[own[t]] * (table[own[t], p] - fitted[t])) ** 2
-                totals[1, k] += scales[own[t]] ** 2 * leverage[t]
+                totals[0, k] += square(scales[own[t]] * (table[own[t], p] - fitted[t]))
+                totals[1, k] += square(scales[own[t]]) * leverage[t]
 
         for t in range(m):
             i, weight = index[t, j], scales[index[t, j]] * included[t, j]
@@ -176,7 +176,7 @@ def _predict(
             irregular[t] += not pivot[t] > tolerance * gram[a, a, t] * factor[t]
             pivot[t] = 1 / pivot[t]
             fitted[t] += system[a, size + 1, t] * system[a, size, t] * pivot[t]
-            leverage[t] += system[a, size + 1, t] ** 2 * pivot[t]
+            leverage[t] += square(system[a, size + 1, t]) * pivot[t]
         for b in range(a + 1, size):
             for c in range(b, size + 2):
                 into, left, right = system[b, c], system[a, b], system[a, c]

@@ -39,3 +39,12 @@ def _imports_checksum(function: Callable[..., Any]) -> int:
             source = Path(value.py_func.__code__.co_filename)
             parts += [value.py_func.__qualname__.encode(), source.read_bytes() if source.is_file() else b""]
     return zlib.crc32(b"\n".join(parts))
+
+
+@compiled(inline="always")
+def square(value: float) -> float:
+    """Kernels use this in place of ``**``, which numba compiles once in a process, with the first caller's options.
+
+    Its rounding would depend on which kernel came first, and one seed would give two embeddings.
+    """
+    return value * value

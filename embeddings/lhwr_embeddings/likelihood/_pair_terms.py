@@ -9,7 +9,7 @@ from typing import Annotated, NamedTuple
 import numpy as np
 from numpy import ndarray
 
-from lhwr_torch.internal import compiled, over_ranges
+from lhwr_torch.internal import compiled, over_ranges, square
 
 from ..shared._distances import Axes, measure, toward
 
@@ -119,7 +119,7 @@ def _score(
             p = 1 / (1 + residual[e])
             residual[e], variance[e] = weights[e] * (links[e] - p), weights[e] * p * (1 - p)
             by_a, by_b = by_a + residual[e], by_b - residual[e] * distance[e]
-            aa, ab, bb = aa + variance[e], ab - variance[e] * distance[e], bb + variance[e] * distance[e] ** 2
+            aa, ab, bb = aa + variance[e], ab - variance[e] * distance[e], bb + variance[e] * square(distance[e])
             variance[e] = max(variance[e], links[e] * least_variance)
         for e in range(len(partners)):
             j = np.uint32(partners[e])

@@ -11,7 +11,7 @@ import numpy as np
 from numpy import ndarray
 from scipy import sparse, special
 
-from lhwr_torch.internal import compiled, over_ranges
+from lhwr_torch.internal import compiled, over_ranges, square
 
 from ..shared._distances import Axes, measure
 from ._pair_terms import Pairs
@@ -110,7 +110,7 @@ def _compare(axes: Axes, point: ndarray, columns: ndarray, thresholds: ndarray, 
     for j in range(len(drawn)):
         gap = 0.0
         for c in range(d):
-            gap += (columns[c, j] - point[c]) ** 2
+            gap += square(columns[c, j] - point[c])
         drawn[j] = gap * point[d] * columns[d, j] < thresholds[j]
 
 

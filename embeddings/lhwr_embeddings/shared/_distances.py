@@ -13,7 +13,7 @@ import math
 import numpy as np
 from numpy import ndarray
 
-from lhwr_torch.internal import compiled
+from lhwr_torch.internal import compiled, square
 
 # Rounds the tip of the distance, which has no gradient at zero, within a distance of 0.002.
 TIP = 1e-6
@@ -32,7 +32,7 @@ def measure(axes: Axes, point: ndarray, nodes: ndarray, partners: ndarray, work:
     for e in range(len(partners)):
         j, total = np.uint32(partners[e]), 0.0
         for c in range(d):
-            total += (nodes[j, c] - point[c]) ** 2
+            total += square(nodes[j, c] - point[c])
         gap[e], distance[e] = total, total * point[d] * nodes[j, d] + TIP
     for e in range(len(partners)):
         half_sinh = math.sqrt(distance[e] * (1 + distance[e]))
