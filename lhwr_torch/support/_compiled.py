@@ -41,10 +41,11 @@ def _imports_checksum(function: Callable[..., Any]) -> int:
     return zlib.crc32(b"\n".join(parts))
 
 
-@compiled(inline="always")
+@compiled(fastmath=False, forceinline=True)
 def square(value: float) -> float:
     """Kernels use this in place of ``**``, which numba compiles once in a process, with the first caller's options.
 
-    Its rounding would depend on which kernel came first, and one seed would give two embeddings.
+    Its rounding would depend on which kernel came first, and one seed would give two embeddings. This product is
+    rounded alike in every kernel.
     """
     return value * value
