@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from ..support._atomic import staged
+from ..support._atomic import staged_file
 from ._labels import LABEL_BUILDERS, label_parts
 
 FORMAT = 2
@@ -41,7 +41,7 @@ Builders = Mapping[str, Callable[..., Any]]
 def write_archive(path: Path, content: dict[str, Any], describe: Describer) -> None:
     arrays: list[np.ndarray] = []
     document = {"library": _NAME, "format": FORMAT, "content": _encoded(content, arrays, describe)}
-    with staged(path.parent) as scratch, zipfile.ZipFile(scratch / path.name, "w") as archive:
+    with staged_file(path) as scratch, zipfile.ZipFile(scratch, "w") as archive:
         archive.writestr(zipfile.ZipInfo(_DOCUMENT), json.dumps(document, allow_nan=False))
         for i, array in enumerate(arrays):
             with archive.open(zipfile.ZipInfo(f"{i}.npy"), "w", force_zip64=True) as file:

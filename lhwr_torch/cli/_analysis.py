@@ -18,7 +18,6 @@ from ..representation._embedding import Embedding
 from ..results._labels import group_codes, group_sizes, reference_position
 from ..results._summary import answer_text, coefficient_spread, details_text
 from ..saving._files import MODEL_FILE, save_result
-from ..support._atomic import staged
 from ..support._messages import collected_warnings
 from ..validation._compare import compare
 from ..validation._cross_fit import CrossFit, Plan
@@ -144,26 +143,23 @@ def compare_geometries(
 
 
 def write_analysis(analysis: Analysis, folder: Path) -> list[str]:
-    """Write the result files, and return their names."""
+    """Write the result files into a scratch folder, and return its names. Each needs a line in ``_outputs.FIT``."""
     ids, crossed, groups = analysis.study.ids, analysis.crossed, analysis.findings.groups
-    with staged(folder, outdated=["cross_fit.csv", "groups.csv", "group_differences.csv", "influence.csv"]) as scratch:
-        write_csv(by_id(ids, analysis.intervals), scratch / "coefficients.csv")
-        write_json(_summary(analysis), scratch / "summary.json")
-        save_result(analysis.fit.internal, scratch / MODEL_FILE, workflow(analysis.study, analysis.interval_options))
-        page = render(analysis.findings, analysis.study.recipe.formula_text, ids.tolist())
-        (scratch / "report.html").write_text(page, "utf-8")
-        if groups is not None:
-            write_csv(groups.table(), scratch / "groups.csv")
-        if groups is not None and groups.differences is not None:
-            write_csv(groups.differences.reset_index(), scratch / "group_differences.csv")
-        if analysis.influence is not None:
-            write_csv(analysis.influence.links, scratch / "influence.csv")
-        if crossed is not None:
-            columns = [crossed.folds, analysis.fit.internal.rows.y.rename("observed"), crossed.predictions]
-            write_csv(
-                by_id(ids, pd.concat([c.reset_index(drop=True) for c in columns], axis=1)), scratch / "cross_fit.csv"
-            )
-        return sorted(path.name for path in scratch.iterdir())
+    write_csv(by_id(ids, analysis.intervals), folder / "coefficients.csv")
+    write_json(_summary(analysis), folder / "summary.json")
+    save_result(analysis.fit.internal, folder / MODEL_FILE, workflow(analysis.study, analysis.interval_options))
+    page = render(analysis.findings, analysis.study.recipe.formula_text, ids.tolist())
+    (folder / "report.html").write_text(page, "utf-8")
+    if groups is not None:
+        write_csv(groups.table(), folder / "groups.csv")
+    if groups is not None and groups.differences is not None:
+        write_csv(groups.differences.reset_index(), folder / "group_differences.csv")
+    if analysis.influence is not None:
+        write_csv(analysis.influence.links, folder / "influence.csv")
+    if crossed is not None:
+        columns = [crossed.folds, analysis.fit.internal.rows.y.rename("observed"), crossed.predictions]
+        write_csv(by_id(ids, pd.concat([c.reset_index(drop=True) for c in columns], axis=1)), folder / "cross_fit.csv")
+    return sorted(path.name for path in folder.iterdir())
 
 
 def by_id(ids: pd.Series, table: pd.DataFrame) -> pd.DataFrame:

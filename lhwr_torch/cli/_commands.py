@@ -12,8 +12,9 @@ from typing import Annotated, Any
 import typer
 
 from .. import __version__
-from ..support._atomic import check_folder
+from ..support._atomic import is_open_as
 from . import _options as o
+from ._outputs import COMPARISON, COORDINATES, DEMO, EMBEDDING, FIT, PREDICTIONS, ResultFolder, check_output
 from ._printing import say, say_notes
 
 _METRICS = "lorentz,tangent,poincare_euclidean"
@@ -27,6 +28,11 @@ def main(arguments: Sequence[str] | None = None) -> None:
     except (ValueError, OSError) as error:
         say(f"lhwr: {error}", sys.stderr)
         raise SystemExit(1) from None
+
+
+def _apart_from(out: Path) -> Any:
+    """Where to say what was done, so that it does not run into an output such as /dev/stdout."""
+    return sys.stderr if is_open_as(out, 1) else sys.stdout
 
 
 @app.callback(invoke_without_command=True)
@@ -47,15 +53,16 @@ def demo(
     from ._recipe import Recipe
     from ._study import read_study
 
-    with tempfile.TemporaryDirectory() as scratch:
-        folder = out or Path(scratch)
+    with tempfile.TemporaryDirectory() if out is None else ResultFolder(out, DEMO).writing() as scratch:
+        folder = Path(scratch)
         beta = write_example(folder, seed)
         recipe = Recipe.of("y ~ x", "node", -1.0, seed, {"edges": folder / "edges.csv"})
         study = read_study(folder / "nodes.csv", recipe, o.reading(None, None))
         analysis = analyse(study, {}, {"level": 0.95, "method": "total", "errors": "iid"})
         say(f"{analysis.summary()}\n\n{coverage(analysis, beta)}")
-        if out is not None:
-            say(f"\nWrote nodes.csv, edges.csv, {', '.join(write_analysis(analysis, out))} to {out}")
+        names = [] if out is None else write_analysis(analysis, folder)
+    if names:
+        say(f"\nWrote {', '.join(names)} to {out}")
 
 
 @app.command()
@@ -111,7 +118,9 @@ def fit(
     from ._recipe import Recipe
     from ._study import read_study
 
-    check_folder(out)
+    extras = {"folds": folds, "by": by, "reference": reference, "influence": influence}
+    given = [option for option, value in extras.items() if value is not None]
+    results = ResultFolder(out, FIT, [table, edges, tree, embedding], given)
     check_interval_options(level, method, errors)
     where = {"edges": edges, "tree": tree, "embedding": embedding, "hierarchy": hierarchy, "features": features}
     where |= {"lorentz": lorentz, "poincare": poincare, "coordinates": coordinates}
@@ -128,7 +137,8 @@ def fit(
     study = read_study(table, recipe, o.reading(encoding, decimal, sheet, tree_index), by=by)
     interval_options = {"level": level, "method": method, "errors": errors}
     analysis = analyse(study, options, interval_options, folds and o.fold_count(folds), n_jobs, influence, reference)
-    names = write_analysis(analysis, out)
+    with results.writing() as scratch:
+        names = write_analysis(analysis, scratch)
     say(f"{analysis.summary()}\n\nWrote {', '.join(names)} to {out}")
 
 
@@ -150,13 +160,15 @@ def predict(
     from ._analysis import by_id
     from ._prediction import predict_table
 
+    if out is not None:
+        check_output(out, PREDICTIONS, [model, table, edges, tree])
     reading = o.reading(encoding, decimal, sheet, tree_index)
     ids, predictions, notes = predict_table(model, table, {"edges": edges, "tree": tree}, reading, level)
     if out is None:
         say(str(write_csv(by_id(ids, predictions), None)).removesuffix("\n"))
     else:
         write_table(by_id(ids, predictions), out)
-        say(f"Wrote {out}")
+        say(f"Wrote {out}", _apart_from(out))
     say_notes(notes, sys.stderr)
 
 
@@ -190,7 +202,8 @@ def embed(
     from ._analysis import by_id
     from ._recipe import graph_embedder
 
-    check_folder(out.parent)
+    as_table = out.suffix.lower() == ".csv"
+    check_output(out, COORDINATES if as_table else EMBEDDING, [edges])
     options: dict[str, Any] = {"dim": o.dimension(dim, tree), "objective": objective, "uncertainty": uncertainty}
     options |= {"restarts": restarts, "draws": draws}
     first_stage = graph_embedder(curvature, embedder, seed=seed, n_jobs=n_jobs, **options)
@@ -199,13 +212,14 @@ def embed(
     reading = o.reading(encoding, decimal)
     source = read_tree_file(edges, tree_index, encoding) if tree else read_edges(edges, reading, weight)
     result = first_stage.fit(source)
-    if out.suffix.lower() == ".csv":
+    if as_table:
         write_table(by_id(pd.Series(result.nodes, name="node"), pd.DataFrame(result.z.numpy()).add_prefix("z")), out)
     else:
         result.save(out)
-    say(f"Embedded {len(result.nodes)} nodes and {result.info['n_links']} links: {result.info['description']}")
-    say_notes(result.info["notes"])
-    say(f"Wrote {out}")
+    stream = _apart_from(out)
+    say(f"Embedded {len(result.nodes)} nodes and {result.info['n_links']} links: {result.info['description']}", stream)
+    say_notes(result.info["notes"], stream)
+    say(f"Wrote {out}", stream)
 
 
 @app.command()
@@ -253,7 +267,7 @@ def compare(
     from ._study import read_study
 
     if out is not None:
-        check_folder(out)
+        check_output(out / "comparison.csv", COMPARISON, [table, edges, tree, embedding])
     where = {"edges": edges, "tree": tree, "embedding": embedding, "hierarchy": hierarchy, "features": features}
     where |= {"lorentz": lorentz, "poincare": poincare}
     first_stage: dict[str, Any] = {

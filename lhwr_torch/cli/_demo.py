@@ -7,7 +7,6 @@ import pandas as pd
 
 from .. import simulate
 from ..io._results import write_csv
-from ..support._atomic import staged
 from ._analysis import Analysis
 
 _NODES, _RADIUS, _R0, _T, _NOISE = 500, 2.5, 1.0, 0.3, 0.3
@@ -21,9 +20,8 @@ def write_example(folder: Path, seed: int) -> np.ndarray:
     x = rng.standard_normal(_NODES)
     y = beta[:, 0] + beta[:, 1] * x + _NOISE * rng.standard_normal(_NODES)
     nodes = {"node": range(_NODES), "x": x, "y": y, "true_intercept": beta[:, 0], "true_slope": beta[:, 1]}
-    with staged(folder) as scratch:
-        write_csv(pd.DataFrame(nodes), scratch / "nodes.csv")
-        write_csv(pd.DataFrame(graph.edges, columns=["source", "target"]), scratch / "edges.csv")
+    write_csv(pd.DataFrame(nodes), folder / "nodes.csv")
+    write_csv(pd.DataFrame(graph.edges, columns=["source", "target"]), folder / "edges.csv")
     return beta
 
 

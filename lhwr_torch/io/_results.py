@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from ..support._atomic import staged
+from ..support._atomic import staged_file
 from ._numbers import number
 
 
@@ -20,8 +20,8 @@ def write_csv(table: pd.DataFrame, path: Path | None) -> str | None:
 
 def write_table(table: pd.DataFrame, path: Path) -> None:
     """As CSV, whole or not at all."""
-    with staged(path.parent) as scratch:
-        write_csv(table, scratch / path.name)
+    with staged_file(path) as scratch:
+        write_csv(table, scratch)
 
 
 def _inert(cell: Any) -> Any:

@@ -15,7 +15,7 @@ from ..diagnostics._null import why_not_gaussian
 from ..model._fit import Fit
 from ..results._family_words import family_in_words
 from ..results._summary import coefficient_spread, scales_in_words, settings_in_words, statistics_in_words
-from ..support._atomic import check_folder, staged
+from ..support._atomic import check_file, staged_file
 from ..support._messages import collected_warnings
 from ..validation._cross_fit import CrossFit
 from ._findings import Findings, KernelDiagnostics
@@ -40,11 +40,11 @@ def write_report(
     """
     if cross_fit is not None and not cross_fit.coef.index.equals(fit.coef.index):
         raise ValueError("cross_fit holds other rows than the fit. Pass the same X and y to both.")
-    check_folder(Path(path).parent)
+    check_file(Path(path))
     title = f"{fit.internal.rows.y.name or 'y'} ~ {' + '.join(map(str, fit.coef.columns))}"
     text = render(Findings.of(fit, cross_fit, groups, [], seed, interval_options), title, fit.coef.index.tolist())
-    with staged(Path(path).parent) as scratch:
-        (scratch / Path(path).name).write_text(text, "utf-8")
+    with staged_file(Path(path)) as scratch:
+        scratch.write_text(text, "utf-8")
 
 
 def render(findings: Findings, title: str, ids: Sequence[Any]) -> str:
