@@ -8,7 +8,7 @@ import pandas as pd
 from ..estimators._field import FieldEstimator
 from ..inputs._design import INTERCEPT
 from ..inputs._row_numbers import BY_ROW_NUMBER, met_by_row_number
-from ..support._messages import wrapped
+from ..support._messages import printable, wrapped
 from ..support._notes import Caveat, Ranked, Risk, ranked, with_caveats
 from ._alternatives import Comparison
 from ._family_words import family_in_words, family_notes
@@ -33,6 +33,9 @@ _OWN_POINTS = (
 
 class Summary(str):
     """Text that shows as it reads, in a console and in a notebook."""
+
+    def __new__(cls, text: str) -> "Summary":
+        return super().__new__(cls, printable(text))
 
     def __repr__(self) -> str:
         return str(self)
@@ -68,7 +71,7 @@ def details_text(
     result: Result, comparison: Comparison, notes: Ranked, more_facts: Mapping[str, str] = {}
 ) -> list[str]:
     facts = {**settings_in_words(result), **more_facts, **statistics_in_words(result, comparison)}
-    spread = coefficient_spread(result).to_string(float_format="{:.6g}".format)
+    spread = coefficient_spread(result).rename(printable).to_string(float_format="{:.6g}".format)
     sections = {
         "Details": [wrapped(text, f"{label:<11}") for label, text in facts.items()],
         "Local coefficients over the rows, beside the global fit": [spread],
@@ -133,7 +136,7 @@ def scales_in_words(result: Result) -> dict[str, str]:
             text = f"sd {sd:.3g}; similar over about {count} row(s) ({share})"
         if node_sd > 0:
             text += f"; unrelated to the locations, sd {node_sd:.3g} between nodes (or uneven noise)"
-        words[str(term)] = text
+        words[printable(str(term))] = text
     return words
 
 

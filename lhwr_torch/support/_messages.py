@@ -1,6 +1,7 @@
 """The shared wording of errors and warnings."""
 
 import difflib
+import re
 import textwrap
 import warnings
 from collections.abc import Collection, Iterable, Iterator
@@ -13,6 +14,8 @@ from traceback import walk_stack
 from typing import Any
 
 _WIDTH = 100
+# Control characters but for the tab and the line feed, and the marks that turn the direction of the text after them.
+_CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 
 _LIBRARIES = {"lhwr_torch", "lhwr_embeddings", "torch", "contextlib"}
 _collector: ContextVar[list[str] | None] = ContextVar("collector", default=None)
@@ -36,7 +39,7 @@ def warn(message: str) -> None:
         return
     packages = (frame.f_globals.get("__name__", "").split(".")[0] for frame, _ in walk_stack(currentframe()))
     depth = next((i for i, package in enumerate(packages) if package not in _LIBRARIES), 0)
-    warnings.warn(message, stacklevel=depth + 1)
+    warnings.warn(printable(message), stacklevel=depth + 1)
 
 
 def warn_once_each(messages: Iterable[str]) -> None:
@@ -68,7 +71,15 @@ def check_count(argument: str, value: Any, least: int = 1) -> int:
     return int(value)
 
 
+def printable(text: Any) -> Any:
+    """With the characters that a terminal would obey written as Python writes them. Only text is changed."""
+    if not isinstance(text, str) or not _CONTROL.search(text):
+        return text
+    return _CONTROL.sub(lambda found: repr(found[0])[1:-1], text)
+
+
 def wrapped(text: str, prefix: str) -> str:
+    text, prefix = printable(text), printable(prefix)
     return textwrap.fill(
         text, _WIDTH, initial_indent=prefix, subsequent_indent=" " * len(prefix), break_on_hyphens=False
     )
