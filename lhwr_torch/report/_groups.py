@@ -10,7 +10,7 @@ import pandas as pd
 from ..model._fit import Fit
 from ..results._labels import group_codes, group_sizes
 from ..results._verdict import ALPHA
-from ..support._messages import wrapped
+from ..support._messages import printable, wrapped
 from ..support._notes import Caveat, Risk
 from ._numbers import interval_in_words
 
@@ -107,7 +107,7 @@ class Groups:
         columns = [pd.Series(sizes.to_numpy(), labels, name="rows")]
         for term in terms:
             words = [interval_in_words(*values) for values in self._intervals(term, sizes)]
-            columns.append(pd.Series(words, labels, name=term))
+            columns.append(pd.Series(words, labels, name=printable(term)))
         table = pd.concat(columns, axis=1).to_string(line_width=100)
         heading = f"Mean coefficients by {self.name}, with {100 * level:g}% intervals"
         lines = [heading, *textwrap.wrap(self.extent_in_words(_PRINTED), 100), table]
@@ -185,5 +185,5 @@ def _split_terms(x: pd.DataFrame, codes: Annotated[np.ndarray, "n"]) -> list[Any
 
 
 def _shortened(group: Any) -> str:
-    text = " ".join(str(group).split())
+    text: str = printable(" ".join(str(group).split()))
     return text if len(text) <= _LABEL_WIDTH else f"{text[: _LABEL_WIDTH - 3]}..."
