@@ -1,4 +1,4 @@
-"""Describe what a program can rely on. ``surface-0.1.0.json`` is this description of commit 24aa834."""
+"""Describe what a program can rely on. Each ``surface-*.json`` is what a released commit had of this description."""
 
 import contextlib
 import dataclasses
@@ -12,6 +12,7 @@ import typer
 
 import lhwr_embeddings
 import lhwr_torch as lh
+from lhwr_torch import internal
 from lhwr_torch.cli import _commands, main
 from tests import examples
 
@@ -19,7 +20,11 @@ from tests import examples
 def parameters(function):
     """Each argument's name, kind and default, in order."""
     listed = inspect.signature(function).parameters.values()
-    return [[p.name, p.kind.name, None if p.default is p.empty else repr(p.default)] for p in listed]
+    return [[p.name, p.kind.name, None if p.default is p.empty else described(p.default)] for p in listed]
+
+
+def described(default):
+    return "an object" if " at 0x" in repr(default) else repr(default)
 
 
 def signatures():
@@ -34,6 +39,9 @@ def signatures():
         result[name] = parameters(value) if built_by_users else []
         if inspect.isclass(value):
             result |= members(name, value)
+    for name in internal.__all__:
+        value = getattr(internal, name)
+        result[f"internal.{name}"] = parameters(value) if inspect.isfunction(value) else []
     return result
 
 
@@ -89,8 +97,11 @@ def outputs(folder):
         "joint_law": lh.theory.joint_law([[1.0]], [[1.0]]),
         "layer state": sorted(lh.LHWR(radius=1.0).state_dict()),
     }
-    X.assign(y=y, u=features[0], v=features[1]).rename_axis("node").to_csv(folder / "nodes.csv")
+    groups = (features[0] > 0).map({False: "west", True: "east"})
+    X.assign(y=y, u=features[0], v=features[1], g=groups).rename_axis("node").to_csv(folder / "nodes.csv")
     nx.to_pandas_edgelist(graph).to_csv(folder / "edges.csv", index=False)
+    found |= {f"local {name}": value for name, value in tables_of_any_fit(fit, X, embedding, groups).items()}
+    found |= field_outputs(X, y, graph, embedding, groups) | field_files(folder)
     common = folder / "nodes.csv", "--id", "node", "--formula", "y ~ a", "--features", "u + v", "--folds", 2
     run("fit", *common, "--out", folder)
     run("compare", *common, "--out", folder)
@@ -102,6 +113,43 @@ def outputs(folder):
     found |= {f"summary.json {key}": sorted(summary[key]) for key in ("left_out", "settings", "cross_fit")}
     found |= {"summary.json": sorted(summary), "summary.json coefficients": summary["coefficients"]["a"]}
     return {name: labels(value) for name, value in found.items()}
+
+
+def tables_of_any_fit(fit, X, embedding, groups):
+    found = {name: getattr(fit, name) for name in ("coef", "fitted", "residuals", "stats")}
+    found |= {name: getattr(fit, name)() for name in ("intervals", "variation", "alternatives")}
+    found |= {name: getattr(fit, name)(X, embedding) for name in ("predict", "prediction_intervals")}
+    return found | {"averages": fit.averages(groups), "differences": fit.averages(groups, "east")}
+
+
+def field_outputs(X, y, graph, embedding, groups):
+    field = lh.fit(X, y, embedding, estimator="field")
+    binary = lh.fit(X, y > y.median(), embedding, estimator="field", family="binomial")
+    found = {f"field {name}": value for name, value in tables_of_any_fit(field, X, embedding, groups).items()}
+    found |= {f"binary {name}": value for name, value in tables_of_any_fit(binary, X, embedding, groups).items()}
+    model = lhwr_embeddings.LinkModel(graph, start=embedding)
+    return found | {
+        "binary compare": lh.compare(X, y > y.median(), embedding, folds=2, family="binomial", k=19),
+        "link_influence": lhwr_embeddings.link_influence(field, graph, "a"),
+        "distance info": sorted(lhwr_embeddings.LorentzEmbedder(objective="distance").fit(nx.path_graph(5)).info),
+        "link model info": sorted(model.embedding().info),
+        "link model state": sorted(model.state_dict()),
+    }
+
+
+def field_files(folder):
+    out = folder / "field"
+    table = folder / "nodes.csv", "--id", "node", "--formula", "y ~ a", "--by", "g", "--reference", "east"
+    run("fit", *table, "--edges", folder / "edges.csv", "--estimator", "field", "--influence", "a", "--out", out)
+    names = "coefficients.csv", "groups.csv", "group_differences.csv", "influence.csv"
+    summary = json.loads((out / "summary.json").read_text("utf-8"))
+    found = {f"field {name}": pd.read_csv(out / name) for name in names}
+    found |= {f"field summary.json {key}": sorted(summary[key]) for key in ("settings", "left_out_rmse")}
+    return found | {
+        "field files": sorted(path.name for path in out.iterdir()),
+        "field summary.json": sorted(summary),
+        "field summary.json variation": summary["variation"]["a"],
+    }
 
 
 def run(*arguments):

@@ -1,20 +1,30 @@
-"""A program written against release 0.1.0 keeps working."""
+"""A program written against a released commit keeps working."""
 
 import json
 from pathlib import Path
 
+import pytest
+
 from tests.released import surface
 
-RELEASED = json.loads((Path(__file__).parent / "surface-0.1.0.json").read_text("utf-8"))
+
+@pytest.fixture(params=["surface-0.1.0.json", "surface-50ecff9.json"])
+def released(request):
+    return json.loads((Path(__file__).parent / request.param).read_text("utf-8"))
+
+
+@pytest.fixture(scope="module")
+def outputs(tmp_path_factory):
+    return surface.outputs(tmp_path_factory.mktemp("outputs"))
 
 
 def positional(parameters):
     return [name for name, kind, _ in parameters if kind.startswith("POSITIONAL")]
 
 
-def test_every_name_keeps_its_arguments_their_order_and_their_defaults():
+def test_every_name_keeps_its_arguments_their_order_and_their_defaults(released):
     present = surface.signatures()
-    for name, old in RELEASED["signatures"].items():
+    for name, old in released["signatures"].items():
         new = present[name]
         assert positional(new)[: len(positional(old))] == positional(old), name
         assert all(parameter in new for parameter in old), name
@@ -22,16 +32,15 @@ def test_every_name_keeps_its_arguments_their_order_and_their_defaults():
         assert all(default is not None or kind.startswith("VAR") for _, kind, default in added), name
 
 
-def test_every_command_keeps_its_flags_and_their_defaults():
+def test_every_command_keeps_its_flags_and_their_defaults(released):
     present = surface.flags()
-    for command, old in RELEASED["flags"].items():
+    for command, old in released["flags"].items():
         assert [flag for flag in old if flag not in present[command]] == [], command
         assert [flag for flag in present[command] if flag[1]] == [flag for flag in old if flag[1]], command
 
 
-def test_every_table_keeps_its_columns_in_order_and_every_record_its_keys(tmp_path):
-    present = surface.outputs(tmp_path)
-    for name, old in RELEASED["outputs"].items():
+def test_every_table_keeps_its_columns_in_order_and_every_record_its_keys(released, outputs):
+    for name, old in released["outputs"].items():
         is_table = old[0].startswith("index ")
-        kept = present[name][: len(old)] if is_table else [label for label in present[name] if label in old]
+        kept = outputs[name][: len(old)] if is_table else [label for label in outputs[name] if label in old]
         assert kept == old, name
