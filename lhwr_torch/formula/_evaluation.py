@@ -2,6 +2,7 @@
 
 import ast
 import operator
+import unicodedata
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -36,6 +37,7 @@ _OPERATORS: dict[type, Any] = {
     ast.Gt: operator.gt,
     ast.GtE: operator.ge,
 }
+_LIST_LEVELS = "List the levels instead, as in I(g %in% c('a', 'b'))."
 
 
 class Evaluation:
@@ -149,9 +151,10 @@ class Evaluation:
                 self.check_occurs(node, values, other)
             elif self.fitting and not values.categories.is_monotonic_increasing:
                 raise ValueError(
-                    f"Text is compared alphabetically, but {ast.unparse(node)} has an order of its own. "
-                    "List the levels instead, as in I(g %in% c('a', 'b'))."
+                    f"Text is compared alphabetically, but {ast.unparse(node)} has an order of its own. " + _LIST_LEVELS
                 )
+        if not isinstance(first, np.ndarray) and not isinstance(sign, ast.Eq | ast.NotEq):
+            _check_alphabetical(_plain(first), sign, _plain(second))
         return _OPERATORS[type(sign)](*_by_row(left, _plain(first), _plain(second)))
 
     def check_occurs(self, node: ast.expr, values: Value, wanted: Value) -> None:
@@ -176,6 +179,20 @@ def _check_alike(left: ast.expr, first: Value, right: ast.expr, second: Value) -
             f"{ast.unparse(text)} is text and {ast.unparse(number)} is a number, so they cannot be compared. "
             "Put a value in quotes if its column holds text, and only then."
         )
+
+
+def _check_alphabetical(first: np.ndarray, sign: ast.cmpop, second: np.ndarray) -> None:
+    """Python puts "Zebra" before "m", and R's order depends on the locale, so only what both agree on is computed."""
+    compare = _OPERATORS[type(sign)]
+    for one, other in dict.fromkeys(np.broadcast(first, second)):
+        if compare(one, other) != compare(_letters(one), _letters(other)):
+            raise ValueError(
+                f"Whether {one!r} comes before {other!r} depends on how capitals and accents are sorted. {_LIST_LEVELS}"
+            )
+
+
+def _letters(text: object) -> str:
+    return "".join(c for c in unicodedata.normalize("NFKD", str(text).casefold()) if not unicodedata.combining(c))
 
 
 def _by_row(node: ast.expr, first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

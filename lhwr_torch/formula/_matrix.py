@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Iterator
+from itertools import combinations
 from typing import Annotated, Any
 
 import numpy as np
@@ -11,9 +12,10 @@ from formulaic.transforms import TRANSFORMS
 
 from ..support._messages import some, warn
 from ._evaluation import Evaluation, States
+from ._expansion import MAX_TERMS
 from ._factors import Levels, Numbers
 from ._rows import refuse_values, row_noun
-from ._terms import MAX_TERMS, STAND_IN, Terms
+from ._terms import STAND_IN, Terms
 
 _INTERCEPT = "Intercept"
 _CODED_NAME = re.compile(rf"({STAND_IN.pattern})(?:\[(T\.)?(\d+)\])?")
@@ -116,13 +118,20 @@ class Matrix:
         return f"{name}[{treatment or ''}{self._trained[stand_in].labels[int(position)]}]"
 
     def _check_width(self) -> None:
-        width = 0
+        """A term spans the contrasts of each subset of its categories, and shares them with other terms."""
+        sizes = {name: len(value.labels) or 1 for name, value in self._trained.items()}
+        contrasted = {name for name, levels in self._levels.items() if levels.spans_intercept}
+        widths: dict[frozenset[str], int] = {}
         for product in self._terms.products:
             term = ":".join(self._terms.factors[name].name for name in product)
             if sum(name in self._levels for name in product) > _MAX_CROSSED:
                 raise ValueError(f"{term} crosses more than {_MAX_CROSSED} categories. Use fewer interactions.")
-            width += math.prod(len(self._trained[name].labels) or 1 for name in product)
-            if width > MAX_TERMS:
+            crossed = contrasted.intersection(product)
+            for count in range(len(crossed) + 1):
+                for absent in combinations(crossed, count):
+                    part = frozenset(product).difference(absent)
+                    widths[part] = math.prod(sizes[name] - (name in contrasted) for name in part)
+            if sum(widths.values()) > MAX_TERMS:
                 raise ValueError(
                     f"With {term}, the formula gives more than {MAX_TERMS} columns. Is a column of ids or of "
                     "mistyped numbers taken as categories? Remove it, or use fewer interactions."

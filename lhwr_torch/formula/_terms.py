@@ -1,6 +1,6 @@
 """Read the two sides of a formula as terms.
 
-formulaic expands ``*``, ``:``, ``/`` and ``^``. It sees only a stand-in for each factor, never the user's text.
+``*``, ``:``, ``/`` and ``^`` expand as in R. formulaic sees only a stand-in for each factor, never the user's text.
 """
 
 import ast
@@ -12,6 +12,7 @@ import formulaic
 from formulaic.errors import FormulaicError
 from formulaic.parser import DefaultFormulaParser
 
+from ._expansion import expand
 from ._expressions import parse_expression
 from ._factors import Factor
 from ._tokens import BACKTICKS, END, Token, after_closing
@@ -20,8 +21,6 @@ STAND_IN = re.compile(r"factor_\d+")
 _SIGNS = ("+", "-")
 _PRODUCTS = ("*", ":", "/")
 _POWERS = ("^", "**")
-# Each * doubles the terms, so a short formula can ask for billions.
-MAX_TERMS = 2000
 
 
 @dataclass(frozen=True)
@@ -46,8 +45,8 @@ def read_terms(tokens: list[Token], intercept: bool) -> Terms:
     _check_order(pieces, factors)
     text = " ".join(pieces if intercept else ["0", "+", *pieces])
     try:
-        _check_size(DefaultFormulaParser().get_ast(text))
-        structure = formulaic.Formula(text)
+        expanded = expand(DefaultFormulaParser().get_ast(text))
+        structure = formulaic.Formula([":".join(term) or "1" for term in expanded])
     except (FormulaicError, TypeError):
         raise ValueError("Its operators do not combine into terms. Put arithmetic in I(...).") from None
     products = [[factor.expr for factor in term.factors if factor.expr in factors] for term in structure]
@@ -132,29 +131,3 @@ def _check_intercept(before: str, number: str, after: str, depth: int) -> None:
         )
     if depth and (number == "0" or before == "-"):
         raise ValueError("To drop the intercept, write - 1 outside all brackets. Put arithmetic in I(...).")
-
-
-def _check_size(tree: Any) -> None:
-    """Bound the number of terms before they are expanded. A long sum is a deep tree, so this does not recurse."""
-    nodes = [tree]
-    for node in nodes:
-        nodes.extend(getattr(node, "args", ()))
-    counts: dict[int, int] = {}
-    for node in reversed(nodes):
-        parts = [counts[id(part)] for part in getattr(node, "args", ())]
-        counts[id(node)] = _count(node, parts) if parts else 1
-        if counts[id(node)] > MAX_TERMS:
-            raise ValueError(f"It expands to more than {MAX_TERMS} terms or products. Use fewer interactions.")
-
-
-def _count(node: Any, parts: list[int]) -> int:
-    symbol = node.operator.symbol
-    if symbol in _POWERS:
-        # Even a single term is copied once for each degree.
-        degree = min(float(node.args[1].token), MAX_TERMS)
-        return max(parts[0], 2) ** int(degree)
-    if symbol == ":":
-        return parts[0] * parts[1]
-    if symbol == "*":
-        return parts[0] * parts[1] + sum(parts)
-    return sum(parts)

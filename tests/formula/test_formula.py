@@ -1,3 +1,5 @@
+from itertools import combinations, product
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -90,3 +92,47 @@ def test_an_error_names_a_line_or_a_row(index, where):
         Formula("log(y - 1) ~ 1").response(data)
     with pytest.raises(ValueError, match=f"is inf on {where},"):
         Formula("y ~ I(1 / (y - 1))").terms(data)
+
+
+@pytest.mark.parametrize(
+    ("terms", "names"),
+    [
+        ("(1 + a) * b", ["a", "b", "a:b"]),
+        ("(1 + a) * (1 + b)", ["a", "b", "a:b"]),
+        ("(1 + a):b", ["a:b"]),
+        ("(1 + a) / b", ["a", "a:b"]),
+        ("a / (1 + b)", ["a", "a:b"]),
+        ("(1 + a + b)^2", ["a", "b", "a:b"]),
+        ("(a + b)^40", ["a", "b", "a:b"]),
+        ("(a + b) / p - b:a:p + t:a", ["a", "b", "t:a"]),
+    ],
+)
+def test_terms_expand_as_in_r(terms, names, data):
+    formula = Formula(f"y ~ {terms}")
+    expected = pd.DataFrame({name: data[name.split(":")].prod(axis=1) for name in names})
+    assert formula.intercept
+    pd.testing.assert_frame_equal(formula.terms(data), expected)
+
+
+def test_a_full_power_gives_each_product_once(data):
+    terms = Formula("y ~ (a + b + p + t + log(p))^5").terms(data)
+    data["log(p)"] = np.log(data.p)
+    subsets = [part for size in range(1, 6) for part in combinations(["a", "b", "p", "t", "log(p)"], size)]
+    assert list(terms) == list(map(":".join, subsets))
+    np.testing.assert_allclose(terms, np.column_stack([data[list(part)].prod(axis=1) for part in subsets]))
+
+
+def test_crossed_categories_are_held_to_the_columns_that_they_give():
+    cells = pd.DataFrame(product("pqrs", repeat=5), columns=list("abcde"), dtype=object)
+    assert Formula("y ~ (a + b + c + d + e)^5").terms(cells[::41]).shape[1] == 4**5 - 1
+
+
+@pytest.mark.parametrize(("word", "term"), [("Zebra", "g < 'm'"), ("éland", "'m' >= g"), ("ant", "g > 'M'")])
+def test_text_is_compared_alphabetically_or_not_at_all(word, term):
+    formula = Formula(f"y ~ I({term})")
+    training = pd.DataFrame({"g": ["Bee", "yak"]}, dtype=object)
+    assert formula.terms(training).squeeze().tolist() == ([0, 1] if "M" in term else [1, 0])
+    new = pd.DataFrame({"g": [word, "yak"]}, dtype=object)
+    for trained in (None, training):
+        with pytest.raises(ValueError, match=f"'{word}'.* capitals and accents"):
+            formula.terms(new, trained)
