@@ -17,7 +17,10 @@ class ColumnSource(Protocol):
     notes: list[str]  # what was left out, merged or guessed
 
     def text(self, name: str) -> pd.Series:
-        """The cells as text, empty where missing. A categorical column keeps the order of its levels."""
+        """The cells as text, empty where missing."""
+
+    def levels(self, name: str) -> list[str]:
+        """In their order, where the column is declared to be categorical. Otherwise none."""
 
     def is_numeric(self, name: str) -> bool: ...
 
@@ -37,7 +40,7 @@ def read_columns(
         if name not in verbatim and (name in numeric or source.is_numeric(name) or all(map(is_missing, text.unique()))):
             columns[name] = pd.Series(source.numbers(name), text.index)
             continue
-        columns[name] = read_levels(text, name, (), name in verbatim, source.notes)
+        columns[name] = read_levels(text, name, (), name in verbatim, source.notes, order=source.levels(name))
         if name not in verbatim:
             levels = some(columns[name].dropna().unique(), 8)
             remarks.append(f"Column {name!r} holds text, and enters as the categories {levels}.")
@@ -54,16 +57,14 @@ def training_columns(
 ) -> pd.DataFrame:
     """Those of the formula, some more that must hold ``numbers``, and ``others``. A binary response may hold labels."""
     responses = formula.response_columns
-    numeric = {*numbers, *([] if is_binary else responses)}
+    numeric = {*numbers, *([] if is_binary and not formula.has_trials else responses)}
     verbatim = formula.categorical - {*responses, *numbers, *others}
     may_hold_labels = formula.has_plain_response and (is_binary or not source.is_numeric(responses[0]))
     labels = _two_labels(source, responses[0]) if may_hold_labels else []
     if labels and not is_binary:
         raise ValueError(labels_need_binomial(repr(responses[0]), labels))
     if is_binary and labels == ["false", "true"]:  # as numbers, they would lose their spellings
-        of_response = read_levels(
-            source.text(responses[0]).astype(object), responses[0], (), False, source.notes, False
-        )
+        of_response = read_levels(source.text(responses[0]), responses[0], (), False, source.notes, False)
         of_response = of_response.to_frame(responses[0])
     else:
         of_response = read_columns(source, responses, numeric, verbatim, [])
@@ -89,5 +90,5 @@ def read_columns_like(
             columns[name] = pd.Series(source.numbers(name), text.index)
         else:
             known = list(training[name].unique())
-            columns[name] = read_levels(text.astype(object), name, known, name in verbatim, source.notes)
+            columns[name] = read_levels(text, name, known, name in verbatim, source.notes)
     return pd.DataFrame(columns)

@@ -40,6 +40,12 @@ class Factor:
             tree = arguments(tree)["x"]
         self._core = tree
 
+    @property
+    def column(self) -> str | None:
+        """The column that it is, as it stands or as categories."""
+        is_plain = isinstance(self._core, ast.Name) and (self._marks or self.name == self._core.id)
+        return self.uses[0][0] if is_plain else None
+
     def evaluate(self, rows: Evaluation) -> Numbers | Levels:
         values = rows.value(self._core)
         self._check_not_empty(rows)

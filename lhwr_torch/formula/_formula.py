@@ -3,9 +3,12 @@
 No part of a formula is run as Python, so one in a model file from someone else cannot run code.
 """
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
+from ..families._family import labels_need_binomial
 from ..support._messages import some, suggestion
 from ._evaluation import Evaluation
 from ._factors import Factor, Levels
@@ -13,6 +16,7 @@ from ._matrix import Matrix
 from ._rows import refuse_values
 from ._terms import Terms, read_response, read_terms
 from ._tokens import BACKTICKS, Token, tokenize
+from ._trials import Trials, is_cbind
 
 # How much of a long formula an error repeats.
 _SHOWN_CHARACTERS = 200
@@ -39,17 +43,41 @@ class Formula:
 
     @property
     def has_plain_response(self) -> bool:
-        """Whether it is a column as it stands."""
-        return self._response is not None and self.response_columns == [self._response.name]
+        """Whether it is a column, as it stands or in ``factor(...)``."""
+        return isinstance(self._response, Factor) and self._response.column is not None
 
-    def response(self, data: pd.DataFrame, may_be_labels: bool = False) -> pd.Series:
+    @property
+    def has_trials(self) -> bool:
+        return isinstance(self._response, Trials)
+
+    def implied_weights(self, given: Any) -> dict[str, str]:
+        """The expression of the option ``weights``, where ``cbind`` sets it. ``given`` is the user's own."""
+        if not isinstance(self._response, Trials):
+            return {}
+        if given is not None:
+            raise ValueError(
+                f"{self._response.name} makes the trials the weights. Leave out weights (--row-weights), or make the "
+                "share of successes the response and multiply the weights by the trials."
+            )
+        return {"weights": self._response.weights}
+
+    def response(self, data: pd.DataFrame, is_binary: bool = False) -> pd.Series:
         if self._response is None:
             raise ValueError(f"{self.text!r} has no response. Write one before a ~.")
         _check_columns(data, self.response_columns)
         name = self._response.name
-        if may_be_labels and self.has_plain_response and _holds(data[name]) == "text":
-            return data[name]
+        if isinstance(self._response, Trials):
+            if not is_binary:
+                raise ValueError(f"{name} counts successes and failures. Pass family='binomial' (--family binomial).")
+            return self._response.shares(data)
+        column = self._response.column
+        if is_binary and column is not None and _holds(data[column]) == "text":
+            return data[column]
         found = self._response.evaluate(Evaluation(data, {}, fitting=True))
+        if isinstance(found, Levels) and is_binary:
+            return pd.Series(found.values.rename_categories(found.labels), data.index, name=name)
+        if isinstance(found, Levels) and len(found.labels) == 2:
+            raise ValueError(labels_need_binomial(name, found.labels))
         if isinstance(found, Levels) or len(found.labels) > 1:
             kind = "categories" if isinstance(found, Levels) else "columns"
             raise ValueError(
@@ -83,7 +111,7 @@ class Formula:
         return Matrix(self._terms, training, fitting=False)
 
 
-def _read(text: str, response: bool) -> tuple[Factor | None, Terms]:
+def _read(text: str, response: bool) -> tuple[Factor | Trials | None, Terms]:
     sides: list[list[Token]] = [[]]
     for token in tokenize(text):
         if token.sign == "~":
@@ -95,10 +123,11 @@ def _read(text: str, response: bool) -> tuple[Factor | None, Terms]:
         raise ValueError(f"It is not of the form {example!r}. {BACKTICKS}")
     if not response:
         return None, read_terms(sides[0], intercept=False)
-    left = read_response(sides[0])
+    left = Trials(sides[0]) if is_cbind(sides[0]) else read_response(sides[0])
     terms = read_terms(sides[1], intercept=True)
+    itself = (left.column if isinstance(left, Factor) else None) or left.name
     for product in terms.products:
-        if [terms.factors[name].name for name in product] == [left.name]:
+        if [terms.factors[name].column or terms.factors[name].name for name in product] == [itself]:
             raise ValueError(f"The response {left.name} is also a term, and would explain itself. Remove the term.")
     return left, terms
 

@@ -37,10 +37,11 @@ class FrameColumns:
         column = self._column(name)
         codes, values = pd.factorize(column)
         # The code of a missing value is -1, which picks the last entry.
-        text = pd.Series(np.array([*map(_text, values), ""], object)[codes], column.index, dtype=object)
-        if not isinstance(column.dtype, pd.CategoricalDtype):
-            return text
-        return text.astype(pd.CategoricalDtype(list(dict.fromkeys([*map(_text, column.cat.categories), ""]))))
+        return pd.Series(np.array([*map(_text, values), ""], object)[codes], column.index, dtype=object)
+
+    def levels(self, name: str) -> list[str]:
+        column = self._column(name)
+        return list(map(_text, column.cat.categories)) if isinstance(column.dtype, pd.CategoricalDtype) else []
 
     def is_numeric(self, name: str) -> bool:
         column = self._column(name)

@@ -24,6 +24,7 @@ _OPTIONS: dict[str, tuple[str, ...]] = {
 _INSTEAD = {
     "offset": "Pass it as the option offset (--offset), as in offset='log(n)'.",
     "ifelse": "Multiply by the condition, as in I((x > 0) * a + (x <= 0) * b).",
+    "cbind": "It can only be the whole response, as in cbind(s, n - s) ~ a.",
     "c": "A list can only follow %in%, as in I(g %in% c('a', 'b')).",
 }
 

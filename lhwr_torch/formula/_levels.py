@@ -15,13 +15,19 @@ _WRITTEN_FOR_MISSING = {"NA", "N/A", "n/a", "NaN", "nan", "<NA>", "#N/A", "NULL"
 
 
 def read_levels(
-    text: pd.Series, name: str, known: Collection[str], verbatim: bool, notes: list[str], in_formula: bool = True
+    text: pd.Series,
+    name: str,
+    known: Collection[str],
+    verbatim: bool,
+    notes: list[str],
+    in_formula: bool = True,
+    order: Collection[str] = (),
 ) -> pd.Series:
     """Each cell's level, or NaN. Unless ``verbatim``, spellings that differ in case or a final full stop are merged.
 
-    A level takes its ``known`` spelling, or else the commonest.
+    A level takes its ``known`` spelling, or else the commonest. With an ``order``, the result is categorical.
     """
-    counts = text.astype(object).value_counts()
+    counts = text.value_counts()
     cells = [cell for cell in counts.index if cell != ""]
     missing = _missing_markers([cell for cell in cells if cell not in known], [*known, *cells])
     if missing:
@@ -43,10 +49,10 @@ def read_levels(
             + (f"Write C({name}) to keep them apart." if in_formula else "Rename them to keep them apart.")
         )
     values = pd.Series([levels.get(cell) for cell in text], text.index, dtype=object)
-    if not isinstance(text.dtype, pd.CategoricalDtype):
+    if not order:
         return values
-    order = dict.fromkeys(levels[level] for level in text.cat.categories if level in levels)
-    return values.astype(pd.CategoricalDtype(list(order)))
+    ordered = dict.fromkeys(levels[level] for level in [*order, *cells] if level in levels)
+    return values.astype(pd.CategoricalDtype(list(ordered)))
 
 
 def _level_key(cell: str, verbatim: bool) -> str:

@@ -21,7 +21,7 @@ class Grid:
     notes: list[str] = field(default_factory=list)
     typed: bool = False  # the file tells numbers from text, and its numbers are StoredNumber cells
     has_schema: bool = False  # line 0 holds the column names and every other line is data, so nothing is guessed
-    categorical: set[str] = field(default_factory=set)  # the columns that the file declares to be categories
+    categorical: dict[str, list[str]] = field(default_factory=dict)  # by column, the levels that the file declares
 
     def keep(self, wanted: list[bool]) -> None:
         self.rows = [row for row, flag in zip(self.rows, wanted, strict=True) if flag]

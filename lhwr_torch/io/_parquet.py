@@ -11,8 +11,8 @@ from ._cells import check_cells, trimmed, typed_cell
 _UNNAMED_INDEX = "__index_level_0__"  # what Arrow calls such an index when it stores its values
 
 
-def parquet_rows(data: bytes, path: Path) -> tuple[list[list[str]], set[str]]:
-    """The column names followed by the rows, and the names of the columns that are stored as categories."""
+def parquet_rows(data: bytes, path: Path) -> tuple[list[list[str]], dict[str, list[str]]]:
+    """The column names followed by the rows, and the levels of each column that is stored as categories."""
     from pyarrow import ArrowException, parquet, types
 
     try:
@@ -23,7 +23,7 @@ def parquet_rows(data: bytes, path: Path) -> tuple[list[list[str]], set[str]]:
         raise ValueError(f"{path} is a damaged or cut-off Parquet file ({error}). Copy it again.") from None
     metadata = table.schema.pandas_metadata or {}
     described = {column.get("field_name"): column for column in metadata.get("columns", ())}
-    columns, categorical = [], set()
+    columns, categorical = [], {}
     for name, column in zip(table.column_names, table.columns, strict=True):
         description = described.get(name, {})
         try:
@@ -31,8 +31,11 @@ def parquet_rows(data: bytes, path: Path) -> tuple[list[list[str]], set[str]]:
         except (OverflowError, ValueError) as error:
             raise ValueError(f"Column {name!r} of {path} cannot be read ({error}). Mend or drop it.") from None
         columns.append([trimmed(name), *map(typed_cell, values)])
-        if types.is_dictionary(column.type) or description.get("pandas_type") == "categorical":
-            categorical.add(trimmed(name))
+        if types.is_dictionary(column.type):
+            levels = [level for chunk in column.chunks for level in chunk.dictionary.to_pylist()]
+            categorical[trimmed(name)] = list(map(trimmed, levels))
+        elif description.get("pandas_type") == "categorical":  # Parquet keeps the order of text levels only
+            categorical[trimmed(name)] = list(map(trimmed, pd.Categorical(values).categories.to_numpy(object)))
     columns += _range_indexes(metadata, table.column_names, len(table))
     return [list(row) for row in zip(*columns, strict=True)], categorical
 

@@ -29,7 +29,7 @@ class Table:
     decimal: str | None
     notes: list[str]
     typed: bool = False  # these two are as in Grid
-    categorical: set[str] = field(default_factory=set)
+    categorical: dict[str, list[str]] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.cells)
@@ -48,6 +48,9 @@ class Table:
         if self.typed:
             self._check_computed(column)
         return self.cells[column]
+
+    def levels(self, name: str) -> list[str]:
+        return self.categorical.get(self.find(name) or "", [])
 
     def is_numeric(self, name: str) -> bool:
         return self.find(name) not in self.categorical and _mostly_numbers(self.text(name).unique()[:_SAMPLE])

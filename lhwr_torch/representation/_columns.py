@@ -1,6 +1,7 @@
 """Tables of numbers from arrays or pandas, with errors that name the column and the row."""
 
 from collections.abc import Iterable, Sequence
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -51,8 +52,9 @@ def numeric_table(values: Any, name: str, prefix: str = "x") -> pd.DataFrame:
     numbers = np.empty(values.shape)
     for j, (label, column) in enumerate(values.items()):
         column = column.infer_objects()
-        if column.dtype == object:
-            column = column.convert_dtypes()
+        if column.dtype == object or column.dtype.type is Decimal:
+            cells = [float(cell) if isinstance(cell, Decimal) else cell for cell in column]
+            column = pd.Series(cells, dtype=object).convert_dtypes()
         if len(column) and column.dtype.kind not in "biuf":
             raise ValueError(
                 f"Column {label!r} of {name} holds {column.dtype} values such as {some(column.iloc[:1])}, not "

@@ -253,3 +253,12 @@ def test_another_format_is_refused_by_its_name(path, name, content):
 def test_a_column_name_is_no_signature(path, name):
     path.write_text(f"{name},x\na,1\n")
     assert read(path).text(name).tolist() == ["a"]
+
+
+def test_parquet_gives_the_order_of_levels_across_row_groups(path):
+    words = pd.Categorical(["high", "high", "mid", "low"], ["low", "mid", "high"])
+    pd.DataFrame({"a": words, "b": pd.Categorical([10, 2, None, 2]), "c": list("zyxw")}).to_parquet(
+        path, row_group_size=2
+    )
+    table = read(path)
+    assert [list(dict.fromkeys(table.levels(name))) for name in "abc"] == [["low", "mid", "high"], ["2", "10"], []]
