@@ -59,7 +59,33 @@ def from_labelled(values: Annotated[ndarray, "N M"], rows: Sequence[Hashable], c
             "An adjacency matrix has the same labels on both sides. Rows without a column: "
             f"{no_column}. Columns without a row: {no_row}. Give each node both, and remove any totals."
         )
+    _check_order(values, order, row_ids, node_index(columns))
     return with_nodes(from_dense(values[:, order]), row_ids.tolist())
+
+
+def _check_order(
+    values: Annotated[ndarray, "N N"], order: Annotated[ndarray, "N"], rows: pd.Index, columns: pd.Index
+) -> None:
+    """Labels that only count, as R's V1, V2 and pandas' 0, 1 do, may say where a line stands and name no node."""
+    made_up_by_r = _counts(columns, "V") or _counts(columns, "X")
+    if not (made_up_by_r or _counts(columns) or _counts(rows)):
+        return
+    by_position = np.where(pd.isna(values), 0, values)
+    by_label = by_position[:, order]
+    if (by_label == by_position).all():
+        return
+    # A graph's matrix tends to be symmetric, and else to have an empty diagonal.
+    labelled, placed = (((each == each.T).all(), not each.diagonal().any()) for each in (by_label, by_position))
+    if placed > labelled or (placed == labelled and (made_up_by_r or placed[0])):
+        raise ValueError(
+            f"The adjacency matrix has the rows {some(rows)} and the columns {some(columns)}. One side may only count "
+            "positions, which would give other edges. Give both sides the nodes' names, in the same order."
+        )
+
+
+def _counts(labels: pd.Index, prefix: str = "") -> bool:
+    keys = id_keys(labels).tolist()
+    return any(keys == [f"{prefix}{first + i}" for i in range(len(keys))] for first in (0, 1))
 
 
 def shares_labels(rows: Sequence[Hashable], columns: Sequence[Hashable]) -> bool:

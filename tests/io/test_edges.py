@@ -2,6 +2,7 @@ import gzip
 import io
 import json
 import pickle
+from functools import partial
 
 import networkx as nx
 import numpy as np
@@ -10,6 +11,7 @@ import pytest
 import scipy.io
 import scipy.sparse
 
+from lhwr_torch.graphs._sources import edge_list
 from lhwr_torch.io._edges import read_edges
 from lhwr_torch.io._reading import Reading
 
@@ -288,3 +290,47 @@ def test_na_is_missing_only_where_it_cannot_be_a_node(tmp_path, content, known, 
 def test_what_is_no_edge_list_is_refused_by_its_name(tmp_path, content, message):
     with pytest.raises(ValueError, match=message):
         read(tmp_path, content)
+
+
+@pytest.mark.parametrize("mark", ["#N/A", "#REF!"])
+@pytest.mark.parametrize(
+    "content",
+    ["source,target\n1,2\n{},3\n2,3\n", "1 2\n{} 3\n2 3\n", "1 2\n3 {}\n2 3\n", "from\tto\na\tb\n{}\tc\nb\tc\n"],
+)
+def test_a_spreadsheet_error_is_read_as_na_and_opens_no_comment(tmp_path, content, mark):
+    def outcome(missing):
+        try:
+            edges = read(tmp_path, content.format(missing))
+        except ValueError as error:
+            return str(error)
+        return repr([pairs(edges), edges.notes])
+
+    assert outcome(mark) == outcome("NA").replace("'NA'", repr(mark))
+
+
+PATH = nx.to_numpy_array(nx.path_graph(4), dtype=int)
+
+
+def labelled_forms(tmp_path, table):
+    """Readers of the table as an object, as pandas writes it, and as R does."""
+    texts = table.to_csv(), table.to_csv(sep=" ", index_label=False)
+    return [partial(edge_list, table), *(partial(read, tmp_path, text) for text in texts)]
+
+
+@pytest.mark.parametrize("columns", [["V1", "V2", "V3", "V4"], ["X1", "X2", "X3", "X4"], [1, 2, 3, 4]])
+def test_columns_that_count_positions_are_not_matched_to_named_rows(tmp_path, columns):
+    for reader in labelled_forms(tmp_path, pd.DataFrame(PATH, [3, 1, 4, 2], columns)):
+        with pytest.raises(ValueError, match="only count positions"):
+            reader()
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        pd.DataFrame(PATH, [3, 1, 4, 2], ["X3", "X1", "X4", "X2"]),
+        pd.DataFrame(PATH, [3, 1, 4, 2], ["V3", "V1", "V4", "V2"]).sort_index(axis=1),
+    ],
+)
+def test_columns_that_name_nodes_meet_their_rows(tmp_path, table):
+    for reader in labelled_forms(tmp_path, table):
+        assert {frozenset(map(int, pair)) for pair in pairs(reader())} == set(map(frozenset, [(3, 1), (1, 4), (4, 2)]))
