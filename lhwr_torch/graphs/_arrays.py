@@ -11,12 +11,19 @@ from numpy import ndarray
 from scipy import sparse
 from torch import Tensor
 
+from ..support._messages import warn
+from ..support._notes import Caveat, Risk
 from ._edge_list import EdgeList, Origin, check_node_count
 from ._matrices import from_dense, from_sparse, is_adjacency
 from ._spellings import check_exact
 from ._tables import from_table
 
 _NAMES = ["source", "target", "weight"]
+_NUMBERED_FROM_ONE = Caveat(
+    Risk.INPUT,
+    "No edge has node 0, so the edge_index may count from 1. It was read as counting from 0, with node 0 isolated.",
+    "If it counts from 1 and your rows from 0, every row meets a wrong node: subtract 1 from it.",
+)
 
 
 def as_array(values: Any) -> ndarray:
@@ -66,6 +73,7 @@ def from_array(values: ndarray) -> EdgeList:
 
 def from_edge_index(index: Annotated[ndarray, "2 E"], count: int | None = None) -> EdgeList:
     """Nodes are numbered from zero, so a number that no edge has is an isolated node."""
+    index, notes = _as_integers(index), []
     if count is None:
         edges = _from_rows(index.T)
         if index.dtype.kind not in "iu" or not index.size:
@@ -74,6 +82,9 @@ def from_edge_index(index: Annotated[ndarray, "2 E"], count: int | None = None) 
         # Where most numbers are unused, they are ids and no positions.
         if index.min() < 0 or count > 2 * len(edges.nodes):
             return edges
+        if index.min() == 1:
+            notes.append(_NUMBERED_FROM_ONE)
+            warn(_NUMBERED_FROM_ONE)
     check_node_count(count)
     if index.ndim != 2 or len(index) != 2 or index.dtype.kind not in "iu":
         raise ValueError(
@@ -84,7 +95,17 @@ def from_edge_index(index: Annotated[ndarray, "2 E"], count: int | None = None) 
             f"edge_index runs from {index.min()} to {index.max()}, but the graph has {count} nodes. "
             "Number the nodes from zero, or set num_nodes."
         )
-    return EdgeList(pd.RangeIndex(count), index.T.astype(int))
+    return EdgeList(pd.RangeIndex(count), index.T.astype(int)).noting(*notes)
+
+
+def _as_integers(values: ndarray) -> ndarray:
+    """Whole numbers that are stored as floats or as objects. Anything else stays as it is."""
+    if values.dtype == object:
+        values = pd.Series(values.ravel()).infer_objects().to_numpy().reshape(values.shape)
+    if values.dtype.kind != "f" or not np.isfinite(values).all() or _has_fractions(values):
+        return values
+    check_exact([np.abs(values).max(initial=0)])
+    return values.astype(int)
 
 
 def from_items(source: Iterable[Any]) -> EdgeList:

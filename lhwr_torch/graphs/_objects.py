@@ -8,7 +8,9 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
-from ..support._messages import some
+from ..support._ids import id_key
+from ..support._messages import some, warn
+from ..support._notes import Caveat, Risk
 from ._arrays import as_array, from_edge_index, from_tensor
 from ._columns import find_weight
 from ._edge_list import EdgeList, Origin, as_numbers
@@ -18,6 +20,7 @@ from ._spellings import is_blank, with_nodes
 LINEAGE = "lineage"
 # read_tree sets the graph attributes DATED and TREE_NOTES, and in a dated tree the edge attribute LENGTH.
 DATED, TREE_NOTES, LENGTH = "dated", "tree_notes", "length"
+_ID_ATTRIBUTES = ("id", "name", "label", "node", "node_id")
 
 
 def from_networkx(graph: Any, origin: Origin) -> EdgeList:
@@ -76,8 +79,26 @@ def from_igraph(graph: Any) -> EdgeList:
     position = find_weight(attributes, Origin(), "attribute")
     weights = None if position is None else pd.Series(graph.es[attributes.pop(position)]).to_numpy()
     ends = np.array(graph.get_edgelist(), int).reshape(-1, 2)
-    notes = tuple(Origin().unused("attribute", attributes))
+    notes = (*(_warn_of_unused_ids(graph) if label is None else ()), *Origin().unused("attribute", attributes))
     return with_nodes(EdgeList(pd.Index([]), ends, weights, graph.is_directed(), notes=notes), names)
+
+
+def _warn_of_unused_ids(graph: Any) -> list[str]:
+    """Of a vertex attribute that looks like ids, unless it repeats the vertex numbers, which GraphML writes as n0."""
+    numbers = list(map(str, range(graph.vcount())))
+    for name in graph.vs.attributes():
+        if name.casefold() not in _ID_ATTRIBUTES:
+            continue
+        ids = [str(id_key(value)) for value in graph.vs[name]]
+        if len(set(ids)) == len(ids) and [each.removeprefix("n") for each in ids] != numbers:
+            caveat = Caveat(
+                Risk.INPUT,
+                f"The vertices are known by their numbers, from 0, and not by their attribute {name!r}.",
+                f"If your rows go by that, set graph.vs['name'] = graph.vs[{name!r}].",
+            )
+            warn(caveat)
+            return [caveat]
+    return []
 
 
 def from_geometric(data: Any) -> EdgeList:
@@ -99,6 +120,11 @@ def from_geometric(data: Any) -> EdgeList:
         unused = getattr(data, "edge_attr", None) is not None
         return edges.noting("edge_attr is not used; weights go in edge_weight.") if unused else edges
     weights = as_array(getattr(data, given[0]))
+    # PyTorch Geometric keeps the attributes of nodes, of edges and of the graph side by side.
+    if given[0] == "weight" and weights.shape[:1] in ((), (1,), (len(edges.nodes),)):
+        if weights.shape[:1] != (len(edges.ends),) or weights.size != len(edges.ends):
+            return edges.noting("The attribute weight is not one of the edges, and is not used.")
+        edges = edges.noting("The attribute weight was read as edge weights. If it describes the nodes, rename it.")
     if weights.size != len(edges.ends):
         raise ValueError(f"{len(edges.ends)} edges need one weight each, but {given[0]} has shape {weights.shape}.")
     return replace(edges, weights=weights.ravel())

@@ -152,3 +152,38 @@ def test_weights_direction_names_and_isolated_nodes_are_kept():
 def test_what_is_ambiguous_or_no_graph_is_refused(source, message):
     with pytest.raises((ValueError, TypeError), match=message):
         edge_list(source)
+
+
+@pytest.mark.parametrize("index", [INDEX.float(), INDEX.numpy().astype(object), INDEX.double().tolist()])
+def test_an_edge_index_numbers_its_nodes_alike_in_any_dtype(index):
+    for source in (index, SimpleNamespace(edge_index=index, num_nodes=12)):
+        edges = edge_list(source)
+        assert (edges.nodes.tolist(), edges.ends.tolist()) == (list(range(12)), INDEX.T.tolist())
+
+
+@pytest.mark.parametrize("index", [INDEX + 1, INDEX + 1.0, pd.DataFrame(INDEX + 1)])
+def test_an_edge_index_that_counts_from_one_is_warned_of_unless_the_nodes_are_counted(index):
+    with pytest.warns(UserWarning, match="may count from 1.*subtract 1"):
+        assert "node 0 isolated" in said(edge_list(index))
+    assert not edge_list(SimpleNamespace(edge_index=index, num_nodes=13)).notes
+
+
+@pytest.mark.parametrize(("name", "ids"), [("id", [2.0, 0.0, 1.0]), ("id", [1, 2, 3]), ("Label", ["c", "a", "b"])])
+def test_vertex_ids_under_another_name_are_warned_of_and_the_advice_works(name, ids):
+    graph = igraph.Graph(3, [(0, 1), (1, 2)], vertex_attrs={name: ids})
+    with pytest.warns(UserWarning, match=rf"graph.vs\['name'\] = graph.vs\['{name}'\]"):
+        assert pairs(edge_list(graph)) == [(0, 1), (1, 2)]
+    graph.vs["name"] = graph.vs[name]
+    assert pairs(edge_list(graph)) == [(ids[0], ids[1]), (ids[1], ids[2])]
+
+
+@pytest.mark.parametrize("values", [[0.0, 1.0, 2.0], ["n0", "n1", "n2"], ["a", "a", "b"]])
+def test_vertex_numbers_and_classes_are_not_taken_for_other_ids(values):
+    assert not edge_list(igraph.Graph(3, [(0, 1)], vertex_attrs={"id": values})).notes
+
+
+@pytest.mark.parametrize("shape", [(12,), (12, 2), (1,), ()])
+def test_a_weight_of_the_nodes_or_of_the_graph_is_no_edge_weight(shape):
+    edges = edge_list(SimpleNamespace(edge_index=INDEX[:, :24], num_nodes=12, weight=torch.full(shape, 70.0)))
+    assert (edges.ends.tolist(), edges.strengths().tolist()) == (INDEX[:, :24].T.tolist(), [1.0] * 24)
+    assert "weight is not one of the edges" in said(edges)
