@@ -7,8 +7,8 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from ..inputs._design import aligned
-from ..representation._embedding import Embedding
+from ..inputs._design import Rows
+from ..representation._embedding import Embedding, looks_like_mask
 from ..support._ids import among
 from ..support._messages import some, suggestion, warn
 from ._fit import Fit
@@ -28,7 +28,7 @@ def mean_estimate_gradient(
     It is meant for moves about as long as each node's ``steps``, and is damped where it would not hold that far.
     """
     result = fit.internal
-    terms, chosen = result.rows.x.columns, _chosen(rows, result.rows.x.index)
+    terms, chosen = result.rows.x.columns, _chosen(rows, result.rows)
     if term not in terms.tolist():
         raise ValueError(f"term={term!r} is none of the fit's terms. {suggestion(term, terms)}")
     undefined = chosen & result.own_targets.undefined
@@ -44,8 +44,9 @@ def mean_estimate_gradient(
     )
 
 
-def _chosen(rows: Any, index: pd.Index) -> Annotated[np.ndarray, "n"]:
+def _chosen(rows: Any, fitted: Rows) -> Annotated[np.ndarray, "n"]:
     """From None for all rows, a mask, or one or more labels of the index."""
+    index = fitted.x.index
     if rows is None:
         return np.ones(len(index), bool)
     if isinstance(rows, Tensor):
@@ -53,11 +54,15 @@ def _chosen(rows: Any, index: pd.Index) -> Annotated[np.ndarray, "n"]:
     is_single = not pd.api.types.is_list_like(rows) or (isinstance(rows, tuple) and rows in index)
     labels = pd.Index([rows] if is_single else list(rows), tupleize_cols=False)
     if pd.api.types.is_bool_dtype(labels) and len(labels):
-        if len(labels) != len(index):
-            raise ValueError(f"A mask needs a value for each of the {len(index)} rows, but rows has {len(labels)}.")
-        return np.asarray(aligned(rows, index, "rows"), bool)
-    if len(labels) == len(index) > 2 and labels.isin([0, 1]).all():
-        raise ValueError("rows holds a 0 or a 1 for each row. If it is a mask, convert it to booleans.")
+        mask = np.asarray(fitted.paired(rows, "rows"), bool)
+        if len(mask) != len(index):
+            raise ValueError(f"A mask needs a value for each of the {len(index)} rows, but rows has {len(mask)}.")
+        return mask
+    if looks_like_mask(labels, len(index)) and (len(labels) == len(index) or not isinstance(rows, pd.Index)):
+        raise ValueError(
+            f"rows holds {len(labels)} values that are all 0 or 1. If it is a mask, convert it to booleans, one for "
+            f"each of the {len(index)} rows; otherwise pass each label once."
+        )
     if not (known := among(labels, index)).all():
         raise ValueError(
             f"rows holds {some(labels[~known])}, which the index of X does not. Pass its labels, such as "

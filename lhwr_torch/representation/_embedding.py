@@ -14,7 +14,7 @@ from torch.utils.weak import WeakIdKeyDictionary
 
 from ..archive._container import write_archive
 from ..geometry._checks import as_floating, check_points
-from ..support._ids import find_ids, find_nodes_of_rows, node_index
+from ..support._ids import find_ids, find_nodes_of_rows, node_index, similar_nodes
 from ..support._messages import some
 from ._columns import with_labels
 from ._covariance import LocationCovariance, factored, location_covariance
@@ -87,20 +87,35 @@ class Embedder(Protocol):
     """A first stage. One that reads the response also has the attribute ``supervised = True``."""
 
     def fit(self, source: Any, X: Any = None, y: Any = None, *, exclude: Collection[Hashable] = ()) -> Embedding:
-        """Embed the nodes of ``source``, leaving out those in ``exclude`` and their edges."""
+        """Embed the nodes of ``source``, leaving out those in ``exclude`` and their edges.
+
+        ``X`` and ``y`` are the regression's predictors and response, for a supervised embedder. They are no features.
+        """
 
     def place(self, embedding: Embedding, source: Any) -> Embedding:
         """All nodes of ``source``: the known ones unmoved, the new ones placed, with the joint covariance."""
 
 
+def looks_like_mask(ids: pd.Index, count: int) -> bool:
+    """Zeros and ones: some of each, or one for each of ``count`` things. As ids they would name two at most."""
+    return len(ids) > 2 and set(ids.unique()) <= {0, 1} and (ids.nunique() == 2 or len(ids) == count)
+
+
 def node_positions(nodes: pd.Index, ids: Iterable[Hashable], what: str) -> Annotated[np.ndarray, "m"]:
     """Where each id stands among the nodes."""
+    if isinstance(ids, str) and len(ids) > 1:
+        raise TypeError(f"{what} needs a collection of ids, but is the text {ids!r}. Pass [{ids!r}].")
     wanted = node_index(ids)
+    if not isinstance(ids, pd.Index) and looks_like_mask(wanted, len(nodes)):
+        raise ValueError(
+            f"{what} needs node ids, but its {len(wanted)} values are all 0 or 1. "
+            "If it is a mask, pass the ids that it marks; otherwise pass each id once."
+        )
     positions = find_nodes_of_rows(nodes, wanted)
     if (positions < 0).any():
         missing = wanted[positions < 0].unique()
         raise ValueError(
-            f"{len(missing)} id(s) in {what} are not nodes: {some(missing)}. The nodes are {some(nodes, 3)}. "
+            f"{len(missing)} id(s) in {what} are not nodes: {some(missing)}. {similar_nodes(nodes, missing)} "
             "Use the same ids, add new nodes with embedder.place, or leave those out."
         )
     return positions

@@ -23,6 +23,7 @@ def row_numbers(rows: Any, n: int, device: torch.device) -> Annotated[Tensor, "m
     def checked(rows: Tensor) -> tuple[Tensor, ...]:
         if rows.dtype == torch.bool and rows.shape == (n,):
             return (rows.nonzero()[:, 0],)
+        refuse_numeric_mask(rows, n, "rows", "rows.bool()")
         is_whole = not rows.numel() or not (rows.is_floating_point() or rows.dtype == torch.bool)
         if rows.ndim != 1 or not is_whole or ((rows.long() < -n) | (rows.long() >= n)).any():
             raise ValueError(
@@ -32,3 +33,13 @@ def row_numbers(rows: Any, n: int, device: torch.device) -> Annotated[Tensor, "m
         return (rows.long() % n,)
 
     return untraced(checked, ordinary(rows).to(device))[0]
+
+
+def refuse_numeric_mask(numbers: Tensor, n: int, name: str, remedy: str) -> None:
+    """Taken for positions, it would give copies of the first two."""
+    is_bytes = numbers.dtype == torch.uint8  # which torch indexes with as a mask
+    if numbers.shape == (n,) and (n > 2 or is_bytes) and ((numbers == 0) | (numbers == 1)).all():
+        raise ValueError(
+            f"{name} holds {n} values that are all 0 or 1, which would name only the first two positions. "
+            f"If it is a mask, pass {remedy}."
+        )

@@ -142,8 +142,8 @@ class LHWR(nn.Module):
     ) -> Annotated[Tensor, "m p"]:
         """Coefficients at the targets ``at``, or at a minibatch of ``rows``; by default at all rows.
 
-        ``rows`` holds row numbers, or is a mask. No intercept is added to ``x``. ``offset`` is added to each row's
-        ``x' beta``, and ``weights`` multiply the kernel's.
+        ``rows`` holds row numbers, or is a mask of booleans. No intercept is added to ``x``. ``offset`` is added to
+        each row's ``x' beta``, and ``weights`` multiply the kernel's.
         """
         if at is not None and (leave_one_out or rows is not None):
             raise ValueError(

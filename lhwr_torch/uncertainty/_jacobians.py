@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ..geometry._checks import as_floating
 from ..representation._covariance import LocationCovariance, check_covariances, factored
+from ..smoothing._batches import refuse_numeric_mask
 from ..smoothing._layer import LHWR, as_tensor, bind
 from ..smoothing._responses import outcome_of
 from ..smoothing._smoother import in_target_order
@@ -88,17 +89,21 @@ def representation_covariance(
     """
     z = as_tensor(z)
     index = _node_numbers(range(len(z)) if index is None else index, "index", z)
-    at = index if at is None else _node_numbers(at, "at", z)
+    at = index if at is None else _node_numbers(at, "at", z, len(index))
     smoother, x, y, _, _ = bind(layer, x, y, z[index], z[at])
     outcome = outcome_of(layer.family, x, y, offset, weights)
     motion = LocalMotion(smoother, x, outcome, z.to(x), index, recentered=layer.reference is None)
     return motion.covariance(factored(covariance, len(z), smoother.metric.dimension(z)), at)
 
 
-def _node_numbers(values: Any, name: str, z: Tensor) -> Annotated[Tensor, "m"]:
+def _node_numbers(values: Any, name: str, z: Tensor, rows: int = 0) -> Annotated[Tensor, "m"]:
     numbers = (values if isinstance(values, Tensor) else torch.tensor(list(values))).to(z.device)
 
     def check(numbers: Tensor) -> tuple[Tensor, ...]:
+        if len(z) > 2:
+            refuse_numeric_mask(numbers, len(z), name, "the numbers of its nodes, mask.nonzero()[:, 0]")
+            if rows:
+                refuse_numeric_mask(numbers, rows, name, "the nodes of its rows, index[mask.bool()]")
         whole = not (numbers.is_floating_point() or numbers.dtype == torch.bool) or not numbers.numel()
         if numbers.ndim != 1 or not whole or ((numbers < 0) | (numbers >= len(z))).any():
             raise ValueError(f"{name} must be a vector of node numbers from 0 to {len(z) - 1}: positions in z.")

@@ -116,3 +116,20 @@ def test_the_command_line_shows_and_writes_the_influences(trained, lhwr, tmp_pat
     np.testing.assert_allclose(written, expected[written.index], atol=0.01 * expected.abs().max())
     assert "none of the model's terms" in lhwr(*job, "--edges", tmp_path / "edges.csv", "--influence", "b", code=1)
     assert "needs --edges" in lhwr(*job, "--features", "a + y", "--influence", "a", code=1)
+
+
+def test_a_mask_of_numbers_is_not_taken_for_the_ids_0_and_1(trained):
+    X, y, graph, embedding, _ = trained
+    fit, mask = lh.fit(X[:80], y[:80], embedding, k=30), np.arange(100) % 3 // 2
+    for given in (mask, mask[:80], torch.tensor(mask).byte(), pd.Series(mask * 1.0), [0] * 80 + [1] * 20):
+        for call in (
+            lambda given: link_influence(fit, graph, "a", given),
+            lambda given: LorentzEmbedder().fit(graph, exclude=given),
+            lambda given: lh.FeatureMap().fit(X, exclude=given),
+        ):
+            with pytest.raises(ValueError, match="all 0 or 1. If it is a mask"):
+                call(given)
+    with pytest.raises(TypeError, match=r"Pass \['12'\]"):
+        lh.FeatureMap().fit(X, exclude="12")
+    for ids in ([1, 0], pd.Index([0, 0, 1])):
+        assert lh.FeatureMap().fit(X, exclude=ids).nodes.tolist() == list(range(2, 100))

@@ -46,3 +46,23 @@ def test_only_the_batch_is_fitted(monkeypatch):
 def test_bad_rows_are_refused(rows):
     with pytest.raises(ValueError, match="row numbers from 0 to 39"):
         lh.LHWR(k=12)(*examples.tensors(), rows=rows)
+
+
+@pytest.mark.parametrize("dtype", [torch.uint8, torch.int64, torch.float32])
+def test_a_mask_of_numbers_is_refused_and_the_advice_gives_its_rows(dtype):
+    layer, (x, y, z) = lh.LHWR(k=12), examples.tensors()
+    mask = (y > 1).to(dtype)
+    for rows in (mask, mask.numpy(), mask.tolist()):
+        with pytest.raises(ValueError, match=r"If it is a mask, pass rows.bool\(\)"):
+            layer(x, y, z, rows=rows)
+    torch.testing.assert_close(layer(x, y, z, rows=mask.bool()), layer(x, y, z)[y > 1])
+    torch.testing.assert_close(layer(x, y, z, rows=[0, 1, 0]), layer(x, y, z)[[0, 1, 0]])
+
+
+@pytest.mark.parametrize(("name", "length"), [("index", 40), ("at", 40), ("at", 30)])
+def test_a_mask_of_nodes_or_rows_is_not_taken_for_node_numbers(name, length):
+    x, y, z = examples.tensors()
+    covariance = lh.LocationCovariance.from_blocks(examples.random_blocks(40))
+    numbers = {"index": torch.arange(30), name: (y[:length] > 1).byte()}
+    with pytest.raises(ValueError, match=f"{name} holds {length} values.*If it is a mask"):
+        lh.representation_covariance(lh.LHWR(k=12), x[:30], y[:30], z, covariance, **numbers)
