@@ -66,6 +66,9 @@ class GraphEmbedder:
         ``source`` is a graph of networkx, igraph or PyTorch Geometric, an edge table, a list of pairs, an
         ``edge_index`` or an adjacency matrix. ``start`` is an ``Embedding``, or Lorentz points in the order of the
         source's nodes, which are then refined.
+
+        Only the links count, and no node features. ``X`` and ``y`` are ignored: they are the regression's predictors
+        and response, which ``cross_fit`` hands to every embedder, and which only a supervised one reads.
         """
         given = read_graph(source)
         # The whole graph decides the objective, so that all folds of a cross-fit agree on it.

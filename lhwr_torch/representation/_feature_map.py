@@ -27,6 +27,7 @@ class FeatureMap:
     curvature: float = -1.0
 
     def fit(self, source: Any, X: Any = None, y: Any = None, *, exclude: Collection[Hashable] = ()) -> Embedding:
+        """``source`` holds the features. ``X`` and ``y``, the regression's predictors and response, are ignored."""
         table = _by_node(numeric_table(source, "the feature table"))
         table = table.drop(table.index[node_positions(table.index, exclude, "exclude")])
         flat = table.columns[~(table.max() > table.min())]
