@@ -2,17 +2,19 @@
 
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 from torch import Tensor
 
 from ..geometry import from_poincare
+from ..inputs._response import Classes
 from ..representation._columns import matching_columns, numeric_table, pick_columns
 from ..representation._feature_map import FeatureMap
 from ..support._frames import as_pandas
-from ..support._messages import check_choice, warn
+from ..support._ids import id_key, id_keys
+from ..support._messages import check_choice, some, warn
 from ._fitting import fit
 
 try:
@@ -52,8 +54,14 @@ class LHWRegressor(RegressorMixin, BaseEstimator):
     weights: Any = None
 
     _by_number = False  # whether ``locations`` counts the columns, and does not name them
+    __metadata_request__fit: ClassVar[dict[str, Any]] = {"sample_weight": None}
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "fit_")
 
     def fit(self, X: Any, y: Any, *, offset: Any = None, weights: Any = None, **aliases: Any) -> Self:
+        # If this call raises, the old fit must not meet the new columns and settings.
+        vars(self).pop("fit_", None)
         # Not in the signature: scikit-learn takes a weight for a repeated row, which under an adaptive k it is not.
         if (sample_weight := aliases.pop("sample_weight", None)) is not None:
             if weights is not None:
@@ -95,7 +103,7 @@ class LHWRegressor(RegressorMixin, BaseEstimator):
         """R2, as for every regressor. Two labels count as 0 and 1, as in training."""
         check_is_fitted(self, "fit_")
         if (classes := self.fit_.internal.rows.design.classes) is not None:
-            y = (np.asarray(y).astype(str) == classes.one).astype(float)
+            y = _as_in_training(np.ravel(np.asarray(y)), classes)
         return super().score(X, y, sample_weight)
 
     def predict(self, X: Any, *, offset: Any = None) -> np.ndarray:
@@ -148,6 +156,20 @@ class LHWRegressor(RegressorMixin, BaseEstimator):
         if self._features is not None:
             return FeatureMap().place(self._features, places).z
         return from_poincare(places.to_numpy(), self.curvature) if self.coordinates == "poincare" else places
+
+
+def _as_in_training(y: np.ndarray, classes: Classes) -> np.ndarray:
+    """The training labels, in any spelling, as 0 and 1. Booleans and shares count as they are."""
+    labels, known = id_keys(y.tolist()).map(str), [id_key(label) for label in classes]
+    if labels.isin(known).all():
+        return (labels == known[1]).astype(float)
+    shares = pd.to_numeric(pd.Series(y), errors="coerce").astype(float)
+    if not shares.between(0, 1).all():
+        raise ValueError(
+            f"y holds {some(labels[~labels.isin(known)].unique())}, but in training {classes}. "
+            "Pass those labels, or 0 and 1."
+        )
+    return shares.to_numpy()
 
 
 def _warn_of_other_order(X: Any, **others: Any) -> None:

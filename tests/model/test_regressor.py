@@ -3,8 +3,11 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
+from sklearn import config_context
 from sklearn.base import clone
 from sklearn.compose import ColumnTransformer
+from sklearn.exceptions import NotFittedError
+from sklearn.metrics import r2_score
 from sklearn.model_selection import GridSearchCV, KFold, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -82,3 +85,36 @@ def test_a_response_in_another_order_is_warned_of(table):
     X, y, _ = table
     with pytest.warns(UserWarning, match="paired by position"):
         lh.LHWRegressor(["t", "u", "v"], k=30).fit(X, pd.Series(y, X.index).iloc[::-1])
+
+
+@pytest.mark.parametrize("labels", [[False, True], ["no", "yes"], pd.Categorical([0, 1]), pd.Categorical([1, 2])])
+def test_every_spelling_of_a_binary_response_gets_one_score(table, labels):
+    X = table[0]
+    ones = examples.responses("binomial", 120)[1].to_numpy()
+    y = pd.Series(labels)[ones].reset_index(drop=True)
+    regressor = lh.LHWRegressor(["t", "u", "v"], k=80, family="binomial").fit(X, y)
+    expected = r2_score(ones, regressor.predict(X))
+    for spelt in (y, y.to_frame(), y.astype(object), ones, ones * 1.0, ones == 1):
+        assert regressor.score(X, spelt) == pytest.approx(expected)
+    with pytest.raises(ValueError, match="y holds 'maybe', but in training"):
+        regressor.score(X, ["maybe", *y[1:]])
+
+
+def test_a_fit_that_raises_leaves_no_model(table):
+    X, y, _ = table
+    regressor = lh.LHWRegressor(["u", "v"], "features", k=30)
+    expected = regressor.fit(X, y).predict(X)
+    with pytest.raises(ValueError, match="rows"):
+        regressor.fit(5 * X[:10], y[:10])
+    with pytest.raises(NotFittedError):
+        regressor.predict(X)
+    np.testing.assert_allclose(regressor.fit(X, y).predict(X), expected)
+
+
+def test_metadata_routing_hands_sample_weight_to_the_fit(table):
+    X, y, z = table
+    weights = np.linspace(0.5, 2, 120)
+    with config_context(enable_metadata_routing=True):
+        regressor = lh.LHWRegressor(["t", "u", "v"], k=30).set_fit_request(sample_weight=True)
+        predictions = clone(make_pipeline(regressor)).fit(X, y, sample_weight=weights).predict(X)
+    np.testing.assert_allclose(predictions, lh.fit(X[["a"]], y, z, k=30, weights=weights).fitted)
