@@ -70,6 +70,8 @@ class LocationCovariance:
         negative log posterior, summed and not averaged over the data. ``prior_precision`` adds a normal prior to each
         parameter. At most 8,000 parameters are taken, so of a large network pass the last layer's. What the model
         cannot express is not counted: see ``LinkModel.shortfall``.
+
+        Call ``model.eval()`` first, as dropout distorts the covariance. Functions are called twice to check that.
         """
         return cls(laplace_factor(points, loss, parameters, prior_precision, curvature))
 

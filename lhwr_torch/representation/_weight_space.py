@@ -19,6 +19,7 @@ _RIGID_SD = 0.1  # in radians and curvature lengths
 # The true weights lose half a unit of log posterior for each one that the data determine.
 _TOLERATED_GAIN = 0.125
 _FREE_SHARE = 0.05  # of a point's sensitivity to the weights, in directions that the loss leaves open
+_WITHOUT_DROPOUT = "If the model has dropout or other noise, call model.eval() first."
 
 
 @differentiating()
@@ -35,6 +36,9 @@ def laplace_factor(
     with torch.enable_grad():
         z, value = (given() if callable(given) else given for given in (points, loss))
         _check_outputs(z, value, curvature)
+        if _is_random(points, z):
+            raise ValueError(f"The points are random: two calls gave different ones. {_WITHOUT_DROPOUT}")
+        is_loss_random = _is_random(loss, value)
         try:
             gradient = flat_gradient(value.reshape(()), weights)
             hessian, by_weight = jacobian(gradient, weights), tall_jacobian(z[:, 1:].flatten(), weights)
@@ -62,7 +66,14 @@ def laplace_factor(
     _check_determined(motion, torch.cat([free, _held_only_by(rigid, root)], 1))
     # Training may or may not have had the prior, as weight decay.
     slope, decay = wide(gradient.detach()), prior_precision * torch.cat([part.detach().flatten() for part in weights])
-    _warn_unless_optimal(min(float((each @ root).square().sum()) / 2 for each in (slope, slope + decay)), root.shape[1])
+    gain = min(float((each @ root).square().sum()) / 2 for each in (slope, slope + decay))
+    if is_loss_random:
+        warn(
+            "The loss is random: two calls gave different values, and the covariance rests on one of them. "
+            f"{_WITHOUT_DROPOUT} If the loss samples its data, pass it on all of them where you can."
+        )
+    else:
+        _warn_unless_optimal(gain, root.shape[1], could_be_random=not callable(loss))
     return (motion @ root / c).to(z.dtype)
 
 
@@ -94,6 +105,14 @@ def _check_outputs(z: Tensor, loss: Tensor, curvature: float) -> None:
             f"points needs the shape [N, d+1] and loss one value, but they have {list(z.shape)} and {list(loss.shape)}."
         )
     check_points(z.detach(), curvature, "points")
+
+
+def _is_random(given: Tensor | Callable[[], Tensor], first: Tensor) -> bool:
+    """Whether a second call differs by more than rounding. Of a tensor, that cannot be told."""
+    if not callable(given):
+        return False
+    first = first.detach()
+    return bool((given().detach() - first).abs().max() > torch.finfo(first.dtype).eps ** 0.5 * first.abs().max())
 
 
 def _in_frame(spatial: Annotated[Tensor, "N d"], changes: Annotated[Tensor, "N d P"]) -> Annotated[Tensor, "N d P"]:
@@ -129,9 +148,10 @@ def _check_determined(motion: Annotated[Tensor, "N d P"], free: Annotated[Tensor
         )
 
 
-def _warn_unless_optimal(gain: float, directions: int) -> None:
+def _warn_unless_optimal(gain: float, directions: int, could_be_random: bool) -> None:
     if gain > max(1, _TOLERATED_GAIN * directions):
+        other_cause = f" Random points or a random loss look the same. {_WITHOUT_DROPOUT}" if could_be_random else ""
         warn(
             f"The parameters are not at an optimum: the loss could still fall by about {gain:.3g}. The covariance "
-            "leaves out that error. Train further, with the loss that you pass here."
+            f"leaves out that error. Train further, with the loss that you pass here.{other_cause}"
         )

@@ -84,3 +84,26 @@ def test_a_model_short_of_its_optimum_draws_a_warning_and_bad_input_an_error(mon
     monkeypatch.setattr(_weight_space, "MOST_PARAMETERS", 7)
     with pytest.raises(ValueError, match="last layer"):
         Covariance.from_model(points, loss, weights)
+
+
+def test_dropout_is_named_and_eval_gives_the_covariance_without_it():
+    points, loss, weights, precision = model()
+    dropout, best = torch.nn.Dropout(0.5), weights.detach().clone()
+
+    def noisy_points():
+        return points(dropout(weights))
+
+    def noisy_loss():
+        error = dropout(weights) - best
+        return error @ precision @ error / 2 + 1e5 * (weights - best).square().sum() / 2
+
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        with pytest.raises(ValueError, match=r"points are random.*model.eval\(\)"):
+            Covariance.from_model(noisy_points, noisy_loss, weights)
+        for given in (noisy_loss, noisy_loss()):
+            with pytest.warns(UserWarning, match=r"random.*model.eval\(\)"):
+                Covariance.from_model(points, given, weights)
+    dropout.eval()
+    expected = Covariance.from_model(points, loss, weights, prior_precision=1e5).dense()
+    np.testing.assert_allclose(Covariance.from_model(noisy_points, noisy_loss, weights).dense(), expected, atol=1e-14)
