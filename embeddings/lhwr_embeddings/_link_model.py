@@ -28,7 +28,7 @@ from .likelihood._embedding import layout_at
 from .likelihood._loss import negative_log_posterior
 from .likelihood._model import Likelihood
 from .likelihood._pairs import PairSource
-from .likelihood._refining import refine, shortfall_caveat, tolerated_shortfall, with_fitted_link
+from .likelihood._refining import chance_shortfall, refine, shortfall_caveat, with_fitted_link
 from .shared._given_start import as_embedding, normal_start
 from .shared._layout import Request
 from .shared._manifolds import Hyperboloid, NormalCoordinates, within_limit
@@ -101,14 +101,14 @@ class LinkModel(nn.Module):
     def shortfall(self, z: Annotated[Tensor, "N d+1"] | None = None) -> float:
         """By how much the links' log-likelihood would rise if these points were refined. It costs one embedding.
 
-        A covariance counts errors that are worth about ``N d / 2``, and none of this.
+        Chance alone gives the true positions about ``N d / 2``. A covariance counts errors of that size, and no more.
         """
         return refine(self._reseeded(), self._normal(z)).shortfall
 
     def embedding(self, z: Annotated[Tensor, "N d+1"] | None = None) -> Embedding:
         """The model's own points, or ``z``, as they are, with the Laplace covariance of the links.
 
-        ``info["shortfall"]`` holds their ``shortfall``. A large one draws a warning, and a caveat in a fit's summary.
+        ``info["shortfall"]`` holds their ``shortfall``. One beyond chance draws a warning, and a caveat in a fit.
         """
         likelihood, q = self._reseeded(), self._normal(z)
         state = with_fitted_link(likelihood, q)
@@ -116,7 +116,7 @@ class LinkModel(nn.Module):
         layout, shortfall = layout_at(likelihood, state, request), self.shortfall(z)
         layout.findings["shortfall"] = shortfall
         notes = [*self._notes, *layout.notes]
-        if shortfall > tolerated_shortfall(q):
+        if shortfall > chance_shortfall(q):
             notes.append(shortfall_caveat(shortfall, q))
             warn(notes[-1])
         return labelled(

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from scipy.stats import chi2
 
 import lhwr_torch as lh
 from experiments.coverage import log_likelihood
@@ -52,7 +53,14 @@ def test_the_loss_passes_gradcheck_and_gradgradcheck_also_where_points_coincide(
     assert torch.autograd.gradcheck(loss, inputs)
     assert torch.autograd.gradgradcheck(loss, inputs)
     z[1] = z[0] = lh.geometry.lift([0.0, 0.0], -2.0)
-    assert torch.func.hessian(model.loss)(z).isfinite().all()
+    direction = torch.zeros_like(z).index_fill(0, torch.tensor([0, 1]), 1.0)[:, 1:]  # the twins move together
+
+    def along(step):
+        return model.loss(lh.geometry.lift(z[:, 1:] + step * direction, -2.0))
+
+    zero, step = z.new_zeros(()), 1e-4
+    expected = (along(zero + step) - 2 * along(zero) + along(zero - step)) / step**2
+    assert torch.func.hessian(along)(zero).item() == pytest.approx(expected.item(), rel=1e-4)
 
 
 def test_riemannian_adam_closes_the_gap_to_the_embedders_optimum(trained):
@@ -121,6 +129,15 @@ def test_poor_points_draw_a_warning_that_reaches_the_summary_and_refining_mends_
     refined = PoincareEmbedder(seed=0).fit(graph, start=poor)
     assert refined.info["start_shortfall"] == pytest.approx(poor.info["shortfall"], abs=3)
     assert (lh.geometry.cdist(refined.z) - lh.geometry.cdist(embedding.z)).abs().median() < 0.03
+
+
+def test_the_true_positions_fall_short_by_what_wilks_theorem_says_and_draw_no_warning():
+    shortfalls = []
+    for seed in range(3):
+        *_, graph, truth = examples.network(40, seed)
+        shortfalls.append(LinkModel(graph, start=truth).embedding(truth).info["shortfall"])
+    law = chi2(3 * (40 * 2 - 3))
+    assert law.ppf(0.01) < 2 * sum(shortfalls) < law.ppf(0.99)
 
 
 def test_a_start_at_the_optimum_stays_whatever_its_order_and_curvature(trained):

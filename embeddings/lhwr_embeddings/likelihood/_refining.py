@@ -3,6 +3,7 @@
 from typing import Annotated, NamedTuple
 
 import torch
+from scipy.special import chdtri
 from torch import Tensor
 
 from lhwr_torch.internal import Caveat, Risk
@@ -16,8 +17,9 @@ from ._restarts import Begun, Search, begin, best_of_runs, first_runs
 # Other tools' points have another scale, so the radii are also tried at these multiples.
 _SIZES = (1.0, 0.25, 0.5, 2.0, 4.0)
 _SETTLING_STEPS, _LINK_STEPS = 120, 20
-# The true positions fall short of the optimum by half a unit for each coordinate. Half of that is tolerated.
-_TOLERATED, _LEAST_TOLERATED = 0.25, 3.0
+# Points are near an optimum if they fall short of it by half as much as the true positions do on average.
+_NEAR_PER_COORDINATE, _LEAST_NEAR = 0.25, 3.0
+_FALSE_ALARM_RATE = 0.001
 
 
 class Refined(NamedTuple):
@@ -25,8 +27,13 @@ class Refined(NamedTuple):
     shortfall: float  # of the given points' log-likelihood
 
 
-def tolerated_shortfall(q: Annotated[Tensor, "N d"]) -> float:
-    return max(_LEAST_TOLERATED, _TOLERATED * q.numel())
+def chance_shortfall(q: Annotated[Tensor, "N d"]) -> float:
+    """The most that chance explains. By Wilks' theorem, twice the true positions' shortfall is chi-squared.
+
+    Its degrees of freedom are the coordinates, less those of the isometries, which the links cannot see.
+    """
+    n, dim = len(q), min(q.shape[1], len(q) - 1)
+    return float(chdtri(n * dim - dim * (dim + 1) // 2, _FALSE_ALARM_RATE)) / 2
 
 
 def refine(likelihood: Likelihood, q: Annotated[Tensor, "N d"], restarts: int = 0) -> Refined:
@@ -35,7 +42,8 @@ def refine(likelihood: Likelihood, q: Annotated[Tensor, "N d"], restarts: int = 
     before = likelihood.value(given)
     settled = ascend(likelihood, given, _SETTLING_STEPS)
     after = likelihood.value(settled)
-    if after - before <= tolerated_shortfall(q) and not restarts and _has_spread(q):
+    is_near = after - before <= max(_LEAST_NEAR, _NEAR_PER_COORDINATE * q.numel())
+    if is_near and not restarts and _has_spread(q):
         return Refined(
             Search(settled, [Run(start="given", log_likelihood=after, separation=0.0)], []), max(0, after - before)
         )
@@ -60,8 +68,8 @@ def _has_spread(q: Annotated[Tensor, "N d"]) -> bool:
 def shortfall_caveat(shortfall: float, q: Annotated[Tensor, "N d"]) -> Caveat:
     problem = (
         f"These points explain the links worse than refined ones do, by {shortfall:.0f} in log-likelihood, where "
-        f"the errors that a covariance counts amount to about {q.numel() / 2:.0f}. Intervals on these points "
-        "leave out that error, and can be far too narrow."
+        f"the chance errors that a covariance counts explain up to {chance_shortfall(q):.0f}. Intervals on these "
+        "points leave out that error, and can be far too narrow."
     )
     remedy = f"Refine them with LorentzEmbedder(dim={q.shape[1]}, objective='likelihood').fit(graph, start=embedding)."
     return Caveat(Risk.COVERAGE, problem, remedy)
