@@ -9,17 +9,19 @@ from urllib.parse import urlparse
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.image import imread
 
 from experiments import flat_limit, paper, planted, real_data, real_families, wdi
 from experiments.benchmarks.__main__ import BENCHMARKS
 from experiments.benchmarks.__main__ import main as benchmark
+from tests.experiments import findings
 
 
 def check_output(folder):
-    assert (folder / "figure.png").stat().st_size > 5000
-    tables = [pd.read_csv(path).select_dtypes("number") for path in folder.glob("*.csv") if path.stem != "lisa"]
-    assert tables
-    assert all(np.isfinite(table).any(axis=None) for table in tables)
+    pixels = imread(folder / "figure.png")[..., :3]
+    assert (np.ptp(pixels, axis=2) > 0.3).sum() > 30, "Axes are grey, so a figure without colour shows no data."
+    check = getattr(findings, folder.name.removesuffix("-quick"))
+    check({path.stem: pd.read_csv(path) for path in folder.glob("*.csv")})
 
 
 @pytest.fixture
@@ -88,7 +90,6 @@ def test_the_studies_of_coverage_run(tmp_path, name):
 def test_the_study_of_real_data_runs(tmp_path, data):
     real_data.STUDY.main(["--quick", "--out", str(tmp_path), "--jobs", "1"])
     check_output(tmp_path / "real_data-quick")
-    assert pd.read_csv(tmp_path / "real_data-quick" / "rmse.csv")["OLS"].item() == pytest.approx(4.202, abs=1e-3)
 
 
 @pytest.mark.parametrize("study", [planted.STUDY, real_families.STUDY], ids=lambda study: study.name)
@@ -112,4 +113,6 @@ def test_the_benchmarks_run(tmp_path, monkeypatch, name):
             monkeypatch.setattr(f"experiments.benchmarks.{module}.isolated", lambda run, *given: run(*given))
     benchmark(["--quick", "--out", str(tmp_path), "--only", name])
     results = json.loads((tmp_path / "benchmarks-quick" / f"{name}.json").read_text())
-    assert np.isfinite(list(results.values())).all()
+    assert all(0 <= value < np.inf for value in results.values()), results
+    if name in findings.BENCHMARKS:  # the others only measure time
+        assert findings.BENCHMARKS[name](results), results
