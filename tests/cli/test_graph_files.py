@@ -36,7 +36,8 @@ def test_new_edges_need_no_weights_where_training_ignored_them(lhwr, network):
     for table in (sparse[new], sparse[new].drop(columns="flow").astype(float), sparse[new].assign(flow=None)):
         table.to_csv("new.csv", index=False)
         results.append(predictions(lhwr, "nodes.csv", "--edges", "new.csv"))
-    assert np.isfinite(results[0][sparse["source"].iloc[0]])
+    observed = pd.read_csv("nodes.csv")["y"]
+    assert observed.min() < results[0][sparse["source"].iloc[0]] < observed.max()
     assert results[1].equals(results[0])
     assert results[2].equals(results[0])
 

@@ -69,7 +69,7 @@ def test_a_row_without_neighbours_is_isolated_and_never_significant():
         fit = lh.fit(X, y, z, radius=2.0)
     for of in ("local", "ols"):
         assert fit.lisa(residuals=of).loc[0, ["cluster", "p", "p_calibrated"]].tolist() == ["isolated", 1, 1]
-    assert fit.f_tests()["p_calibrated"].notna().all()
+    assert fit.f_tests()["p_calibrated"].between(0, 1, inclusive="right").all()
 
 
 @pytest.mark.parametrize("slope", [0, 2])
@@ -99,5 +99,8 @@ def test_variance_inflation_equals_a_weighted_regression():
 def test_a_locally_constant_predictor_has_infinite_inflation():
     X, y, z = examples.table()
     table = lh.fit(X.assign(b=pd.Series(z[:, 1] > 2)), y, z, k=10, ridge=0.1).collinearity()
-    assert np.isinf(table["vif_b"]).any()
-    assert np.isfinite(table["vif_a"]).all()
+    weighted = lh.geometry.cdist(z).argsort(1)[:, :10]  # the row itself, and those short of the tenth neighbour
+    is_constant = (z[:, 1] > 2)[weighted].double().std(1) == 0
+    assert 0 < is_constant.sum() < len(z)
+    assert np.isinf(table["vif_b"]).tolist() == is_constant.tolist()
+    np.testing.assert_allclose(table["vif_a"][is_constant.numpy()], 1)

@@ -1,6 +1,7 @@
 import networkx as nx
 import numpy as np
 import pytest
+from sklearn.metrics import roc_auc_score
 
 import lhwr_torch as lh
 from experiments import hidden_links
@@ -26,7 +27,11 @@ def test_a_graph_of_many_dimensions_gets_more_and_places_new_nodes():
     assert f"{known.info['dim']} dimensions" in known.info["description"]
     placed = automatic().place(known, graph)
     assert placed.z.shape == (200, known.info["dim"] + 1)
-    assert placed.covariance.blocks().isfinite().all()
+    distances = lh.geometry.cdist(placed.z)[:5].numpy()
+    linked = nx.to_numpy_array(graph)[:5] > 0
+    assert roc_auc_score(linked.ravel(), -distances.ravel()) > 0.95
+    variances = placed.covariance.blocks().diagonal(0, 1, 2).sum(1)
+    assert 0.2 < variances[:5].median() / variances[5:].median() < 5
 
 
 def test_eight_dimensions_find_the_links_of_a_planar_graph():

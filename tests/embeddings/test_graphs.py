@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 import torch
 
+import lhwr_torch as lh
 from lhwr_embeddings import LorentzEmbedder, PoincareEmbedder, hierarchy_graph
 
 KARATE = nx.Graph(nx.karate_club_graph().edges)
@@ -14,7 +15,9 @@ KARATE = nx.Graph(nx.karate_club_graph().edges)
 def test_an_acyclic_edge_table_is_still_a_network():
     embedding = LorentzEmbedder(seed=0).fit(nx.to_pandas_edgelist(KARATE))
     assert embedding.info["objective"] == "likelihood"
-    assert embedding.covariance is not None
+    expected = LorentzEmbedder(seed=0).fit(KARATE)
+    order = expected.nodes.get_indexer(embedding.nodes)
+    torch.testing.assert_close(embedding.covariance.blocks(), expected.covariance.blocks()[order])
 
 
 def test_every_form_of_a_graph_gives_the_same_embedding():
@@ -40,10 +43,13 @@ def test_forests_and_closures_are_ranked():
 @pytest.mark.parametrize(
     "graph", [nx.complete_graph(8), nx.star_graph(8), nx.path_graph(2)], ids=["complete", "star", "edge"]
 )
-def test_graphs_without_negatives_end_finite(graph, objective):
+def test_graphs_without_negatives_keep_their_hub_central(graph, objective):
     embedding = PoincareEmbedder(objective=objective, seed=0).fit(graph)
-    assert embedding.z.isfinite().all()
-    assert embedding.covariance is None or embedding.covariance.blocks().isfinite().all()
+    totals, degrees = lh.geometry.cdist(embedding.z).sum(1), dict(graph.degree)
+    assert degrees[int(totals.argmin())] == max(degrees.values())
+    assert embedding.z[:, 0].max() <= np.cosh(20.001)
+    if objective == "likelihood":
+        assert torch.linalg.eigvalsh(embedding.covariance.blocks()).min() > -1e-9
 
 
 def test_components_and_isolated_nodes_are_embedded_in_order_and_reported():
@@ -53,15 +59,18 @@ def test_components_and_isolated_nodes_are_embedded_in_order_and_reported():
     embedding = LorentzEmbedder(seed=0).fit(graph)
     assert "".join(embedding.nodes) == "fedgcba"
     assert (embedding.info["components"], embedding.info["isolated"]) == (3, ["g"])
-    assert embedding.z.isfinite().all()
+    distances = lh.geometry.cdist(embedding.z)
+    first, second = [0, 1, 2], [4, 5, 6]
+    assert max(distances[part][:, part].max() for part in (first, second)) < distances[first][:, second].min()
 
 
 @pytest.mark.parametrize("embedder", [LorentzEmbedder, PoincareEmbedder])
 def test_a_deep_tree_stays_finite_under_a_large_step(embedder, monkeypatch):
     monkeypatch.setattr("lhwr_embeddings.ranking._loss._RATE", 30.0)
     embedding = embedder(seed=0).fit(nx.transitive_closure(nx.balanced_tree(2, 8, nx.DiGraph).reverse()))
-    assert embedding.z.isfinite().all()
-    assert embedding.info["at_radius_limit"]
+    radii = pd.Series(embedding.z[:, 0].acosh().numpy(), embedding.nodes)
+    assert radii.max(skipna=False) == pytest.approx(20, abs=1e-3)
+    assert radii[embedding.info["at_radius_limit"]].min() == pytest.approx(20, rel=0.02)
     assert any("radius limit" in note for note in embedding.info["notes"])
 
 

@@ -24,8 +24,15 @@ def test_bootstrap_agrees_with_laplace():
 @pytest.mark.parametrize("graph", [nx.balanced_tree(3, 3), nx.karate_club_graph()], ids=["tree", "network"])
 def test_ranking_has_a_bootstrap_that_reaches_placed_nodes(graph):
     embedder = LorentzEmbedder(objective="ranking", uncertainty="bootstrap", draws=4, seed=0)
-    variances = embedder.place(embedder.fit(graph, exclude=[20, 30]), graph).covariance.blocks().diagonal(0, 1, 2)
-    assert ((variances.sum(1) > 0) & variances.isfinite().all(1)).all()
+    known = embedder.fit(graph, exclude=[20, 30])
+    placed = embedder.place(known, graph)
+    blocks = placed.covariance.blocks()
+    np.testing.assert_allclose(blocks[known.nodes.tolist()], known.covariance.blocks())
+    # Far out, the frame stretches sideways errors by sinh(r) / r.
+    radii = placed.z[:, 0].acosh()
+    spreads = blocks.diagonal(0, 1, 2).sum(1).sqrt()
+    assert (spreads[[20, 30]] > spreads[known.nodes.tolist()].min()).all()
+    assert (spreads * radii / radii.sinh() < 2 * radii.max()).all()
 
 
 def test_the_bootstrap_does_not_depend_on_n_jobs():

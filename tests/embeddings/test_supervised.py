@@ -63,7 +63,8 @@ def test_two_folds_of_a_small_dense_graph_predict_within_the_range_of_the_respon
     X, y, graph, _ = examples.network(60)
     result = lh.cross_fit(X, y, graph, SupervisedEmbedder(LorentzEmbedder(seed=0)), folds=2)
     assert result.scores.rmse < 1.5 * result.scores.ols_rmse
-    assert np.isfinite(result.intervals()["se"]).all()
+    errors = result.intervals()["se"]
+    assert 0.1 * y.std() < errors.median(skipna=False) < 2 * y.std()
 
 
 def test_the_default_k_allows_for_nodes_at_one_point():

@@ -180,7 +180,8 @@ def test_a_neighbourhood_without_a_maximum_is_stabilised_and_counted(trouble):
     assert str(caught[0].message).startswith(f"{marked.sum()} of 200 local fits")
     assert f"{marked.sum()} of 200 local fits" in " ".join(fit.summary().split())
     assert fit.coef.abs().max(axis=None) < 10
-    assert np.isfinite(fit.intervals()).all(axis=None)
+    table = fit.intervals()
+    assert (table["lower"].lt(table["estimate"]) & table["estimate"].lt(table["upper"]) & table["se"].lt(100)).all()
 
 
 @pytest.mark.filterwarnings("ignore:.*local fits have no stable maximum")

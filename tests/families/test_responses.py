@@ -90,7 +90,10 @@ def test_a_new_row_of_weight_zero_gets_an_interval(counts):
     table, z = counts
     fit = lh.fit_formula("y ~ a", table, z, family="poisson", weights="trust", k=60)
     with pytest.warns(UserWarning, match="3 new row.*median weight"):
-        assert np.isfinite(fit.prediction_intervals(table[:3].assign(trust=0), z[:3])).all(axis=None)
+        found = fit.prediction_intervals(table[:3].assign(trust=0), z[:3])
+    typical = table[:3].assign(trust=table["trust"].quantile(0.5, "lower"))
+    pd.testing.assert_frame_equal(found, fit.prediction_intervals(typical, z[:3]))
+    np.testing.assert_allclose(found["prediction"], fit.fitted[:3])
 
 
 def test_the_regressor_takes_labels_and_both_names_of_the_weights(binary):
