@@ -1,12 +1,13 @@
 """read_tree on files as they are published."""
 
 import gzip
-import sys
 
 import networkx as nx
 import pytest
 
 from lhwr_embeddings import read_tree
+from lhwr_embeddings.graphs._graph import read_graph
+from lhwr_embeddings.graphs._shape import tree_shape
 
 PLAIN = "((A_a:1,B:2):3,C:4,D:0);"
 PATHS = {("A_a", "B"): 3, ("A_a", "C"): 8, ("B", "D"): 5, ("C", "D"): 4}
@@ -74,7 +75,16 @@ def test_numbers_are_names_where_no_taxa_are_listed(read):
 
 @pytest.mark.parametrize(
     ("content", "note"),
-    [(PLAIN * 2, "2 trees"), ("(a:1,b:-1);", "negative"), ("(a:1,b:1,c);", "no length"), ("(a,b);", "only the shape")],
+    [
+        (PLAIN * 2, "2 trees"),
+        ("(a:1,b:-1);", "negative"),
+        ("(a:1,b:1,c);", "no length"),
+        ("(a,b);", "only the shape"),
+        ("([Aus] bus,c);", "dropped as comments: '[Aus]'"),
+        ("#NEXUS begin trees; translate 1 [Aus]bus, 2 c; tree t = (1,2);", "dropped as comments: '[Aus]'"),
+        ("#NEXUS begin trees; translate 1 a, 3 b; tree t = (1,2);", "keep them as names: '2'"),
+        ("(a,b)Roo", "without a semicolon"),
+    ],
 )
 def test_what_is_assumed_is_noted(read, content, note):
     assert note in " ".join(read(content).graph["tree_notes"])
@@ -94,6 +104,24 @@ def test_index_chooses_the_tree(read):
         ("((a:1,b:2):3,(c", "cannot be read"),
         ("(a:1 b:1,c:1);", "cannot be read"),
         ("((a:1,b:1):1:95,c:2);", "several numbers"),
+        ("((a:1,25,b:2,51):1,72,c:3,13);", "decimal commas, as in '1,25'"),
+        ("(a:1,b:1,5e-05);", "decimal commas"),
+        ("((a,b)0,95,c);", "decimal commas"),
+        ("((A:2,(B:1)#H1:1):1,(#H1:1,C:2):1);", "network"),
+        ("((A,(B)x#LGT1:1::0.6),(x#LGT1:::0.4,C));", "network"),
+        ("(a:1[x]:2,b:1);", "several numbers"),
+        ("#NEXUS begin trees tree t = (a,b); tree u = (c,d); end;", "semicolon is missing"),
+        ("(a,b)(c,d);", "semicolon is missing"),
+        ("(a,b);\n(c,'d);", "line 2, column 4: A quote is never closed"),
+        ("#NEXUS\nbegin taxa; dimensions ntax=3; taxlabels A B", "ends too early"),
+        ("#NEXUS begin trees; tre t = (a,b); tree u = (c,d); end;", "not 'tre'"),
+        ("#NEXUS begin trees; translate 1 a 2 b; tree t = (1,2); end;", "TRANSLATE table"),
+        ("#NEXUS begin trees; translate 1 a, 1 b; tree t = (1,2); end;", "TRANSLATE table"),
+        (
+            "#NEXUS begin data; dimensions ntax=2; format transpose; matrix x A C\ny A C; end;"
+            "begin trees; tree t = (1,2); end;",
+            "refer to its DATA block",
+        ),
         ("(a:1,b:inf);", "infinite"),
         ("source,target\na,b\n", "no Newick"),
         ("#NEXUS\nbegin taxa; dimensions ntax=1; taxlabels a; end;", "no tree"),
@@ -104,8 +132,74 @@ def test_bad_files_are_refused_with_the_cause(read, content, message):
         read(content)
 
 
-def test_a_very_deep_ladder_is_refused_clearly(read):
-    limit = sys.getrecursionlimit()
-    with pytest.raises(ValueError, match="nested too deeply"):
-        read("(" * 20_000 + "t:1" + "".join(f",t{i}:1):1" for i in range(20_000)) + ";")
-    assert sys.getrecursionlimit() == limit
+def test_a_ladder_far_deeper_than_the_stack_keeps_its_lengths(read):
+    tree = read("(" * 5000 + "t:1" + "".join(f",t{i}:1):1" for i in range(5000)) + ";")
+    assert nx.shortest_path_length(tree.to_undirected(), "t", "t4999", weight="length") == 5001
+    shape = tree_shape(read_graph(tree))
+    assert (shape["parent"].count(-1), sum(shape["length"])) == (1, 10_000)
+
+
+def test_only_the_chosen_tree_is_built(read):
+    assert tips(read("(a:x,b:y);(c,d);((e,f);", index=1)) == {"c", "d"}
+
+
+@pytest.mark.parametrize(
+    ("content", "names"),
+    [
+        ("([Aus]_bus:1,Aus_[bus]:1,[&x]_c:1);", {"[Aus]_bus", "Aus_[bus]", "_c"}),
+        ("(a#1,b#1,#2,#3);", {"a#1", "b#1", "#2", "#3"}),
+        ("((1,2)0,3);", {"1", "2", "3"}),
+        ("(1:1,2[&x]:1,3:2);", {"1", "2", "3"}),
+        ("(a[x [y] ');],'b;[');", {"a", "b;["}),
+        (
+            '#NEXUS begin trees; translate 1 "Aus bus", 2 [Aus]_cus,; tree t = (1,2); end;',
+            {"Aus bus", "[Aus]_cus"},
+        ),
+    ],
+)
+def test_names_are_kept(read, content, names):
+    assert tips(read(content)) == names
+
+
+@pytest.mark.parametrize("label", ["E1", "e10", "1E", "2e"])
+def test_an_inner_label_with_an_e_is_a_name(read, label):
+    assert set(read(f"((a,b){label},(c,d)1e-3,(e,f)95/1.0E0)R;")) - set("abcdefR") == {
+        label,
+        "mrca(c, d)",
+        "mrca(e, f)",
+    }
+
+
+@pytest.mark.parametrize("title", ["best", "'best (ML)'", "tree 1 = [&R] ", "4 1\n", "# by a program\nbest:\t"])
+def test_text_before_a_tree_is_its_title(read, title):
+    assert nx.utils.graphs_equal(read(title + PLAIN), read(PLAIN))
+    assert nx.utils.graphs_equal(read(f"{title}(x,y);\n{title}{PLAIN}", index=1), read("(x,y);" + PLAIN, index=1))
+
+
+NUMBERED = "begin trees; tree t = ((1:1,2:2):3,3:4,4:0); end;"
+TAXA = "begin taxa; title first; dimensions ntax=4; taxlabels A_a B C D; end;"
+DATA = "begin data; dimensions ntax=4 nchar=4; format missing=? gap=-; matrix {}; end;"
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        TAXA + NUMBERED,
+        TAXA + "begin characters; matrix D A\nC A\nB A\nA_a A; end;" + NUMBERED,
+        TAXA + "begin taxa; title second; taxlabels w x y z; end;" + NUMBERED.replace(";", "; link taxa = First;", 1),
+        DATA.format("\nA_a ACGT\n'B' AC GT [4]\nC ACGT\nD ACGT\n") + NUMBERED,
+        DATA.format("\nA_a AC\nB AC\nC AC\nD AC\n\nA_a GT\nB GT\nC GT\nD GT\n") + NUMBERED,
+        DATA.format("\nA_a\nAC\nGT\nB A(C G)\nGT\nC {AC}CGT D ACGT") + NUMBERED,
+        TAXA.replace("A_a", "'A a'") + NUMBERED.replace(";", "; translate 1 A_a, 2 B, 3 C, 4 D;", 1),
+        "begin trees; translate 1 w; end;" + TAXA + NUMBERED,
+        f"begin trees; [best] utree * 'a = b' [&lnL=-1] = {PLAIN} end;",
+        f"written by a program\nBEGIN TREES; properties rooted=yes; TREE t={PLAIN}",
+    ],
+)
+def test_nexus_names_its_tips_as_the_standard_has_it(read, content):
+    assert nx.utils.graphs_equal(read("#NEXUS\n" + content), read(PLAIN))
+
+
+def test_a_comment_is_no_statement(read):
+    tree = read("#NEXUS [no translate; taxlabels] begin trees; tree t = ((2:1,1:2):3,3:4); end;")
+    assert nx.utils.graphs_equal(tree, read("((2:1,1:2):3,3:4);"))
