@@ -1,14 +1,17 @@
 import ast
+import errno
 import os
 import shutil
 import subprocess
 import sys
+import types
 from pathlib import Path
 
 import pytest
 
 import lhwr_embeddings
 import lhwr_torch as lh
+from lhwr_torch.support._compiled import compiled
 
 PROGRAM = """
 import importlib, pkgutil
@@ -71,3 +74,26 @@ def test_no_kernel_uses_the_power_operator():
     ]
     assert len(kernels) > 20
     assert [kernel.name for kernel in kernels if any(isinstance(node, ast.Pow) for node in ast.walk(kernel))] == []
+
+
+def test_a_full_disk_or_a_damaged_cache_neither_stops_a_kernel_nor_brings_back_an_old_one(tmp_path, monkeypatch):
+    def result(source):
+        (tmp_path / "module.py").write_text(f"def kernel(x): return {source}\n")
+        module = types.ModuleType("module")
+        monkeypatch.setitem(sys.modules, "module", module)
+        exec(compile((tmp_path / "module.py").read_text(), tmp_path / "module.py", "exec"), vars(module))
+        return compiled()(module.kernel)(1)
+
+    def full(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr("numba.config.CACHE_DIR", str(tmp_path))
+    assert result("x + 1") == 2
+    with monkeypatch.context() as patch:
+        patch.setattr("numba.core.caching.IndexDataCacheFile._save_data", full)
+        assert result("x + 10") == 11
+    assert not list(tmp_path.rglob("*.nbi"))
+    assert result("x + 100") == 101
+    (index,) = tmp_path.rglob("*.nbi")
+    index.write_bytes(b"")
+    assert result("x + 100") == 101

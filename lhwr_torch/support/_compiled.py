@@ -2,11 +2,35 @@
 
 import zlib
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from numba import njit
+from numba.core.caching import FunctionCache
 from numba.extending import is_jitted
+
+
+class _OptionalCache(FunctionCache):  # type: ignore[misc]
+    """A full disk or a damaged file costs the time to compile, where numba's own cache would stop the run."""
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        try:
+            return super().load_overload(sig, target_context)
+        except Exception:  # unpickling can raise anything
+            self._forget()
+            return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        try:
+            super().save_overload(sig, data)
+        except OSError:
+            # The index is written first, and may now point to the machine code of an earlier source.
+            self._forget()
+
+    def _forget(self) -> None:
+        with suppress(OSError):
+            Path(self._cache_file._index_path).unlink()  # noqa: SLF001
 
 
 def compiled(**options: Any) -> Callable[[Callable[..., Any]], Any]:
@@ -15,13 +39,14 @@ def compiled(**options: Any) -> Callable[[Callable[..., Any]], Any]:
     def decorate(function: Callable[..., Any]) -> Any:
         # numba names the cached files after the function.
         function.__qualname__ += f"_{_imports_checksum(function):08x}"
+        kernel = njit(nogil=True, **options)(function)
         try:
-            return njit(cache=True, nogil=True, **options)(function)
+            kernel._cache = _OptionalCache(function)  # noqa: SLF001
         except RuntimeError as error:
             # numba's words for finding no writable folder, as in a read-only install without a home.
             if "no locator available" not in str(error):
                 raise
-            return njit(nogil=True, **options)(function)
+        return kernel
 
     return decorate
 
