@@ -8,6 +8,7 @@ import io
 import json
 import math
 import zipfile
+import zlib
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -18,6 +19,7 @@ import pandas as pd
 import torch
 
 from ..support._atomic import staged_file
+from ..support._messages import check_count
 from ._labels import LABEL_BUILDERS, label_parts
 
 FORMAT = 2
@@ -31,6 +33,8 @@ _DAMAGE = (
     RuntimeError,
     EOFError,
     ArithmeticError,
+    AssertionError,
+    zlib.error,
 )
 
 # The kind and the keys of one of the library's own objects, or None for any other value.
@@ -58,19 +62,20 @@ def read_archive(path: Path, builders: Builders) -> tuple[int, dict[str, Any]]:
         document = json.loads(archive.read(_DOCUMENT))
         if document["library"] != _NAME:
             raise ValueError("another program wrote it")
-        if document["format"] <= FORMAT:
+        if check_count("its format", document["format"]) <= FORMAT:
             return document["format"], _decoded(document["content"], archive, {**LABEL_BUILDERS, **builders})
     raise ValueError(f"{path} has format {document['format']}, but this release reads up to {FORMAT}. Upgrade {_NAME}.")
 
 
 @contextmanager
-def refusing_damage(path: Path) -> Iterator[None]:
+def refusing_damage(path: Path, errors: tuple[type[Exception], ...] = _DAMAGE) -> Iterator[None]:
     """Whatever goes wrong while a file's content is put together, the cause is the file."""
     try:
         yield
-    except _DAMAGE as error:
+    except errors as error:
+        cause = f"it lacks {error}" if isinstance(error, KeyError) else " ".join(str(error).split())
         raise ValueError(
-            f"{path} is cut off, damaged, or not a file saved by {_NAME} ({error}). Copy or save it again."
+            f"{path} is cut off, damaged, or not a file saved by {_NAME} ({cause}). Copy or save it again."
         ) from None
 
 

@@ -17,6 +17,9 @@ from ._nodes import Training
 from ._recipe import FILES, Recipe
 from ._study import Study, read_study
 
+# What an embedder raises when the entries that it left in ``info`` are not as it wrote them.
+_BAD_ENTRY = (LookupError, TypeError, AttributeError)
+
 
 def workflow(study: Study, interval_options: dict[str, Any]) -> dict[str, Any]:
     """The command line's part of the saved format, key by key."""
@@ -45,8 +48,8 @@ def _restored_recipe(saved: dict[str, Any]) -> Recipe:
         curvature=saved["curvature"],
         embedder_options=saved["embedder_options"],
         weight=saved["weight"],
-        family=saved.get("family", "gaussian"),
-        row_values=saved.get("row_values", {}),
+        family=saved["family"],
+        row_values=saved["row_values"],
     )
 
 
@@ -66,16 +69,18 @@ def predict_table(
         recipe, embedding = _restored_recipe(saved["recipe"]), result.locations.embedding
         training = Training(saved["data"], saved["structure"], embedding, new_graphs.get(recipe.kind))
         embedder = recipe.embedder()
+        terms = _terms(recipe, training.data)
         options = saved["intervals"] | ({} if level is None else {"level": level})
     for kind, path in new_graphs.items():
         if path is not None and recipe.kind != kind:
             raise ValueError(f"This model was fitted with --{recipe.kind}, so it cannot place nodes from --{kind}.")
-    _check_same_terms(model, result, recipe, training.data)
+    _check_same_terms(model, result, recipe, terms)
     study = read_study(table, recipe, reading, training)
     with collected_warnings() as warnings:
         z = study.source
         if embedder is not None and embedding is not None and not isinstance(z, Embedding):
-            z = embedder.place(embedding, z)
+            with refusing_damage(model, _BAD_ENTRY):
+                z = embedder.place(embedding, z)
         predictions = Fit(result).prediction_intervals(study.X, z, **options, **study.row_values)
     predictions = predictions.set_axis(study.ids.index)
     if result.rows.design.classes is not None:
@@ -83,10 +88,13 @@ def predict_table(
     return study.all_ids, predictions.reindex(study.all_ids.index), study.notes + warnings
 
 
-def _check_same_terms(model: Path, result: Result, recipe: Recipe, data: pd.DataFrame) -> None:
-    """Release 0.1.0 computed a few formulas wrongly, and its coefficients do not fit the right values."""
+def _terms(recipe: Recipe, data: pd.DataFrame) -> pd.DataFrame:
     with collected_warnings():
-        terms = recipe.formula.terms(data, data)
+        return recipe.formula.terms(data, data)
+
+
+def _check_same_terms(model: Path, result: Result, recipe: Recipe, terms: pd.DataFrame) -> None:
+    """Release 0.1.0 computed a few formulas wrongly, and its coefficients do not fit the right values."""
     x = result.rows.x
     if not all(np.allclose(terms[name], x[name], rtol=1e-6) for name in terms.columns.intersection(x.columns)):
         raise ValueError(

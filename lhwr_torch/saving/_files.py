@@ -6,7 +6,9 @@ from typing import NamedTuple
 from ..archive._container import read_archive, refusing_damage, write_archive
 from ..representation._embedding import Embedding, embedding_entry, restored_embedding
 from ..results._result import Result
+from ..support._messages import check_choice
 from . import _format_1
+from ._contents import check_embedding, check_fit
 from ._schema import Saved, restored_result, saved_result
 
 MODEL_FILE = "model.lhwr"
@@ -28,6 +30,9 @@ def open_saved(path: Path) -> Opened:
     with refusing_damage(path):
         if version == 1:
             content = _format_1.migrated(content)
-        if content["kind"] == "embedding" and isinstance(content["embedding"], Embedding):
+        check_choice("kind", content["kind"], ("fit", "embedding"))
+        if content["kind"] == "embedding":
+            check_embedding(content["embedding"])
             return Opened(content["embedding"], None)
+        check_fit(content)
         return Opened(restored_result(content), content["workflow"])

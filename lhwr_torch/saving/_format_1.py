@@ -24,11 +24,18 @@ def migrated(content: Saved) -> Saved:
     rows = {"x": content["x"], "y": content["y"], "response": content["response"]}
     # Release 0.1.0 drew this conclusion from the bandwidth alone.
     notes = [note.replace(": the coefficients may be constant.", ".") for note in content["notes"]]
+    if (workflow := content["workflow"]) is not None:
+        workflow = workflow | {"recipe": workflow["recipe"] | {"family": "gaussian", "row_values": {}}}
     return {
         "kind": "fit",
-        "rows": rows | content["design"] | {"formula": None},
+        "rows": rows | content["design"] | dict.fromkeys(["formula", "offset", "weights", "classes"]),
         "locations": content["locations"] | {"columns": None},
         "settings": content["settings"] | {"reference_labels": None, "estimator": "local"},
-        "choices": {"bandwidth": content["bandwidth"], "candidates": content["candidates"], "notes": notes},
-        "workflow": content["workflow"],
+        "choices": {
+            "bandwidth": content["bandwidth"],
+            "candidates": content["candidates"],
+            "notes": notes,
+            "caveats": [],
+        },
+        "workflow": workflow,
     }

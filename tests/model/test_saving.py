@@ -13,6 +13,7 @@ from pandas.testing import assert_frame_equal, assert_index_equal
 
 import lhwr_torch as lh
 from lhwr_embeddings import LorentzEmbedder, SupervisedEmbedder
+from lhwr_torch.cli import main
 from tests import examples
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -119,3 +120,66 @@ def test_loading_runs_neither_a_pickle_nor_a_formula(lhwr, saved, tmp_path):
     )
     assert "cannot call 'open'" in lhwr("predict", saved, FIXTURES / "format-1-rows.csv", code=1)
     assert not marker.exists()
+
+
+def entries(value):
+    """The keys and the values of each dict in a saved document, as the lists that hold them."""
+    if isinstance(value, dict) and "dict" in value:
+        yield value["dict"]
+    if isinstance(value, dict | list):
+        for part in value.values() if isinstance(value, dict) else value:
+            yield from entries(part)
+
+
+def damaged_copies(source, path):
+    """Each key is removed in turn, and then given a value of another type and one of another shape."""
+    with zipfile.ZipFile(source) as archive:
+        document, files = json.loads(archive.read("lhwr.json")), {n: archive.read(n) for n in archive.namelist()}
+    np.save(short := io.BytesIO(), np.ones(1))
+    for entry in entries(document):
+        keys, values = entry
+        for i, key in enumerate(keys):
+            wrong = [(keys[:i] + keys[i + 1 :], values[:i] + values[i + 1 :])]
+            if isinstance(values[i], dict) and values[i].keys() & {"array", "tensor"}:
+                array = {"array": ["short"]}
+                wrong.append(
+                    (keys, [*values[:i], array if "array" in values[i] else {"tensor": [array]}, *values[i + 1 :]])
+                )
+            wrong.append((keys, [*values[:i], 5 if isinstance(values[i], str) else "text", *values[i + 1 :]]))
+            for entry[:] in wrong:
+                with zipfile.ZipFile(path, "w") as archive:
+                    for name, content in (
+                        files | {"lhwr.json": json.dumps(document), "short.npy": short.getvalue()}
+                    ).items():
+                        archive.writestr(name, content)
+                yield key
+        entry[:] = keys, values
+
+
+@pytest.mark.parametrize("options", [{"k": 20, "kernel": "tricube"}, {"estimator": "field"}])
+def test_a_missing_or_wrong_key_is_refused_unless_no_number_rests_on_it(tmp_path, options):
+    X, y, z = examples.table(40)
+    fit = lh.fit(X, y, z, offset=np.linspace(0, 1, 40), **options)
+    fit.save(tmp_path / "fit")
+    opened, messages = set(), []
+    for key in damaged_copies(tmp_path / "fit", tmp_path / "damaged"):
+        try:
+            assert_frame_equal(lh.load(tmp_path / "damaged").coef, fit.coef)
+            opened.add(key)
+        except ValueError as error:
+            messages.append(str(error))
+    assert opened <= {"response", "name", "layer_keys"}
+    assert len(messages) > 60
+    assert all("damaged, or not a file saved" in message and "\n" not in message for message in messages)
+
+
+def test_the_command_line_gives_one_message_for_a_missing_or_wrong_key(capsys, tmp_path):
+    def predicted(model):
+        with pytest.raises(SystemExit) as stop:
+            main(["predict", str(model), str(FIXTURES / "format-1-rows.csv")])
+        return stop.value.code, capsys.readouterr()
+
+    _, whole = predicted(FIXTURES / "format-1.lhwr")
+    for key in damaged_copies(FIXTURES / "format-1.lhwr", tmp_path / "damaged"):
+        code, printed = predicted(tmp_path / "damaged")
+        assert (printed.err.count("\n") == 1) if code else (printed.out == whole.out), key
