@@ -5,7 +5,7 @@ from typing import NamedTuple
 import pandas as pd
 
 from ..model._fit import Fit
-from ..support._messages import suggestion
+from ..support._messages import printable, suggestion
 from ._study import Study
 
 _PRINTED = 10
@@ -25,8 +25,10 @@ class Influence(NamedTuple):
 
     def text(self) -> str:
         heading = f"How the mean estimate of {self.term}, {self.mean:.4g}, would change without one link"
-        table = self.links[:_PRINTED].to_string(
-            index=False, formatters={"influence": "{:+.2g}".format}, max_colwidth=40
+        table = (
+            self.links[:_PRINTED]
+            .map(printable)
+            .to_string(index=False, formatters={"influence": "{:+.2g}".format}, max_colwidth=40)
         )
         return f"{heading}\n{table}\nAt nodes with few links these figures are rough."
 

@@ -4,6 +4,9 @@ import textwrap
 from typing import Any
 
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ..support._messages import printable
 
 BLUE, SKY, ORANGE, VERMILION, GREY = "#0072B2", "#56B4E9", "#E69F00", "#D55E00", "#BBBBBB"
 
@@ -13,17 +16,20 @@ def axes(ax: Axes | None, size: tuple[float, float] = (5.6, 6.0)) -> Axes:
         return ax
     from matplotlib import pyplot
 
-    return pyplot.subplots(figsize=size, layout="compressed")[1]
+    try:
+        return pyplot.subplots(figsize=size, layout="compressed")[1]
+    except ImportError:  # the chosen backend is absent. The figure cannot be shown then, but it can be saved.
+        return Figure(size, layout="compressed").subplots()
 
 
 def literal(label: Any) -> str:
     """A user's text, kept from being read as mathematics."""
-    return str(label).replace("$", r"\$")
+    return str(printable(str(label))).replace("$", r"\$")
 
 
 def fitted_label(label: Any, width: int) -> str:
     """A user's text on at most two lines, since a long one would squeeze the figure to nothing."""
-    text = " ".join(str(label).split())
+    text = printable(" ".join(str(label).split()))
     if len(text) > 2 * width:
         text = f"{text[: width - 3]}...{text[-width:]}"  # terms of one interaction differ at their ends
     lines = textwrap.wrap(text, width)

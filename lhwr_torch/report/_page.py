@@ -16,7 +16,7 @@ from ..model._fit import Fit
 from ..results._family_words import family_in_words
 from ..results._summary import coefficient_spread, scales_in_words, settings_in_words, statistics_in_words
 from ..support._atomic import check_file, staged_file
-from ..support._messages import collected_warnings
+from ..support._messages import collected_warnings, printable
 from ..validation._cross_fit import CrossFit
 from ._findings import Findings, KernelDiagnostics
 from ._numbers import cell
@@ -51,6 +51,7 @@ def render(findings: Findings, title: str, ids: Sequence[Any]) -> str:
     """``ids`` name the rows."""
     from jinja2 import Environment, PackageLoader, StrictUndefined
 
+    from ..plot import _backend  # noqa: F401
     from ._pictures import pictures
 
     fit, kernel, groups = findings.fit, findings.kernel, findings.groups
@@ -63,7 +64,7 @@ def render(findings: Findings, title: str, ids: Sequence[Any]) -> str:
     environment = Environment(loader=PackageLoader(__package__, "."), autoescape=True, undefined=StrictUndefined)
     environment.filters |= {"cell": cell, "split_at_options": _OPTION.split, "sha256": _sha256}
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
-    return environment.get_template("report.html").render(
+    page = environment.get_template("report.html").render(
         title=title,
         script=script,
         style=style,
@@ -88,6 +89,7 @@ def render(findings: Findings, title: str, ids: Sequence[Any]) -> str:
         rows=len(ids),
         **findings.options,
     )
+    return str(printable(page))
 
 
 def _listed(findings: Findings, ids: Sequence[Any]) -> pd.DataFrame:

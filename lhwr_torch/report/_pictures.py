@@ -7,6 +7,7 @@ from functools import partial
 from typing import Annotated, Any, NamedTuple
 
 import numpy as np
+from matplotlib import rc_context
 from matplotlib.figure import Figure
 
 from .. import plot
@@ -38,6 +39,7 @@ class Pictures(NamedTuple):
     left_out: int  # the rows that the script does not know
 
 
+@rc_context({"text.usetex": False})  # a matplotlibrc may ask for LaTeX, which fails on most labels
 def pictures(findings: Findings, terms: list[Any], ids: Sequence[Any]) -> Pictures:
     fit = findings.fit
     is_tree = tree_nodes_of_rows(fit.internal) is not None
