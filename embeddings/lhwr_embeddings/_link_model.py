@@ -16,6 +16,7 @@ from lhwr_torch.internal import (
     from_normal,
     inverse_length,
     node_positions,
+    some,
     to_normal,
     warn,
     wide,
@@ -53,6 +54,8 @@ class LinkModel(nn.Module):
     True
     """
 
+    _is_reordered = False  # that of a model which was pickled without it
+
     def __init__(
         self, graph: Any, dim: int | None = None, start: Any = None, *, curvature: float = -1.0, seed: int | None = 0
     ) -> None:
@@ -63,6 +66,7 @@ class LinkModel(nn.Module):
         self._seed, rng = seed, np.random.default_rng(seed)
         self._graph = read_graph(graph)
         self.nodes = self._graph.nodes
+        self._is_reordered = isinstance(graph, Tensor | np.ndarray) and _are_shuffled_numbers(self.nodes)
         if not self._graph.arcs.nnz:
             raise ValueError(f"The graph's {len(self.nodes)} node(s) have no edges to explain. Check the source.")
         links, self._notes = self._graph.links()
@@ -70,6 +74,7 @@ class LinkModel(nn.Module):
         if start is None:
             layouts = list(spectral_start(links, dim or 2, rng))
         else:
+            self._warn_of_order(start)
             start = as_embedding(start, self.nodes, curvature)
             q, notes = normal_start(start, self._graph, dim, rng)
             layouts, self._notes = [q], self._notes + notes
@@ -136,7 +141,15 @@ class LinkModel(nn.Module):
                 f"z needs a Lorentz point for each of the {len(self.nodes)} nodes, in the order of model.nodes, "
                 f"but it has the shape {list(z.shape)}."
             )
+        self._warn_of_order(z)
         return z[:, 1:] / self._unit
+
+    def _warn_of_order(self, z: Any) -> None:
+        if self._is_reordered and not isinstance(z, Embedding | pd.DataFrame):
+            warn(
+                f"The points are read in the order of model.nodes, {some(self.nodes, 3)}, in which the pairs first "
+                "name them. For points in the order 0, 1, 2, pass the pairs as an edge_index, [2, E]."
+            )
 
     def _normal(self, z: Any) -> Annotated[Tensor, "N d"]:
         q = to_normal(self._spatial(z).detach().to("cpu", torch.float64))
@@ -147,3 +160,7 @@ class LinkModel(nn.Module):
     def _reseeded(self) -> Likelihood:
         """So that a result does not depend on the calls before it, and changes none after it."""
         return replace(self._likelihood, rng=np.random.default_rng(self._seed))
+
+
+def _are_shuffled_numbers(nodes: pd.Index) -> bool:
+    return set(nodes) == set(range(len(nodes))) and not nodes.is_monotonic_increasing

@@ -174,6 +174,16 @@ def test_a_table_of_points_meets_the_nodes_by_id_even_if_its_index_counts_up(tra
         model.shortfall()
 
 
+def test_points_meet_an_edge_index_by_number_and_its_transpose_draws_a_warning():
+    *_, graph, z = examples.network(30)
+    pairs, expected = torch.tensor(list(graph.edges)).flip(0), LinkModel(graph, start=z).loss(z).item()
+    for index in (pairs.T, pairs.T.float()):
+        assert LinkModel(index, start=z).loss(z).item() == pytest.approx(expected)
+    with pytest.warns(UserWarning, match="order of model.nodes.*as an edge_index") as caught:
+        LinkModel(pairs, start=z).loss(z)
+    assert len(caught) == 2
+
+
 def test_ranking_keeps_the_orientation_of_its_start():
     tree = nx.balanced_tree(2, 3)
     first = LorentzEmbedder(seed=0).fit(tree)
