@@ -1,6 +1,8 @@
-"""The time to embed a dated tree, and what a prediction loses by taking the embedding for the tree."""
+"""The time to read and to embed a dated tree, and what a prediction loses by taking the embedding for the tree."""
 
+import sys
 import tempfile
+import time
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -48,10 +50,38 @@ def error_ratio(tips: int, is_coalescent: bool) -> tuple[float, int]:
 
 
 def dated_trees(quick: bool) -> dict[str, Any]:
-    results: dict[str, Any] = {}
+    results = reading(quick)
     for name, is_coalescent in (("pure_birth", False), ("coalescent", True)):
         results[f"{name}_error_ratio"], results[f"{name}_dim"] = error_ratio(30 if quick else 3000, is_coalescent)
     for tips in [30] if quick else [5000, 50_000]:
         tree = simulated(tips, False, np.random.default_rng(0))
         results[f"{tips}_tips_s"] = timed(partial(LorentzEmbedder(dim=8, seed=0).fit, tree))[0]
     return results
+
+
+def reading_times(path: Path) -> dict[str, float]:
+    start = time.process_time()
+    seconds, tree = timed(partial(read_tree, path))
+    return {"s": seconds, "cpu_s": time.process_time() - start, "nodes": len(tree)}
+
+
+def reading(quick: bool) -> dict[str, Any]:
+    """The two extremes of shape."""
+    tips, depth = (100, 20) if quick else (100_000, 20_000)
+    texts = {
+        "polytomy": "(" + ",".join(f"t_{tip}:1.5" for tip in range(tips)) + ");",
+        "ladder": "(" * depth + "t:1.5" + "".join(f",t_{tip}:1.5):1.5" for tip in range(depth)) + ";",
+    }
+    results: dict[str, Any] = {}
+    with tempfile.TemporaryDirectory() as folder:
+        for name, text in texts.items():
+            (path := Path(folder) / f"{name}.nwk").write_text(text)
+            results |= {f"read_{name}_{key}": value for key, value in reading_times(path).items()}
+    return results
+
+
+if __name__ == "__main__":
+    # python -m experiments.benchmarks.trees FILE... times the reading of your own trees as well.
+    print(reading(quick=False))
+    for file in sys.argv[1:]:
+        print(file, reading_times(Path(file)))

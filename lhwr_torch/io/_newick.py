@@ -33,12 +33,12 @@ _FIELD = rf"{BLANK}{_NAME}?+{BLANK}"
 _FIELD_AND_MARK = re.compile(rf"{BLANK}({_NAME})?+{BLANK}([(),:;]|\Z)", re.ASCII)
 # The first branch only saves time, on a tree without quotes and comments.
 _TO_SEMICOLON = re.compile(rf"""[^;'"\[]*+(?=;)|(?:{_FIELD}[(),:])*+{_FIELD}""", re.ASCII)
-_TITLE = re.compile(rf"{BLANK}(?:{_QUOTED})?+(?:[^(),;\[]++|{_COMMENT})*+(?=\()", re.ASCII)
+_TITLE = re.compile(rf"(?:\s*+#[^\n]*+\n)*+{BLANK}(?:{_QUOTED})?+(?:[^(),;\[]++|{_COMMENT})*+(?=\()", re.ASCII)
 _GAP = re.compile(rf"(?:{BLANK};)*+{BLANK}", re.ASCII)
 _LAST_WORD = re.compile(r"[^(),:;\['\n]*+\s*+\Z")
 _INNER_COMMENT = re.compile(rf"({_IN_NAME})|{_COMMENT}", re.ASCII)
-_BRACKETED_WORD = re.compile(r"\[[A-Za-z]++\]")
-_LENGTH_WITH_COMMA = re.compile(rf"{BLANK}([-+]?\d++,\d++(?:[eE][-+]?\d++)?+){BLANK}[,);]", re.ASCII)
+_BRACKETED_WORD = re.compile(r"\[[A-Za-z][\w .-]*+\]")
+_LENGTH_WITH_COMMA = re.compile(rf"{BLANK}([-+]?\d++, *+\d++(?:[eE][-+]?\d++)?+){BLANK}[,);]", re.ASCII)
 _SUPPORT_WITH_COMMA = re.compile(r"(0,\d++|1,0++)[,):]")
 _HYBRID = re.compile(r"#(?:H|LGT|R)?\d++\Z")
 
@@ -109,7 +109,7 @@ def parse_tree(text: str, start: int, path: Path) -> Tree:
             if mark == ",":
                 _refuse_decimal_comma(_LENGTH_WITH_COMMA.match(text, position), path)
             try:
-                lengths[node] = float(value)
+                lengths[node] = float(value.replace("_", " "))  # Python alone reads 1_0 as a number
             except ValueError:
                 raise unreadable(text, position, path, f"The branch length {value[:40]!r} is no number") from None
 
@@ -189,9 +189,11 @@ def _refuse_network(tree: Tree, path: Path) -> None:
     """Extended Newick writes a node once for each of its parents, with one tag such as #H1."""
     tags = {node: tag[0] for node, name in enumerate(tree.names) if "#" in name and (tag := _HYBRID.search(name))}
     uses_of_tag, uses_of_name = Counter(tags.values()), Counter(tree.names[node] for node in tags)
-    for tip in tags.keys() & tree.tips():
+    tips = tags.keys() & tree.tips()
+    of_inner_nodes = {tag for node, tag in tags.items() if node not in tips}
+    for tip in tips:
         name = tree.names[tip]
-        if uses_of_name[name] > 1 or uses_of_tag[name] > 1:
+        if uses_of_name[name] > 1 or uses_of_tag[name] > 1 or tags[tip] in of_inner_nodes:
             raise ValueError(
                 f"{path} holds a network, not a tree: the node {name!r} has several parents. "
                 "Save its major tree, or pass its branches as an edge list."

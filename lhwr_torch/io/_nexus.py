@@ -149,11 +149,15 @@ def _tokens(text: str) -> Iterator[re.Match[str]]:
 def _named_tree(text: str, start: int, block: _Block, taxa_block: _Block | None) -> Tree:
     """A tip is looked up in the TRANSLATE table, then among the taxa's names, and last by its number among them."""
     tree, translation = parse_tree(text, start, block.path), block.translation
+    if tree.names[0].lower() in ("end", "endblock"):
+        raise unreadable(text, start, block.path, "The tree that starts here lacks its semicolon")
     tips = tree.tips()
     numbered = [tip for tip in tips if tree.names[tip].isdecimal() and tree.names[tip] not in translation]
     if numbered and (taxa_block or translation):
         listed = list(translation.values())
-        taxa = taxa_block.taxa if taxa_block else [] if any(map(str.isdecimal, translation)) else listed
+        taxa = [] if any(map(str.isdecimal, translation)) else listed
+        if taxa_block:
+            taxa = taxa_block.taxa
         by_number = {str(number): name for number, name in enumerate(taxa, 1)}
         translation = by_number | {name: name for name in (*taxa, *listed)} | translation
         if unknown := [tree.names[tip] for tip in numbered if tree.names[tip] not in translation]:

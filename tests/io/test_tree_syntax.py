@@ -117,3 +117,30 @@ def test_random_trees_give_their_paths_back_as_dendropy_does(read, schema):
         assert [node for node in tree if not tree.in_degree(node)] == [tip.taxon.label for tip in other.leaf_nodes()]
         distance, taxon = other.phylogenetic_distance_matrix(), other.taxon_namespace.get_taxon
         assert {(a, b): distance(taxon(a), taxon(b)) for a, b in paths} == paths
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("((A,(B)x#H1),(y#H1,C));", "network"),
+        ("(a:1, 25,b:2, 51);", "decimal commas"),
+        ("(a:1_0,b:1);", "no number"),
+        ("#NEXUS\nbegin trees; tree t=(a:1,b:1)\nend;", "lacks its semicolon"),
+    ],
+)
+def test_what_would_give_another_tree_is_refused(read, text, cause):
+    with pytest.raises(ValueError, match=cause):
+        read(text)
+
+
+def test_a_comment_line_is_skipped_and_a_dropped_word_is_named(read):
+    tree = read("# made by x (v1.2)\n(Aus [sp. 1]:1,b:2);")
+    assert tip_paths(tree) == {("Aus", "b"): 3}
+    assert "[sp. 1]" in tree.graph["tree_notes"][0]
+
+
+def test_a_wide_polytomy_and_a_deep_ladder_are_read_whole(read):
+    star = read("(" + ",".join(f"t{tip}:1" for tip in range(20_000)) + ");")
+    ladder = read("(" * 5000 + "t:1" + "".join(f",t{tip}:1):1" for tip in range(5000)) + ";")
+    assert (len(star), nx.dag_longest_path_length(star)) == (20_001, 1)
+    assert (len(ladder), nx.dag_longest_path_length(ladder)) == (10_001, 5000)
