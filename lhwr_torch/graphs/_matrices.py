@@ -74,13 +74,17 @@ def _check_order(
     by_label = by_position[:, order]
     if (by_label == by_position).all():
         return
-    # A graph's matrix tends to be symmetric, and else to have an empty diagonal.
-    labelled, placed = (((each == each.T).all(), not each.diagonal().any()) for each in (by_label, by_position))
-    if placed > labelled or (placed == labelled and (made_up_by_r or placed[0])):
+    labelled, placed = _plausibility(by_label), _plausibility(by_position)
+    if placed > labelled or (placed == labelled and (made_up_by_r or (by_position == by_position.T).all())):
         raise ValueError(
             f"The adjacency matrix has the rows {some(rows)} and the columns {some(columns)}. One side may only count "
             "positions, which would give other edges. Give both sides the nodes' names, in the same order."
         )
+
+
+def _plausibility(matrix: Annotated[ndarray, "N N"]) -> int:
+    """A graph's matrix tends to be symmetric, and else to have an empty diagonal."""
+    return 2 * int((matrix == matrix.T).all()) + int(not matrix.diagonal().any())
 
 
 def _counts(labels: pd.Index, prefix: str = "") -> bool:

@@ -15,9 +15,9 @@ from ..support._ids import id_key, node_index
 from ..support._messages import some
 from ._edge_list import EdgeList
 
-_SPREADSHEET_ERRORS = ("#REF!", "#VALUE!", "#NAME?", "#DIV/0!", "#NUM!", "#NULL!")
+SPREADSHEET_ERRORS = ("#N/A", "#REF!", "#VALUE!", "#NAME?", "#DIV/0!", "#NUM!", "#NULL!", "#SPILL!", "#CALC!")
 # What R, pandas, spreadsheets and databases write in place of a missing id.
-MISSING_MARKS = ("NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", "None", "\\N", *_SPREADSHEET_ERRORS)
+MISSING_MARKS = ("NA", "N/A", "n/a", "<NA>", "NaN", "nan", "NULL", "null", "None", "\\N", *SPREADSHEET_ERRORS)
 
 _EXACT_UP_TO = 2**53
 _FEW_WORDS = 0.1  # up to this share, words among numbers are more likely dirty cells or units than nodes

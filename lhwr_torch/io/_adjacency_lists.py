@@ -13,7 +13,7 @@ from ..support._ids import id_key
 from ..support._messages import some
 from ._cells import trimmed
 from ._grid import Grid
-from ._numbers import is_number
+from ._numbers import is_number, opens_comment
 
 _NEIGHBORS = re.compile(r"neighbou?r|adj|friend|connect|link|(targets|children|parents)$|(target|child|parent)1$")
 _BEFORE_COLON = re.compile(r"([^,;:\t]+):(?:\s+(.*))?")
@@ -26,7 +26,7 @@ _WRAPPING = "[](){}'\" "
 
 def has_colons(head: str) -> bool:
     """Whether the lines read like ``a: b, c``."""
-    lines = [line for line in head.split("\n")[:-1] or [head] if line.strip() and not line.startswith("#")]
+    lines = [line for line in head.split("\n")[:-1] or [head] if line.strip() and not opens_comment(line)]
     return len(lines) > 1 and all(_BEFORE_COLON.fullmatch(line.strip()) for line in lines)
 
 
@@ -34,9 +34,9 @@ def read_colon_lists(text: str, path: Path) -> EdgeList:
     cells = []
     for number, line in enumerate(text.split("\n"), 1):
         parts = _BEFORE_COLON.fullmatch(line.strip())
-        if parts and not line.startswith("#"):
+        if parts and not opens_comment(line):
             cells.append([trimmed(parts[1]).strip(_WRAPPING), parts[2] or ""])
-        elif line.strip() and not line.startswith("#"):
+        elif line.strip() and not opens_comment(line):
             raise ValueError(f"Line {number} of {path} does not read 'node: neighbours', as the others do. Mend it.")
     return _edges(_split(cells), path, [])
 

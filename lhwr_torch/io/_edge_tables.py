@@ -11,11 +11,10 @@ from ..graphs._arrays import from_edge_index
 from ..graphs._columns import choose_columns, named_ends, plain_name
 from ..graphs._edge_list import EdgeList, Origin
 from ..graphs._matrices import WIDEST_EDGE_LIST
-from ..graphs._spellings import MISSING_MARKS
 from ..graphs._tables import from_table
 from ..support._ids import id_key
 from ._grid import Grid
-from ._numbers import is_number
+from ._numbers import is_number, opens_comment
 from ._reading import Reading
 from ._tables import HEADER_WITHIN, loose, table_below
 
@@ -49,7 +48,7 @@ def drop_comments(grid: Grid) -> None:
     if grid.delimiter == " ":
         grid.rows = [_spaced_cells(row) for row in grid.rows]
     width = Counter(map(len, grid.rows)).most_common(1)[0][0]
-    opening = [bool(row) and _opens_comment(row[0], "#%") for row in grid.rows]
+    opening = [bool(row) and opens_comment(row[0], "#%") for row in grid.rows]
     alone = sum(opening) == 1
     comments = [
         not row or (flag and (len(row) != width or row[0][1:2] in ("", " ") or alone))
@@ -73,12 +72,8 @@ def named_header(grid: Grid) -> int | None:
     return None
 
 
-def _opens_comment(cell: str, signs: str) -> bool:
-    return cell.startswith(tuple(signs)) and cell not in MISSING_MARKS
-
-
 def _spaced_cells(row: list[str]) -> list[str]:
-    end = next((i for i, cell in enumerate(row) if _opens_comment(cell, "#" if i else "#%")), len(row))
+    end = next((i for i, cell in enumerate(row) if opens_comment(cell, "#" if i else "#%")), len(row))
     if end > 2 and row[2].startswith("{"):  # networkx writes each edge's attributes as a dictionary
         weight = re.search(r"'weight': (?:np\.\w+\()?([^,})]+)", " ".join(row[2:end]))
         return [*row[:2], weight[1] if weight else "1"]

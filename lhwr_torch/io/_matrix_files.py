@@ -119,7 +119,10 @@ def _by_layout(cells: pd.DataFrame, table: Table, known: Collection[Hashable]) -
         return from_labelled(_values(cells.iloc[1:, 1:], table), side[1:], labels_above)
     if not is_number(top[-1]) and _are_labels(last, top[:-1]) and _mostly_numeric(cells.iloc[1:, :-1]):
         return from_labelled(_values(cells.iloc[1:, :-1], table), last, top[:-1])
-    for body, labels in ((cells, None), (cells.iloc[1:], top), (cells.iloc[:, 1:], side)):
+    layouts = [(cells, None), (cells.iloc[1:], top), (cells.iloc[:, 1:], side)]
+    if not (top[0] and top[-1]) and labels_above == list(map(str, range(len(top) - 1))):  # as pandas numbers them
+        layouts.insert(0, (cells.iloc[1:, 1:], side[1:]))
+    for body, labels in layouts:
         distinct = labels is None or len(set(labels) - {""}) == len(labels)
         if len(body) == body.shape[1] and distinct and _all_numeric(body):
             values = _values(body, table)

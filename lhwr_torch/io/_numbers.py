@@ -5,8 +5,10 @@ import re
 import unicodedata
 from collections.abc import Iterable
 
+from ..graphs._spellings import SPREADSHEET_ERRORS
+
 _MISSING = {"", "na", "n/a", "n.a.", "nan", "null", "none", "<na>", "-", "--", ".", "..", "...", "?"}
-_SPREADSHEET_ERROR = re.compile(r"#(n/a|div/0!|value!|ref!|num!|name\?|null!)")
+_SPREADSHEET_ERROR = re.compile("|".join(re.escape(error.lower()) for error in SPREADSHEET_ERRORS))
 _PLAIN = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
 _DASHES = str.maketrans("\u2212\u2013\u2014\u2019", "---'")
 _WORDS = {"true": 1.0, "false": 0.0, "inf": math.inf, "-inf": -math.inf, "infinity": math.inf, "-infinity": -math.inf}
@@ -59,6 +61,11 @@ def is_number(cell: str) -> bool:
 
 def is_missing(cell: str) -> bool:
     return (value := number(cell, ".")) is not None and math.isnan(value)
+
+
+def opens_comment(text: str, signs: str = "#") -> bool:
+    """A spreadsheet's ``#N/A`` or ``#REF!`` does not."""
+    return text.startswith(tuple(signs)) and not _SPREADSHEET_ERROR.match(text.lower())
 
 
 def resembles_number(cell: str) -> bool:

@@ -13,7 +13,7 @@ import pandas as pd
 from ..support._messages import some, suggestion
 from ._cells import UncomputedFormula
 from ._grid import Grid, read_grid
-from ._numbers import StoredNumber, decimal_marks, is_missing, is_number, number, resembles_number
+from ._numbers import StoredNumber, decimal_marks, is_missing, is_number, number, opens_comment, resembles_number
 from ._reading import Reading
 
 HEADER_WITHIN = 50
@@ -190,7 +190,7 @@ def _too_wide(grid: Grid, row: int, width: int) -> ValueError:
 def _drop_annotations(grid: Grid, width: int) -> None:
     """Leave out comments, a row of units under the header, and totals and footnotes at the end."""
     rows = grid.rows
-    reasons = {i: "a comment" for i, row in enumerate(rows) if len(row) < width and row[0].startswith("#")}
+    reasons = {i: "a comment" for i, row in enumerate(rows) if len(row) < width and opens_comment(row[0])}
     sample = [row for row in rows[1:200] if len(row) >= width]
     numeric = [j for j in range(width) if _mostly_numbers([row[j] for row in sample])]
     if rows and len(rows[0]) >= width and not any(isinstance(cell, UncomputedFormula) for cell in rows[0]):

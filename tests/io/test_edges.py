@@ -3,6 +3,7 @@ import io
 import json
 import pickle
 from functools import partial
+from itertools import pairwise
 
 import networkx as nx
 import numpy as np
@@ -295,7 +296,14 @@ def test_what_is_no_edge_list_is_refused_by_its_name(tmp_path, content, message)
 @pytest.mark.parametrize("mark", ["#N/A", "#REF!"])
 @pytest.mark.parametrize(
     "content",
-    ["source,target\n1,2\n{},3\n2,3\n", "1 2\n{} 3\n2 3\n", "1 2\n3 {}\n2 3\n", "from\tto\na\tb\n{}\tc\nb\tc\n"],
+    [
+        "source,target\n1,2\n{},3\n2,3\n",
+        "source,target,note\na,b,x\n{},c\nb,c,y\n",
+        "1: 2 3\n{}: 3\n2: 3\n",
+        "1 2\n{} 3\n2 3\n",
+        "1 2\n3 {}\n2 3\n",
+        "from\tto\na\tb\n{}\tc\nb\tc\n",
+    ],
 )
 def test_a_spreadsheet_error_is_read_as_na_and_opens_no_comment(tmp_path, content, mark):
     def outcome(missing):
@@ -334,3 +342,9 @@ def test_columns_that_count_positions_are_not_matched_to_named_rows(tmp_path, co
 def test_columns_that_name_nodes_meet_their_rows(tmp_path, table):
     for reader in labelled_forms(tmp_path, table):
         assert {frozenset(map(int, pair)) for pair in pairs(reader())} == set(map(frozenset, [(3, 1), (1, 4), (4, 2)]))
+
+
+@pytest.mark.parametrize("rows", [[30, 10, 40, 20], list("cadb")])
+def test_columns_that_pandas_numbered_follow_the_named_rows(tmp_path, rows):
+    edges = read(tmp_path, pd.DataFrame(PATH, rows).to_csv(sep=" ", index_label=False))
+    assert set(map(frozenset, pairs(edges))) == set(map(frozenset, pairwise(map(str, rows))))
