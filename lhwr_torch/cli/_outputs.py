@@ -24,7 +24,7 @@ from ..support._atomic import check_file, check_folder, is_stream, real, staged
 _OPENING = 10_000  # bytes
 _PACKED: dict[str, Any] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
 _ID = r'("([^"]|"")*"|[^,\n]*),'
-_ESTIMATES = "term,estimate,se_response,"
+_ESTIMATES = "term,estimate,se_response,se_smoothing,se_representation,se,lower,upper,t,p,q(,rows)?\n"
 _ARCHIVE = r'(?s)PK.{28}lhwr\.json\{"library": "lhwr-torch", "format": \d+, "content": \{"dict": \[\["kind", '
 _POLICY = "content=\"default-src 'none'; (base-uri 'none'; form-action 'none'; )?img-src data:; style-src '"
 
@@ -71,10 +71,10 @@ FIT = {
     "influence.csv": Output("source,target,influence\n", "influence", ("summary.json", _SUMMARY)),
 }
 DEMO = FIT | {"nodes.csv": _NODES, "edges.csv": Output(r"source,target\n(\d+,\d+\n){20}", None, ("nodes.csv", _NODES))}
-COMPARISON = Output("method,mean_(k|radius),rmse,mae,r2,")
-PREDICTIONS = Output(_ID + "prediction,se_noise,se_response,")
+COMPARISON = Output(r"method,mean_(k|radius),rmse,mae,r2(,deviance)?(,delta_\w+)+\n")
+PREDICTIONS = Output(_ID + r"prediction,se_noise,se_response,(se_\w+,)+se,lower,upper(,mean_lower,mean_upper)?\n")
 EMBEDDING = Output(_ARCHIVE + '"embedding"')
-COORDINATES = Output(r"node(,z\d+)+\n")
+COORDINATES = Output(r"node,z0(,z\d+)+\n")
 
 
 def check_output(path: Path, output: Output, inputs: Iterable[Path | None]) -> None:

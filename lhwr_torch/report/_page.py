@@ -51,7 +51,7 @@ def render(findings: Findings, title: str, ids: Sequence[Any]) -> str:
     """``ids`` name the rows."""
     from jinja2 import Environment, PackageLoader, StrictUndefined
 
-    from ..plot import _backend  # noqa: F401
+    from .. import plot  # noqa: F401  (it guards the import of matplotlib)
     from ._pictures import pictures
 
     fit, kernel, groups = findings.fit, findings.kernel, findings.groups

@@ -11,7 +11,7 @@ from numba.core.caching import FunctionCache
 from numba.extending import is_jitted
 
 
-class _OptionalCache(FunctionCache):  # type: ignore[misc]
+class _OptionalCache(FunctionCache):
     """A full disk or a damaged file costs the time to compile, where numba's own cache would stop the run."""
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
