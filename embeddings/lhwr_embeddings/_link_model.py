@@ -35,6 +35,8 @@ from .shared._layout import Request
 from .shared._manifolds import Hyperboloid, NormalCoordinates, within_limit
 from .shared._starts import spectral_start
 
+_BARE_PAIRS = Tensor, np.ndarray, list, tuple, pd.DataFrame  # graphs without an order of their nodes
+
 
 class LinkModel(nn.Module):
     """The model ``P(i ~ j) = sigmoid((r0 - d_ij) / T)`` of a graph's links, with the embedders' priors.
@@ -66,7 +68,7 @@ class LinkModel(nn.Module):
         self._seed, rng = seed, np.random.default_rng(seed)
         self._graph = read_graph(graph)
         self.nodes = self._graph.nodes
-        self._is_reordered = isinstance(graph, Tensor | np.ndarray) and _are_shuffled_numbers(self.nodes)
+        self._is_reordered = isinstance(graph, _BARE_PAIRS) and _are_shuffled_numbers(self.nodes)
         if not self._graph.arcs.nnz:
             raise ValueError(f"The graph's {len(self.nodes)} node(s) have no edges to explain. Check the source.")
         links, self._notes = self._graph.links()
