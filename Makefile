@@ -14,7 +14,7 @@ FLOOR_TESTS ?= tests/io tests/formula tests/graphs tests/plot tests/test_modes.p
 # Modules are compiled as they are first imported, which is far quicker than compiling all on installing.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-floors lint
+.PHONY: demo quick test test-floors lint
 
 demo: .venv/.run
 	$(BIN)/lhwr demo --out out/demo
@@ -22,6 +22,9 @@ demo: .venv/.run
 # Two processes with one thread each finish sooner than one process with two.
 test: .venv/.dev
 	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal
+
+quick: .venv/.dev
+	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal -m "not slow"
 
 # The oldest versions that pyproject.toml allows. On Linux, that torch is a download of several GB.
 # Old releases call what their own dependencies have since deprecated, which Python does not show to users.

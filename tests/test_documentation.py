@@ -13,6 +13,8 @@ from nbclient import NotebookClient
 import lhwr_embeddings
 import lhwr_torch as lh
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 

@@ -16,6 +16,8 @@ from experiments.benchmarks.__main__ import BENCHMARKS
 from experiments.benchmarks.__main__ import main as benchmark
 from tests.experiments import findings
 
+pytestmark = pytest.mark.slow
+
 
 def check_output(folder):
     pixels = imread(folder / "figure.png")[..., :3]
