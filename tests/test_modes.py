@@ -170,7 +170,7 @@ def test_the_field_estimator_ignores_the_mode(mode):
 
 def test_the_field_models_samples_ignore_the_default_dtype():
     z = examples.table(1000)[2]
-    charts = Charts.hyperbolic(Lorentz(), z)
+    charts = Charts.of(Lorentz(), z, curved=True)
     space = FieldSpace(charts, charts.sites(z))
     with MODES["default_bfloat16"]():
         inside = space.samples(8, 300)

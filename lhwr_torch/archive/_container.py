@@ -52,6 +52,14 @@ def write_archive(path: Path, content: dict[str, Any], describe: Describer) -> N
                 np.save(file, array, allow_pickle=False)
 
 
+def can_be_saved(value: Any) -> bool:
+    try:
+        _encoded(value, [], lambda _: None)
+    except TypeError:
+        return False
+    return True
+
+
 def read_archive(path: Path, builders: Builders) -> tuple[int, dict[str, Any]]:
     """The version of the format, and the content."""
     if not path.is_file():

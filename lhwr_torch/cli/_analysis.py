@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .. import __version__
+from ..inputs._design import Rows
 from ..inputs._settings import checked_input
 from ..io._results import write_csv, write_json
 from ..model._fit import Fit
@@ -86,11 +87,11 @@ def analyse(
 ) -> Analysis:
     options, seed = layer_options(study, options), study.recipe.embedder_options["seed"]
     labels = None if study.labels is None else study.labels.set_axis(study.X.index)
-    if reference is not None:
-        _check_reference(reference, labels)
     with collected_warnings() as warnings:
         embedder = study.recipe.embedder()
         rows, _ = checked_input(study.X, study.y, options)  # now, and not after a long training
+        if reference is not None:
+            _check_reference(reference, labels, rows)
         if traced_term is not None:
             check_influence(study, rows.x.columns, traced_term)
         plan = None if folds is None else Plan.of(study.X, study.y, embedder, folds, row_groups(study), seed, options)
@@ -103,11 +104,11 @@ def analyse(
     return Analysis(study, result, interval_options, crossed, findings, influence)
 
 
-def _check_reference(reference: str, labels: pd.Series | None) -> None:
+def _check_reference(reference: str, labels: pd.Series | None, rows: Rows) -> None:
     """What can be known before the fit. Only the fit shows whether it leaves a group without a usable row."""
     if labels is None:
         raise ValueError("--reference names one of the groups of --by. Pass --by COLUMN too.")
-    codes, groups = group_codes(labels, labels.index)
+    codes, groups = group_codes(labels, rows)
     reference_position(reference, groups, group_sizes(codes, groups))
 
 

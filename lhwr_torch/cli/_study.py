@@ -52,6 +52,7 @@ def read_study(
     is_binary = recipe.family == "binomial"
     if known_data is None:
         texts = {option: quoted_if_column(text, table.cells.columns) for option, text in recipe.row_values.items()}
+        texts |= formula.implied_weights(texts.get("weights"))
         recipe, from_table = replace(recipe, row_values=texts), RowValues(texts)
         coordinates, features = ([], places) if recipe.kind == "features" else (places, [])
         data = training_columns(table, formula, [*coordinates, *from_table.columns], is_binary, table.notes, features)
@@ -68,7 +69,8 @@ def read_study(
 
     nodes, known, source, structure = find_nodes(table, recipe, ids, reading, training)
     unseen = None if known_data is None else _unseen(recipe, data, known_data)
-    usable, empty, absent = usable_rows(data, nodes, (nodes != "").to_numpy(), known.to_numpy(), table.notes, unseen)
+    located, of_graph = (nodes != "").to_numpy(), source.nodes if recipe.kind in FILES else None
+    usable, empty, absent = usable_rows(data, nodes, located, known.to_numpy(), table.notes, of_graph, unseen)
     left_out = {"empty_cells": empty, "not_in_graph": absent}
     if absent and training is not None and recipe.kind == "edges":
         table.notes.append("Pass the new nodes' links with --edges.")

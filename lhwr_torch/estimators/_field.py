@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..fields._charts import Charts
 from ..geometry._metrics import Lorentz
 from ..inputs._design import Rows
 from ..inputs._locations import Locations
@@ -23,7 +24,7 @@ from ..kriging._gradient import site_gradient
 from ..kriging._linearising import fit_fields, lag
 from ..kriging._motion import estimate_changes
 from ..kriging._moves import Moves
-from ..kriging._prior import Prior, charts_for
+from ..kriging._prior import Prior
 from ..kriging._rebalancing import Shift
 from ..kriging._sums import field_sum_error
 from ..kriging._unseen import Unseen
@@ -53,11 +54,20 @@ class FieldEstimator:
         bound = settings.regression(rows, locations)
         self.locations, self.settings, self.metric = locations, settings, bound.smoother.metric
         self.x, self.outcome = bound.x, bound.outcome
+        self._counted = self.outcome.counted  # the rows that centre and scale the terms and the charts
+        if saved is not None and not saved.get("counted_only"):  # older files took those without weight too
+            self._counted = torch.ones_like(self._counted)
+        if settings.option("reference") is None:
+            self.metric = replace(self.metric, reference=None).centered_on(bound.z[self._counted])
+        per_unit = None if saved is None else saved["per_unit"]
+        charts = Charts.of(
+            self.metric, bound.z, self._counted, curved=isinstance(self.metric, Lorentz), per_unit=per_unit
+        )
         if saved is None:
-            self.fields = fit_fields(bound, charts_for(self.metric, bound.z), field_effort())
+            self.fields = fit_fields(bound, charts, field_effort())
         else:
-            even, charts = EvenRows.of(bound, saved.get("around")), charts_for(self.metric, bound.z, saved["per_unit"])
-            self.fields = FittedPrior.of(bound, even, charts, field_effort(), _restored(saved))
+            even = EvenRows.of(bound, saved["around"])
+            self.fields = FittedPrior.of(bound, even, charts, field_effort(), self._counted, _restored(saved))
         self.basis, self.rows, self.space = self.fields.basis, self.fields.rows, self.fields.space
         self.prior = self.fields.prior
         self.posterior = self.fields.posterior
@@ -74,6 +84,7 @@ class FieldEstimator:
             "per_unit": self.space.charts.per_unit,
             "sigma2": float(self.prior.sigma2),
             "around": self.fields.even.around,
+            **({} if self._counted.all() else {"counted_only": True}),
         }
 
     @property
@@ -120,7 +131,7 @@ class FieldEstimator:
         unseen, p = self.fields.unseen, len(self.basis)
         total = sites.new_zeros(len(sites), p, p)
         if unseen.variance.any():
-            total += torch.diag_embed(unseen.at(sites, self.space))
+            total += torch.diag_embed(unseen.at(sites, self.fields.counted_space))
         if unseen.doubt.any():
             total += self._doubt.covariance(sites)
         return total
@@ -167,7 +178,11 @@ class FieldEstimator:
     @cached_property
     def _mean_representation(self) -> Annotated[Tensor, "p"]:
         changes, position = self._own_changes
-        return changes.square().sum(2)[position][~self.locations.unlocated].mean(0)
+        return (
+            changes.square()
+            .sum(2)[position][self.outcome.counted & torch.from_numpy(~self.locations.unlocated)]
+            .mean(0)
+        )
 
     @cached_property
     def _credible_share(self) -> Annotated[Tensor, "p"]:
@@ -213,7 +228,7 @@ class FieldEstimator:
     ) -> Moves:
         check_oriented(self.metric)
         follows_rows = isinstance(self.metric, Lorentz) or self.settings.option("reference") is None
-        return Moves(self.space.charts, self.metric, points, errors, training if follows_rows else None)
+        return Moves(self.space.charts, self.metric, points, errors, training[self._counted] if follows_rows else None)
 
     @property
     def dispersion(self) -> float:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..diagnostics._local_design import local_design
-from ..families._outcome import Outcome, variance_of
+from ..families._outcome import Dispersion, Outcome, variance_of
 from ..fields._charts import Charts
 from ..fields._fitting import fit_bias_model
 from ..fields._model import BiasModel
@@ -118,12 +118,12 @@ class LocalEstimator:
     @cached_property
     def has_fields(self) -> bool:
         """A ridge lets local fits take collinear terms, but no field does."""
-        return not global_least_squares(self.x[self.outcome.row_weights > 0]).singular.any()
+        return not global_least_squares(self.x[self.outcome.counted]).singular.any()
 
     @cached_property
     def fields(self) -> FittedPrior:
         metric, z = self.metric, self.regression.z
-        charts = Charts.hyperbolic(metric, z) if metric.hyperbolic else Charts.without_curvature(metric, z)
+        charts = Charts.of(metric, z, self.outcome.counted, curved=metric.hyperbolic)
         return fit_fields(self.regression, charts, TESTING_EFFORT)
 
     @cached_property
@@ -148,9 +148,12 @@ class LocalEstimator:
 
     def bias(self, errors: str) -> Bias:
         if errors not in self._biases:
-            self._biases[errors] = Bias(
-                self.least_squares, *fit_bias_model(self.least_squares, errors, self.outcome.dispersion)
-            )
+            dispersion = self.outcome.dispersion
+            if self.outcome.extra_observations and dispersion.allows_overdispersion:
+                # The bias model sees each row once, and would take a frequent row's scatter for overdispersion.
+                pearson = max(1.0, self.calibration.stats.sigma2)
+                dispersion = Dispersion(pearson, pearson)
+            self._biases[errors] = Bias(self.least_squares, *fit_bias_model(self.least_squares, errors, dispersion))
         return self._biases[errors]
 
     @property
@@ -243,9 +246,9 @@ class LocalEstimator:
         return self.regression.per_target(changes, at)[0]
 
     def most_scatter(self, errors: str) -> Annotated[Tensor, "p"]:
-        x, constant = self.regression.x, self.regression.constant
+        x, constant = self.x[self.outcome.counted], self.regression.constant
         basis = standardising_basis(x, constant)
-        typical = 1 / self.least_squares.outcome.row_weights.mean()
+        typical = 1 / self.least_squares.outcome.row_weights[self.outcome.counted].mean()
         noise = self.bias(errors).model.noise_variance(x, typical).mean()
         return noise * basis.square() @ hidden_in_noise(x @ basis, constant != 0, len(x))
 

@@ -55,6 +55,18 @@ class Outcome:
     def row_weights(self) -> Tensor:
         return torch.ones_like(self.y) if self.weights is None else self.weights
 
+    @property
+    def counted(self) -> Tensor:
+        """Which rows have a positive weight."""
+        return self.row_weights > 0
+
+    @cached_property
+    def extra_observations(self) -> float:
+        """How many observations there are beyond the rows, where weights say how often a whole response was seen."""
+        y, weights = self.y[self.counted], self.row_weights[self.counted]
+        are_frequencies = not self.is_gaussian and (y == y.round()).all()
+        return float((weights - 1).clamp(min=0).sum()) if are_frequencies else 0.0
+
     @cached_property
     def count(self) -> int:
         """Of the rows with a positive weight."""
@@ -65,7 +77,7 @@ class Outcome:
         if self.is_gaussian:
             return UNBOUNDED
         # The mean of a single yes or no fixes its variance.
-        is_binary = self.family.name == "binomial" and ((self.row_weights == 1) | (self.row_weights == 0)).all()
+        is_binary = self.family.name == "binomial" and ((self.y == 0) | (self.y == 1))[self.counted].all()
         return Dispersion(1.0, 1.0 if is_binary else math.inf)
 
     def map(self, function: Callable[[Tensor], Tensor]) -> "Outcome":

@@ -24,19 +24,26 @@ class Charts:
     per_unit: float = 1.0
 
     @classmethod
-    def hyperbolic(cls, metric: Metric, z: Annotated[Tensor, "n D"], per_unit: float | None = None) -> "Charts":
-        curved = Lorentz(metric.curvature)
-        if per_unit is None:
-            per_unit = without_stalks(curved, z)
-        return cls(Tangent(metric.curvature).centered_on(z), curved, per_unit)
+    def of(
+        cls,
+        metric: Metric,
+        z: Annotated[Tensor, "n D"],
+        counted: Annotated[Tensor, "n"] | None = None,
+        *,
+        curved: bool,
+        per_unit: float | None = None,
+    ) -> "Charts":
+        """Centred and scaled by the ``counted`` rows.
 
-    @classmethod
-    def without_curvature(cls, metric: Metric, z: Annotated[Tensor, "n D"], per_unit: float | None = None) -> "Charts":
-        """Both from the metric's own coordinates. The unit defaults to the distance of near neighbours."""
-        flat = ClassicalScaling.of(z) if isinstance(metric, Precomputed) else metric
-        if per_unit is None:
-            per_unit = near_separation(flat.rows(z)) ** -0.5
-        return cls(flat, None, per_unit)
+        Unless ``curved``, they come from the metric's own coordinates, in units of the distance of near neighbours.
+        """
+        rows = torch.arange(len(z), device=z.device) if counted is None else counted.nonzero()[:, 0]
+        if curved:
+            lorentz = Lorentz(metric.curvature)
+            per_unit = without_stalks(lorentz, z[rows]) if per_unit is None else per_unit
+            return cls(Tangent(metric.curvature).centered_on(z[rows]), lorentz, per_unit)
+        flat = ClassicalScaling.of(z, rows) if isinstance(metric, Precomputed) else metric
+        return cls(flat, None, near_separation(flat.rows(z[rows])) ** -0.5 if per_unit is None else per_unit)
 
     def sites(self, z: Annotated[Tensor, "m D"]) -> Annotated[Tensor, "m c F"]:
         flat = self.flat.rows(z)

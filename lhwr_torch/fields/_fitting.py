@@ -32,7 +32,7 @@ def fit_bias_model(regression: Regression, errors: str, dispersion: Dispersion) 
     """Of a least-squares problem, whose weights are precisions. See "The bias model" in docs/methods.md."""
     x, y, precision = regression.x, regression.y, regression.outcome.row_weights
     metric, z = regression.smoother.metric, regression.z
-    charts = Charts.hyperbolic(metric, z, per_unit=1.0) if metric.hyperbolic else Charts.without_curvature(metric, z)
+    charts = Charts.of(metric, z, precision > 0, curved=metric.hyperbolic, per_unit=1.0 if metric.hyperbolic else None)
     space = FieldSpace(charts, charts.sites(z))
     mean = global_fit(x, regression.outcome).coefficients
     residuals = y - x @ mean
@@ -41,10 +41,9 @@ def fit_bias_model(regression: Regression, errors: str, dispersion: Dispersion) 
     pearson = float((precision * residuals.square())[counted].mean())
     unit = math.sqrt(max(pearson, dispersion.least) / mean_precision)
     divisor = unit if unit > 0 else 1.0
-    basis = standardising_basis(x, regression.constant)
-    near = space.near_gaps()
-
-    rows = counted[_samples(FieldSpace(charts, space.rows[counted]))]
+    basis = standardising_basis(x[counted], regression.constant)
+    of_counted = FieldSpace(charts, space.rows[counted])
+    near, rows = of_counted.near_gaps(), counted[_samples(of_counted)]
     nodes, sites = regression.groups[rows], space.rows[rows, :RADIAL]
     clustered = errors == "cluster" and regression.shares_groups
     likelihood = MarginalLikelihood(

@@ -21,8 +21,8 @@ class ClassicalScaling:
     axes: Annotated[Tensor, "M d"]
 
     @classmethod
-    def of(cls, distances: Annotated[Tensor, "n n"]) -> "ClassicalScaling":
-        marks = torch.arange(0, len(distances), max(1, len(distances) // _LANDMARKS))
+    def of(cls, distances: Annotated[Tensor, "n n"], rows: Annotated[Tensor, "r"]) -> "ClassicalScaling":
+        marks = rows[:: max(1, len(rows) // _LANDMARKS)]
         squared = distances[marks][:, marks].square()
         centering = torch.eye(len(marks), dtype=squared.dtype, device=squared.device) - 1 / len(marks)
         variances, vectors = torch.linalg.eigh(-centering @ (squared + squared.mT) @ centering / 4)

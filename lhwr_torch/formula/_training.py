@@ -2,13 +2,22 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Annotated, Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from ._columns import ColumnSource, read_columns_like
 from ._formula import Formula
 from ._usable import unseen_cells
+
+
+class RawTable(NamedTuple):
+    """The labels of the user's table, by which its columns are recognised later."""
+
+    index: pd.Index  # as given, before an id column replaced it
+    columns: list[str]
+    usable: Annotated[np.ndarray, "all"]  # the rows that were fitted
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,15 +27,16 @@ class TrainedFormula:
     id: Any  # the column that names the nodes; None for the index
     notes: list[str]
     row_values: dict[str, str]  # the expressions of the offset and the weights, where the table gave them
+    table: RawTable | None  # None in a model that an earlier release saved
 
     @classmethod
     def of(
-        cls, text: str, data: pd.DataFrame, id: Any, notes: list[str], row_values: dict[str, str]
+        cls, text: str, data: pd.DataFrame, id: Any, notes: list[str], row_values: dict[str, str], table: RawTable
     ) -> "TrainedFormula":
         data = data.copy()
         for name in data.select_dtypes("category"):
             data[name] = data[name].cat.remove_unused_categories()
-        return cls(text, data, id, notes, row_values)
+        return cls(text, data, id, notes, row_values, table)
 
     @cached_property
     def formula(self) -> Formula:

@@ -6,6 +6,7 @@ from typing import Annotated, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..support._ids import similar_nodes
 from ..support._messages import some
 from ..support._notes import Caveat, Risk
 from ._formula import Formula
@@ -21,13 +22,14 @@ class Usable(NamedTuple):
 
 def usable_rows(
     data: pd.DataFrame,
-    nodes: Iterable[Any],
+    ids: Iterable[Any],
     located: Annotated[np.ndarray, "n"],
     known: Annotated[np.ndarray, "n"],
     notes: list[str],
+    nodes: pd.Index | None,
     unseen: pd.DataFrame | None = None,
 ) -> Usable:
-    """``located``: the row gives its node or coordinates. ``known``: that node is in the graph.
+    """``located``: the row gives its node or coordinates. ``known``: that node is one of the graph's ``nodes``.
 
     ``unseen`` marks the cells whose category training did not have.
     """
@@ -39,8 +41,10 @@ def usable_rows(
         notes.append(Caveat(_risk(empty), problem, "Check that they do not differ in kind from the others."))
     absent = ~empty & ~known
     if absent.any():
-        ids = some(pd.Index(nodes, tupleize_cols=False)[absent].unique())
-        problem = f"{absent.sum()} row(s) were left out as their node is not in the graph: {ids}."
+        unknown = pd.Index(ids, tupleize_cols=False)[absent].unique()
+        problem = f"{absent.sum()} row(s) were left out as their node is not in the graph: {some(unknown)}."
+        if nodes is not None:
+            problem += f" {similar_nodes(nodes, unknown)}"
         notes.append(Caveat(_risk(absent), problem, "Check the spelling of these ids."))
     mask = ~empty & known
     for name, flags in () if unseen is None else unseen.items():

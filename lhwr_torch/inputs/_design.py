@@ -9,11 +9,11 @@ import pandas as pd
 
 from ..families._family import GAUSSIAN, Family
 from ..families._outcome import Outcome
-from ..formula._training import TrainedFormula
+from ..formula._training import RawTable, TrainedFormula
 from ..geometry._checks import as_floating
 from ..representation._columns import matching_columns, numeric_table, with_labels
 from ..smoothing._least_squares import global_least_squares
-from ..support._ids import find_ids, id_keys, node_index
+from ..support._ids import could_be_row_numbers, find_ids, id_keys, node_index
 from ..support._messages import some, warn
 from ._response import Classes, check_response, coded
 
@@ -68,6 +68,43 @@ class Rows(NamedTuple):
 
     def outcome(self, family: Family) -> Outcome:
         return outcome_of(self.y, family, self.offset, self.weights)
+
+    def paired(self, values: Any, name: str) -> Any:
+        """A value for each of these rows. After a formula, they may be given for all rows of its table."""
+        table = None if self.design.formula is None else self.design.formula.table
+        values = with_labels(values)
+        positions = None if table is None else _rows_of_table(values, table, self.x.index)
+        if positions is None:
+            return aligned(values, self.x.index, name)
+        if is_labelled(values):
+            return values.iloc[positions].set_axis(self.x.index)
+        return [values[i] for i in positions] if isinstance(values, list | tuple) else values[positions]
+
+
+def _rows_of_table(values: Any, table: RawTable, index: pd.Index) -> np.ndarray | None:
+    """Where the fitted rows stand among ``values``. None unless these follow the table, and not the fit's ``index``."""
+    if not is_labelled(values):
+        is_whole = hasattr(values, "__getitem__") and np.shape(values)[:1] == table.usable.shape
+        return np.flatnonzero(table.usable) if is_whole else None
+    labels, fitted = values.index, table.index[table.usable]
+    if labels.names != table.index.names or (fitted.equals(index) and labels.equals(index)):
+        return None
+    if labels.equals(table.index):
+        return np.flatnonzero(table.usable)
+    if labels.equals(fitted):
+        return np.arange(len(fitted))
+    # In another order, the table's row numbers may look like ids. Its columns are known by their names.
+    names = [values.name] if isinstance(values, pd.Series) else values.columns
+    is_column = all(str(name) in table.columns for name in names)
+    if is_column and labels.is_unique and table.index.is_unique and fitted.isin(labels).all():
+        by_row, by_id = labels.get_indexer(fitted), find_ids(node_index(labels), index)
+        if labels.name is None and (by_id >= 0).all() and (by_id != by_row).any():
+            raise ValueError(
+                f"The index of {some(names)} could hold the table's row numbers or the nodes' ids, and the two give "
+                "other rows. Pass the column in the order of the table, or name its ids with rename_axis('node')."
+            )
+        return by_row
+    return None
 
 
 def outcome_of(y: pd.Series, family: Family, offset: pd.Series | None, weights: pd.Series | None) -> Outcome:
@@ -139,7 +176,13 @@ def paired_rows(labels: pd.Index, index: pd.Index, name: str) -> np.ndarray:
             f"X and {name} hold the same index labels in different orders, and are paired by label. "
             f"Give both the same index, or pass {name}.to_numpy() to pair them by position."
         )
+    pairs = (labels, index), (index, labels)
     if labels.is_unique and (positions := find_ids(node_index(labels), index)).min(initial=0) >= 0:
+        if not by_position and any(a.name is not None and could_be_row_numbers(b) for a, b in pairs):
+            warn(
+                f"The rows of X and {name} were paired by label, but only one of them names its index. If the other "
+                "holds row numbers, that is wrong: call set_index on both. If it holds ids, name it with rename_axis."
+            )
         return positions
     if id_keys(labels).equals(id_keys(index)):
         return in_order
@@ -155,11 +198,11 @@ def dependent_columns(x: pd.DataFrame) -> list[Any]:
     return x.columns[system.undetermined[0].numpy()].tolist()
 
 
-def check_rank(x: pd.DataFrame) -> None:
+def check_rank(x: pd.DataFrame, takes_ridge: bool) -> None:
     if len(x) <= x.shape[1]:
         raise ValueError(f"{x.shape[1]} terms need more than {x.shape[1]} rows, but there are {len(x)}.")
     if columns := dependent_columns(x):
         raise ValueError(
             f"The column(s) {some(columns, 10)} are constant or linear combinations of one another, so no "
-            "bandwidth separates their effects. Drop the redundant ones, or pass a ridge."
+            f"fit can separate their effects. Drop the redundant ones{', or pass a ridge' if takes_ridge else ''}."
         )

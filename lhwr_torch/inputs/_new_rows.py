@@ -12,12 +12,12 @@ from ..formula._row_values import wanted_row_values
 from ..formula._usable import usable_rows
 from ..representation._columns import with_labels
 from ..representation._embedding import Embedding
-from ..support._ids import find_nodes_of_rows
+from ..support._ids import could_be_row_numbers, find_nodes_of_rows
 from ..support._messages import warn, warn_once_each
 from ._design import Rows, aligned, is_labelled, outcome_of, row_values
 from ._locations import Locations
 from ._response import check_weights
-from ._row_numbers import BY_ROW_NUMBER, could_be_row_numbers, warn_of_bare_points, warn_of_row_numbers
+from ._row_numbers import BY_ROW_NUMBER, warn_of_bare_points, warn_of_row_numbers
 
 
 class NewRows(NamedTuple):
@@ -66,7 +66,7 @@ def read_new_rows(X: Any, z: Any, rows: Rows, locations: Locations, metric: str,
         from_table = wanted_row_values(trained.row_values, given, source.has)
         data = trained.columns_of(source, table.index, from_table.columns)
         located, known = location_status(z, table.index)
-        usable = usable_rows(data, table.index, located, known, source.notes, trained.unseen(data)).mask
+        usable = usable_rows(data, table.index, located, known, source.notes, nodes_of(z), trained.unseen(data)).mask
         warn_once_each(source.notes)
         x = rows.design.matrix(trained.terms(data[usable])) if usable.any() else rows.x[:0]
         index, z = table.index, usable_locations(z, table.index, usable)
@@ -126,10 +126,15 @@ def location_status(z: Any, index: pd.Index) -> tuple[Annotated[np.ndarray, "n"]
     everywhere = np.ones(len(index), bool)
     if isinstance(z, Embedding):
         # Row numbers that are no nodes are not left out: they are refused, with the likely cause.
-        known = everywhere if could_be_row_numbers(index) else find_nodes_of_rows(z.nodes, index) >= 0
+        are_row_numbers = could_be_row_numbers(index) and index.is_unique
+        known = everywhere if are_row_numbers else find_nodes_of_rows(z.nodes, index) >= 0
         return ~index.to_flat_index().isna(), known
     points = _point_table(z, index)
     return everywhere if points is None else points.notna().all(axis=1).to_numpy(), everywhere
+
+
+def nodes_of(z: Any) -> pd.Index | None:
+    return z.nodes if isinstance(z, Embedding) else None
 
 
 def usable_locations(z: Any, index: pd.Index, usable: Annotated[np.ndarray, "n"]) -> Any:

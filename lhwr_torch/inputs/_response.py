@@ -118,16 +118,21 @@ def check_weights(weights: pd.Series) -> None:
         )
 
 
+def offset_without_log(offset: pd.Series, family: Family) -> Caveat:
+    problem = (
+        f"The offset runs from {offset.min():.4g} to {offset.max():.4g}, but is on the {family.link_name} scale. "
+        "Is its log missing?"
+    )
+    return Caveat(Risk.INPUT, problem, "If it is an exposure, such as hours or a population, pass its log.")
+
+
 def doubts(y: pd.Series, offset: pd.Series | None, weights: pd.Series | None, family: Family) -> list[Caveat]:
     """About input that can be fitted, but is probably not what was meant."""
     if family.name == "gaussian":
         return [_LOOKS_BINARY] if set(y.unique()) == {0, 1} else []
     found = []
     if offset is not None and offset.max() - offset.min() > _WIDEST_OFFSET:
-        problem = (
-            f"The offset runs from {offset.min():.4g} to {offset.max():.4g}, but is on the {family.link_name} scale."
-        )
-        found.append(Caveat(Risk.INPUT, problem, "If it is an exposure, such as a population, pass its log."))
+        found.append(offset_without_log(offset, family))
     if weights is not None and (y == y.round()).all():
         mean = weights[weights > 0].mean()
         if not _USUAL_WEIGHTS[0] <= mean <= _USUAL_WEIGHTS[1]:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..representation._columns import id_column
 from ..representation._embedding import NODES_OF_POINTS, Embedding, node_positions
-from ..support._ids import find_ids
+from ..support._ids import could_be_row_numbers, find_ids
 from ..support._messages import some, warn
 from ..support._notes import Caveat, Risk
 
@@ -20,14 +20,9 @@ BY_ROW_NUMBER = Caveat(
 )
 
 
-def could_be_row_numbers(index: pd.Index) -> bool:
-    """True of the default index, and of what ``dropna``, a filter or a sort leaves of it."""
-    return index.name is None and index.dtype.kind in "iu" and len(index) > 0 and index.is_unique and index.min() >= 0
-
-
 def nodes_of_rows(nodes: pd.Index, index: pd.Index) -> np.ndarray:
     """Each row's position among the nodes. Row numbers never meet ids of another type."""
-    if could_be_row_numbers(index) and (absent := ~index.isin(nodes)).any():
+    if could_be_row_numbers(index) and index.is_unique and (absent := ~index.isin(nodes)).any():
         if (find_ids(nodes, index) >= 0).all():
             remedy = "They differ only in type: if the index does hold the ids, name it with X.rename_axis('node')."
         else:
@@ -43,16 +38,32 @@ def nodes_of_rows(nodes: pd.Index, index: pd.Index) -> np.ndarray:
 
 def met_by_row_number(embedding: Embedding, index: pd.Index) -> bool:
     """Whether the index may hold row numbers that merely happen to be ids, because most small numbers are."""
-    if not could_be_row_numbers(index) or embedding.nodes.dtype.kind not in "iuf":
+    if not could_be_row_numbers(index):
         return False
+    if embedding.nodes.dtype.kind not in "iuf":
+        return _looks_joined(index)
     if index.equals(embedding.nodes) and not index.is_monotonic_increasing:
         return False  # as after index=list(graph)
     return 2 * int((embedding.nodes <= index.max()).sum()) > index.max()
 
 
+def _looks_joined(index: pd.Index) -> bool:
+    """After ``concat``, the rows fall into as many stretches without a repeated label as a label has rows."""
+    stretches, seen = 1, set[int]()
+    for label in index.tolist():
+        if label in seen:
+            stretches, seen = stretches + 1, set()
+        seen.add(label)
+    return 1 < stretches <= index.value_counts().max()
+
+
 def warn_of_row_numbers(embedding: Embedding | None, x: pd.DataFrame) -> None:
     """Warn where an oversight is likely. Rows and nodes that are both simply in order get only the summary's note."""
     if embedding is None or not met_by_row_number(embedding, x.index):
+        return
+    if not x.index.is_unique:
+        if _looks_joined(x.index):
+            warn(BY_ROW_NUMBER)
         return
     nodes = embedding.nodes
     in_other_order = not nodes.is_monotonic_increasing and (np.diff(nodes.get_indexer(x.index)) < 0).any()

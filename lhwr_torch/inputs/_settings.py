@@ -115,5 +115,5 @@ def checked_input(X: Any, y: Any, options: dict[str, Any]) -> tuple[Rows, Settin
     offset, weights = options.get("offset"), options.get("weights")
     rows = read_rows(X, y, options.get("intercept", True), settings.family, offset, weights)
     if not settings.option("ridge"):
-        check_rank(rows.counted_x)
+        check_rank(rows.counted_x, takes_ridge=settings.estimator == "local")
     return rows, settings

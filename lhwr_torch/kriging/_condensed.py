@@ -20,7 +20,7 @@ class Condensed:
     nodes: Annotated[Tensor, "r"]  # numbered from zero
     source: Annotated[Tensor, "r"]  # a row of the table on the same node
     spare: Annotated[Tensor, "n"]  # what is left of the responses
-    counted: Annotated[Tensor, "N"]  # each node's rows with a weight; the others are all zero, and show no noise
+    extra_observations: float  # further observations that repeat a row, and so show no noise
 
     @classmethod
     def of(
@@ -28,7 +28,7 @@ class Condensed:
         x: Annotated[Tensor, "n p"],
         y: Annotated[Tensor, "n"],
         nodes: Annotated[Tensor, "n"],
-        has_weight: Annotated[Tensor, "n"] | None = None,
+        extra_observations: float = 0.0,
     ) -> "Condensed":
         n, p = x.shape
         order = nodes.argsort(stable=True)
@@ -52,26 +52,22 @@ class Condensed:
         turn = sparse.csr_array((torch.cat(values).numpy(), where), shape=(int(kept.sum()), n))
         turned_y = times(turn, y)
         numbers = torch.arange(len(kept)).repeat_interleave(kept)
-        counted = counts
-        if has_weight is not None:
-            counted = nodes.unique(return_inverse=True)[1][has_weight].bincount(minlength=len(counts))
         spare = y - times(turn.T, turned_y)
-        return cls(turn, times(turn, x), turned_y, numbers, order[first_row][numbers], spare, counted)
+        return cls(turn, times(turn, x), turned_y, numbers, order[first_row][numbers], spare, extra_observations)
 
     @property
-    def is_empty(self) -> Annotated[Tensor, "r"]:
-        """True for as many rows of each node as it keeps beyond those that count."""
-        return self.by_row(torch.arange(self.slots.shape[1]) >= self.counted[:, None])
+    def observations(self) -> float:
+        return len(self.spare) + self.extra_observations
 
     @property
-    def spare_rows(self) -> int:
+    def spare_rows(self) -> float:
         """The degrees of freedom of ``spare``."""
-        return int(self.counted.sum()) - int((~self.is_empty).sum())
+        return self.observations - len(self.y)
 
     @property
-    def repeats(self) -> int:
-        """How many more rows than nodes the table has."""
-        return len(self.spare) - int(self.nodes[-1]) - 1
+    def repeats(self) -> float:
+        """How many more observations than nodes the table has."""
+        return self.observations - int(self.nodes[-1]) - 1
 
     @property
     def shares_nodes(self) -> bool:
@@ -80,7 +76,7 @@ class Condensed:
     @property
     def is_replicated(self) -> bool:
         """Whether repeated rows are common, and no accident."""
-        return 4 * self.repeats >= len(self.spare)
+        return 4 * self.repeats >= self.observations
 
     @cached_property
     def slots(self) -> Annotated[Tensor, "N w"]:

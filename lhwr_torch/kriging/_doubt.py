@@ -23,7 +23,7 @@ class Doubt:
         rows, posterior = fitted.rows, fitted.posterior
         self._posterior = posterior
         self._residuals = rows.y - (rows.x * fitted.coefficients).sum(1)
-        sites = fitted.space.rows[fitted.space.spread_rows(_ROWS)]
+        sites = fitted.counted_space.rows[fitted.counted_space.spread_rows(_ROWS)]
         identity = torch.eye(len(counted), dtype=counted.dtype)
         node_variance = fitted.node_variance_of_coefficients("iid")
         _, smoothing, _ = model_errors(posterior, sites, Noise(fitted, "iid"), node_variance, identity)

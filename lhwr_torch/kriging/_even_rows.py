@@ -16,6 +16,7 @@ class EvenRows(NamedTuple):
     scales: Annotated[Tensor, "n"]  # the multipliers: the roots of the precisions, over that of their mean
     mean_precision: float
     dispersion: Dispersion  # the bounds of the noise's variance
+    extra_observations: float  # further observations that repeat a row
     around: Annotated[Tensor, "n"] | None  # the x' beta at which a likelihood was linearised
 
     @classmethod
@@ -29,7 +30,15 @@ class EvenRows(NamedTuple):
         precision = torch.ones_like(responses) if precision is None else precision
         mean = float(precision[precision > 0].mean())
         scales, dispersion = (precision / mean).sqrt(), table.outcome.dispersion.times(1 / mean)
-        return cls(scales[:, None] * table.x, scales * responses, scales, mean, dispersion, around)
+        return cls(
+            scales[:, None] * table.x,
+            scales * responses,
+            scales,
+            mean,
+            dispersion,
+            table.outcome.extra_observations,
+            around,
+        )
 
     @property
     def inverse_scales(self) -> Annotated[Tensor, "n"]:

@@ -46,12 +46,16 @@ class FittedPrior:
         even: EvenRows,
         charts: Charts,
         effort: Effort,
+        counted: Annotated[Tensor, "n"] | slice = slice(None),
         chosen: tuple[Prior, Unseen] | None = None,
         earlier: Prior | None = None,
     ) -> "FittedPrior":
-        """Unless it is ``chosen`` already, the prior is searched for, perhaps from an ``earlier`` one."""
-        basis, is_intercept = standardising_basis(table.x, table.constant), table.constant != 0
-        rows = Condensed.of(even.x @ basis, even.y, table.groups, even.scales > 0)
+        """Unless it is ``chosen`` already, the prior is searched for, perhaps from an ``earlier`` one.
+
+        The terms are standardised over the ``counted`` rows.
+        """
+        basis, is_intercept = standardising_basis(table.x[counted], table.constant), table.constant != 0
+        rows = Condensed.of(even.x @ basis, even.y, table.groups, even.extra_observations)
         all_rows = FieldSpace(charts, charts.sites(table.z))
         space = FieldSpace(charts, all_rows.rows[rows.source])
         prior, unseen = chosen or choose_prior(rows, space, is_intercept, effort, even.dispersion, earlier)
@@ -69,6 +73,11 @@ class FittedPrior:
     def first_of_node(self) -> Annotated[Tensor, "n"]:
         """For each row of the table, the first condensed row on its node."""
         return self.rows.slots[self.nodes.unique(return_inverse=True)[1], 0]
+
+    @cached_property
+    def counted_space(self) -> FieldSpace:
+        """That of the condensed rows with a weight."""
+        return FieldSpace(self.space.charts, self.space.rows[self.rows.x.any(1)])
 
     @cached_property
     def coefficients(self) -> Annotated[Tensor, "r p"]:
@@ -95,7 +104,7 @@ class FittedPrior:
     @cached_property
     def scale(self) -> Annotated[Tensor, ""]:
         """The root mean square of the global fit's residuals."""
-        return (self.y - self.x @ self.global_fit).square().mean().sqrt()
+        return (self.y - self.x @ self.global_fit)[self.even.scales > 0].square().mean().sqrt()
 
     def node_effects_are_noise(self, errors: str) -> bool:
         """Without repeated rows, a slope of each node's own cannot be told from noise that grows with the predictor."""
@@ -122,8 +131,8 @@ class FittedPrior:
     @cached_property
     def most_scatter(self) -> Annotated[Tensor, "p"]:
         """The largest variance from node to node of each standardised coefficient that the responses allow."""
-        seen = min(len(self.y), self.effort.most_rows)
-        hidden = hidden_in_noise(self.x @ self.basis, self.is_intercept, seen)
+        x = self.x[self.even.scales > 0]
+        hidden = hidden_in_noise(x @ self.basis, self.is_intercept, min(len(x), self.effort.most_rows))
         # A wrong location cannot bring more than the fields hold.
-        of_fields = field_variances(self.prior, self.space)
+        of_fields = field_variances(self.prior, self.counted_space)
         return self.prior.node_variance + (self.prior.sigma2 * hidden).minimum(of_fields)

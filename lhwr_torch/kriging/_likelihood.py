@@ -77,7 +77,7 @@ class RestrictedLikelihood:
     y: Annotated[Tensor, "samples s"]
     gaps: Annotated[Tensor, "c samples s s"]
     same_node: Annotated[Tensor, "samples s s"] | None  # None: each row has a node of its own
-    spare_rows: float  # rows of pure noise beside these, less those of these that have no weight
+    spare_rows: float  # rows of pure noise beside these
     spare_squares: float  # their sum of squares
 
     def chunks(self) -> list[slice]:

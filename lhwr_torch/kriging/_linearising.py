@@ -22,6 +22,19 @@ _SETTLED_SCALES, _NEAR_MODE, _AT_MODE, _LONGEST_STEP = 0.1, 0.3, 1e-3, 1.5
 
 
 def fit_fields(table: Regression, charts: Charts, effort: Effort) -> FittedPrior:
+    """Rows without weight have no say in anything that is chosen."""
+    counted = table.outcome.counted
+    if counted.all():
+        return _fit_counted(table, charts, effort)
+    fitted = _fit_counted(table.subset(counted), charts, effort)
+    around = fitted.even.around
+    even = EvenRows.of(
+        table, None if around is None else table.y.new_zeros(len(counted)).masked_scatter(counted, around)
+    )
+    return FittedPrior.of(table, even, charts, effort, counted, (fitted.prior, fitted.unseen))
+
+
+def _fit_counted(table: Regression, charts: Charts, effort: Effort) -> FittedPrior:
     if table.outcome.is_gaussian:
         return FittedPrior.of(table, EvenRows.of(table), charts, effort)
     # The global fit may be far off, so the scales that it suggests serve only to get nearer.
@@ -52,7 +65,7 @@ def _toward_mode(table: Regression, fitted: FittedPrior, tolerance: float) -> Fi
         share, before = share / 2 if size > before else min(1.0, 1.25 * share), size
         even = EvenRows.of(table, _next_point(table, fitted, share))
         chosen = _for_rows(fitted, even), fitted.unseen
-        fitted = FittedPrior.of(table, even, fitted.space.charts, fitted.effort, chosen)
+        fitted = FittedPrior.of(table, even, fitted.space.charts, fitted.effort, chosen=chosen)
     return fitted
 
 

@@ -9,14 +9,14 @@ from torch import Tensor, nn
 from ..fields._charts import Charts
 from ..fields._space import FieldSpace, gaps
 from ..fields._terms import standardising_basis
-from ..geometry._metrics import Metric
+from ..geometry._metrics import Lorentz, Metric
 from ..smoothing._layer import LHWR, bind
 from ..smoothing._least_squares import constant_column, global_least_squares
 from ..support._messages import check_count, some
 from ..support._modes import wide, without_autocast
 from ._choosing import choose_prior, field_effort
 from ._condensed import Condensed
-from ._prior import Prior, charts_for
+from ._prior import Prior
 
 MOST_ROWS = 10_000
 _ABSENT = 1e-30  # stands for a variance of zero, as a share of the noise's
@@ -119,7 +119,7 @@ class CoefficientField(nn.Module):
         _, metric, x, y, z, _ = self._checked(x, y, z, None)
         if x.shape[1] != self.terms:
             raise ValueError(f"fit gives each column of x its own scales. Use CoefficientField({x.shape[1]}).")
-        constant, charts = constant_column(x), charts_for(metric, z)
+        constant, charts = constant_column(x), Charts.of(metric, z, curved=isinstance(metric, Lorentz))
         rows = Condensed.of(x @ standardising_basis(x, constant), y, _node_numbers(nodes, y))
         prior, _ = choose_prior(rows, FieldSpace(charts, charts.sites(z[rows.source])), constant != 0, field_effort())
         self.log_variance.copy_(prior.variance.clamp(min=_ABSENT * prior.sigma2).log())
@@ -151,7 +151,7 @@ class CoefficientField(nn.Module):
 
     def _model(self, metric: Metric, x: Tensor, y: Tensor, z: Tensor, nodes: Any) -> _Model:
         n, p = x.shape
-        charts = charts_for(metric, z, float(self.per_unit))
+        charts = Charts.of(metric, z, curved=isinstance(metric, Lorentz), per_unit=float(self.per_unit))
         basis = standardising_basis(x, constant_column(x))
         x, sites = x @ basis, charts.sites(z)
         prior = Prior(

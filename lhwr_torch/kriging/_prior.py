@@ -5,17 +5,8 @@ from typing import Annotated, NamedTuple
 import torch
 from torch import Tensor
 
-from ..fields._charts import Charts
-from ..geometry._metrics import Lorentz, Metric
-
 # exp() of less gives subnormal numbers in the products that follow, which are very slow.
 _LEAST_EXPONENT = -60.0
-
-
-def charts_for(metric: Metric, z: Annotated[Tensor, "n D"], per_unit: float | None = None) -> Charts:
-    if isinstance(metric, Lorentz):
-        return Charts.hyperbolic(metric, z, per_unit)
-    return Charts.without_curvature(metric, z, per_unit)
 
 
 def correlation(gap: Tensor, decay: Annotated[Tensor, ""]) -> Tensor:

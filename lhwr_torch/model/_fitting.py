@@ -9,6 +9,7 @@ from ..inputs._locations import Locations
 from ..inputs._row_numbers import warn_of_row_numbers
 from ..inputs._settings import Settings, checked_input
 from ..results._family_words import family_warnings
+from ..results._input_checks import COPIES
 from ..results._result import Result
 from ..results._summary import SUPERVISED
 from ..support._messages import warn, warn_once_each
@@ -69,4 +70,6 @@ def fit_checked(rows: Rows, z: Any, settings: Settings, n_jobs: int | None) -> F
         warn(SUPERVISED)
     result = Result(rows, locations, settings, estimator)
     warn_once_each(family_warnings(result))
+    if result.has_copies:
+        warn(COPIES)
     return Fit(result)

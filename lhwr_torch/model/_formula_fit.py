@@ -7,15 +7,21 @@ from ..formula._columns import training_columns
 from ..formula._formula import Formula
 from ..formula._frame import FrameColumns, raw_table
 from ..formula._row_values import RowValues, quoted_if_column
-from ..formula._training import TrainedFormula
+from ..formula._training import RawTable, TrainedFormula
 from ..formula._usable import usable_rows
 from ..inputs._locations import Locations
-from ..inputs._new_rows import like_table, location_status, locations_like_table, usable_locations, usable_values
-from ..inputs._row_numbers import could_be_row_numbers
+from ..inputs._new_rows import (
+    like_table,
+    location_status,
+    locations_like_table,
+    nodes_of,
+    usable_locations,
+    usable_values,
+)
 from ..inputs._settings import checked_input
 from ..representation._columns import id_column
 from ..representation._embedding import Embedding
-from ..support._ids import find_nodes_of_rows
+from ..support._ids import could_be_row_numbers, find_nodes_of_rows
 from ..support._messages import warn_once_each
 from ._fit import Fit
 from ._fitting import fit_checked
@@ -40,7 +46,8 @@ def fit_formula(formula: str, table: Any, z: Any, *, id: Any = None, n_jobs: int
     if "intercept" in options:
         raise TypeError("The formula says whether there is an intercept. Write '- 1' in it to drop the intercept.")
     as_given = table
-    parsed, table = Formula(formula), raw_table(table, id)
+    parsed, table = Formula(formula), raw_table(table, None)
+    given_index, table = table.index, raw_table(table, id)
     notes = []
     if id is None and isinstance(z, Embedding) and could_be_row_numbers(table.index):
         column = id_column(table.columns)
@@ -52,9 +59,10 @@ def fit_formula(formula: str, table: Any, z: Any, *, id: Any = None, n_jobs: int
     given = {option: like_table(options.get(option), as_given, table.index, option) for option in ("offset", "weights")}
     z = locations_like_table(z, as_given, table.index, options.get("metric"))
     texts = {option: quoted_if_column(text, table.columns) for option, text in given.items() if isinstance(text, str)}
+    texts |= parsed.implied_weights(given["weights"])
     from_table, is_binary = RowValues(texts), options.get("family") == "binomial"
     data = training_columns(source, parsed, from_table.columns, is_binary, notes)
-    usable = usable_rows(data, table.index, *location_status(z, table.index), source.notes).mask
+    usable = usable_rows(data, table.index, *location_status(z, table.index), source.notes, nodes_of(z)).mask
     if not usable.any():
         raise ValueError(f"No row of the table can be used. {' '.join(source.notes)} Check the columns and the ids.")
     warn_once_each(source.notes)
@@ -63,7 +71,8 @@ def fit_formula(formula: str, table: Any, z: Any, *, id: Any = None, n_jobs: int
         z = Locations.of(z, table.index, "precomputed").z.numpy()[usable][:, usable]
     else:
         z = usable_locations(z, table.index, usable)
-    trained = TrainedFormula.of(formula, data[usable], id, notes + source.notes, texts)
+    labels = RawTable(given_index, [str(name) for name in table.columns], usable)
+    trained = TrainedFormula.of(formula, data[usable], id, notes + source.notes, texts, labels)
     X, y = parsed.terms(trained.data), parsed.response(trained.data, is_binary)
     for option in given.keys() - texts.keys():
         options[option] = usable_values(given[option], table.index, usable, option)

@@ -61,7 +61,7 @@ class LHWRegressor(RegressorMixin, BaseEstimator):
 
     def fit(self, X: Any, y: Any, *, offset: Any = None, weights: Any = None, **aliases: Any) -> Self:
         # If this call raises, the old fit must not meet the new columns and settings.
-        vars(self).pop("fit_", None)
+        self.__dict__.pop("fit_", None)
         # Not in the signature: scikit-learn takes a weight for a repeated row, which under an adaptive k it is not.
         if (sample_weight := aliases.pop("sample_weight", None)) is not None:
             if weights is not None:

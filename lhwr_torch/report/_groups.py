@@ -15,6 +15,11 @@ from ..support._notes import Caveat, Risk
 from ._numbers import interval_in_words
 
 _PLOTTED, _PRINTED, _LABEL_WIDTH = 25, 8, 30
+_ROUNDED_T = 0.05
+_KNOWN_BIAS = (
+    "The se of some means includes a bias whose size the data show, which needs less room than chance would. "
+    "There the interval is narrower than the se suggests, and t is the value that gives p, not estimate / se."
+)
 _NO_TEST = "Overlap is no test of a difference. --reference GROUP gives one, as does fit.averages(groups, reference)."
 _OWN_TERMS = "Where groups have terms of their own, each is a difference from the first group, which has none."
 _NOT_REFERRED = "--reference does not apply to those. To compare them with another group, rename it to sort first."
@@ -49,9 +54,9 @@ class Groups:
     def of(cls, fit: Fit, labels: Any, options: dict[str, Any], reference: Any = None) -> "Groups":
         averages = fit.averages(labels, **options)
         result = fit.internal
-        codes, found = group_codes(labels, result.rows.x.index)
-        undefined = result.own_targets.undefined
-        sizes = pd.Series(group_sizes(codes[~undefined], found), found)
+        codes, found = group_codes(labels, result.rows)
+        averaged = ~result.own_targets.undefined & result.estimator.outcome.counted.numpy()
+        sizes = pd.Series(group_sizes(codes[averaged], found), found)
         name = getattr(labels, "name", None)
         split = _split_terms(result.rows.x, codes)
         differences = None
@@ -84,6 +89,8 @@ class Groups:
             notes.append(
                 f"{self.unlabelled} row(s) have no {self.name!r}. They are in the fit, but in no group's average."
             )
+        if ((self.averages["t"] - self.averages["estimate"] / self.averages["se"]).abs() > _ROUNDED_T).any():
+            notes.append(_KNOWN_BIAS)
         return notes
 
     def table(self) -> pd.DataFrame:

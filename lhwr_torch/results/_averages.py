@@ -40,11 +40,12 @@ class Sums(NamedTuple):
 
 def averages(result: Result, groups: Any, reference: Any, level: float, method: str, errors: str) -> pd.DataFrame:
     check_interval_options(level, method, errors)
-    codes, labels = group_codes(groups, result.rows.x.index)
+    codes, labels = group_codes(groups, result.rows)
     undefined = result.own_targets.undefined
     if count := int((undefined & (codes >= 0)).sum()):
         warn(f"{count} row(s) have a singular fit or a node without links, and are left out of the averages.")
         codes = np.where(undefined, -1, codes)
+    codes = np.where(result.estimator.outcome.counted.numpy(), codes, -1)
     sizes = group_sizes(codes, labels)
     base = None if reference is None else reference_position(reference, labels, sizes)
     shown = np.arange(len(labels)) != base
@@ -59,7 +60,7 @@ def averages(result: Result, groups: Any, reference: Any, level: float, method: 
             f"This fit clearly misses some groups' own {some(means.columns[is_missed])}, and their intervals are wide "
             "for that reason. For sharper ones, add the groups to the predictors, as in y ~ x * group."
         )
-    return table
+    return result.tested(table)
 
 
 def _by_group(

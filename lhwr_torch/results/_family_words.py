@@ -4,6 +4,7 @@ import pandas as pd
 
 from ..inputs._response import doubts
 from ..support._notes import Caveat, Risk
+from ._input_checks import offset_caveats
 from ._result import Result
 
 _READINGS = {
@@ -42,6 +43,7 @@ def family_warnings(result: Result) -> list[Caveat]:
     """The notes that the fit also gives as warnings."""
     rows = result.rows
     found = doubts(rows.y, rows.offset, rows.weights, result.settings.family)
+    found += offset_caveats(rows, result.global_fit)
     is_separated = not result.estimator.outcome.is_gaussian and result.global_fit.pull > 0
     return [*found, SEPARATED] if is_separated else found
 
@@ -50,7 +52,7 @@ def family_notes(result: Result) -> list[str]:
     outcome, dispersion = result.estimator.outcome, result.stats.sigma2
     notes: list[str] = [*family_warnings(result)]
     if unweighted := len(outcome.y) - outcome.count:
-        notes.append(f"{unweighted} row(s) have the weight zero. They get estimates, but enter no fit.")
+        notes.append(f"{unweighted} row(s) have the weight zero. They get estimates, but enter no fit or average.")
     if outcome.dispersion.allows_overdispersion and dispersion > _OVERDISPERSED:
         note = (
             f"The responses are overdispersed: they scatter about the fit with {dispersion:.3g} times the variance of "

@@ -6,18 +6,18 @@ import numpy as np
 import pandas as pd
 import torch
 
-from ..inputs._design import aligned
+from ..inputs._design import Rows
 from ..support._ids import find_ids
 from ..support._messages import some, suggestion
 
 
-def group_codes(groups: Any, index: pd.Index) -> tuple[Annotated[np.ndarray, "n"], pd.Index]:
+def group_codes(groups: Any, rows: Rows) -> tuple[Annotated[np.ndarray, "n"], pd.Index]:
     """Each row's group, or -1 for an empty label, and the groups' labels in their natural order."""
     if isinstance(groups, str):
         raise ValueError(
             f"groups must label the rows, not be the text {groups!r}. Pass the column, as table[{groups!r}]."
         )
-    values = aligned(groups, index, "groups")
+    values, index = rows.paired(groups, "groups"), rows.x.index
     if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
         values = values.iloc[:, 0]
     if isinstance(values, torch.Tensor):

@@ -18,10 +18,12 @@ from ..inputs._new_rows import NewRows
 from ..inputs._settings import Settings
 from ..smoothing._scoring import GlobalFit, global_fit
 from ..smoothing._statistics import Stats
+from ..support._notes import Caveat
 from ..uncertainty._predictions import prediction_table
 from ..uncertainty._table import interval_table
 from ._alternatives import Comparison
 from ._errors import Targets, check_interval_options
+from ._input_checks import COPIES, NO_NOISE, has_copies, has_no_noise, without_tests
 from ._prediction import representation_share, variances_along
 from ._variation import variation
 
@@ -53,6 +55,18 @@ class Result:
         return global_fit(self.estimator.x, self.estimator.outcome)
 
     @cached_property
+    def has_no_noise(self) -> bool:
+        return has_no_noise(self.rows, self.global_fit)
+
+    @cached_property
+    def has_copies(self) -> bool:
+        return has_copies(self.rows, self.locations, self.estimator.metric)
+
+    @property
+    def input_caveats(self) -> list[Caveat]:
+        return [caveat for caveat, holds in ((NO_NOISE, self.has_no_noise), (COPIES, self.has_copies)) if holds]
+
+    @cached_property
     def own_targets(self) -> Targets:
         return Targets(self.estimator, self.locations, self.locations.index, self.estimator.calibration.estimates)
 
@@ -79,7 +93,10 @@ class Result:
 
     def intervals(self, level: float = 0.95, method: str = "total", errors: str = "iid") -> pd.DataFrame:
         check_interval_options(level, method, errors)
-        return interval_table(self.coef, *self.own_targets.variances(method, errors), level)
+        return self.tested(interval_table(self.coef, *self.own_targets.variances(method, errors), level))
+
+    def tested(self, table: pd.DataFrame) -> pd.DataFrame:
+        return without_tests(table) if self.has_no_noise else table
 
     def coefficients_at(self, targets: Targets) -> Annotated[Tensor, "m p"]:
         """A target whose location is arbitrary gets the global fit."""

@@ -12,6 +12,7 @@ from ..support._messages import printable, wrapped
 from ..support._notes import Caveat, Ranked, Risk, ranked, with_caveats
 from ._alternatives import Comparison
 from ._family_words import family_in_words, family_notes
+from ._far_tips import far_tip_notes
 from ._result import Result
 from ._verdict import Verdict, left_out_in_words, verdict
 
@@ -148,7 +149,8 @@ def notes_on(result: Result) -> list[str]:
     for term in rows.x.columns[(rows.x.to_numpy() == rows.y.to_numpy()[:, None]).all(0)]:
         if term != INTERCEPT:
             notes.append(Caveat(Risk.INPUT, f"The predictor {term!r} is the response itself.", "Drop it from X."))
-    notes += [*family_notes(result), *result.estimator.notes()]
+    notes += result.input_caveats
+    notes += [*family_notes(result), *result.estimator.notes(), *far_tip_notes(result)]
     if unlocated := int(locations.unlocated.sum()):
         problem = f"{unlocated} row(s) belong to nodes without links, whose locations are arbitrary."
         notes.append(Caveat(Risk.SOME_ROWS, problem, "Consider dropping them."))

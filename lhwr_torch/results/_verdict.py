@@ -92,6 +92,8 @@ def _against_ols(result: Result, comparison: Comparison, held_out: HeldOut | Non
         if stricter != short:
             evidence += f" It decides, as it is stricter than leaving out one node at a time, which says: {reason}"
         short, reason = stricter, evidence
+    if short == _YES and result.has_copies:
+        short, reason = _UNKNOWN, f"{reason} But many rows have a copy beside them, which gives their response away."
     question = f"Does it beat one global regression{' (OLS)' if comparison.outcome.is_gaussian else ''}?"
     return Answer(question, short, reason, short != _YES)
 

@@ -7,8 +7,9 @@ from typing import Any
 
 import pandas as pd
 
+from ..archive._container import can_be_saved
 from ..estimators._choice import restore_estimator
-from ..formula._training import TrainedFormula
+from ..formula._training import RawTable, TrainedFormula
 from ..inputs._design import Design, Rows
 from ..inputs._locations import Locations
 from ..inputs._response import Classes
@@ -53,9 +54,9 @@ def _saved_rows(rows: Rows) -> Saved:
 
 def _restored_rows(saved: Saved) -> Rows:
     formula = None if saved["formula"] is None else _restored_formula(saved["formula"])
-    classes = Classes(saved["classes"]["zero"], saved["classes"]["one"]) if saved.get("classes") else None
+    classes = Classes(saved["classes"]["zero"], saved["classes"]["one"]) if saved["classes"] else None
     design, index = Design(saved["columns"], saved["intercept"], saved["constant"], formula, classes), saved["x"].index
-    offset, weights = (_restored_values(saved.get(key), index) for key in ("offset", "weights"))
+    offset, weights = (_restored_values(saved[key], index) for key in ("offset", "weights"))
     return Rows(design, saved["x"], pd.Series(saved["y"], index, name=saved["response"]), offset, weights)
 
 
@@ -69,12 +70,17 @@ def _restored_values(saved: Saved | None, index: pd.Index) -> pd.Series | None:
 
 def _saved_formula(formula: TrainedFormula) -> Saved:
     notes = {"notes": formula.notes, "caveats": caveat_records(formula.notes)}
-    return {"text": formula.text, "data": formula.data, "id": formula.id, "row_values": formula.row_values, **notes}
+    table = None
+    if formula.table is not None and can_be_saved(formula.table.index):  # the fit's own labels are its ids
+        table = {"index": formula.table.index, "columns": formula.table.columns, "usable": formula.table.usable}
+    parts = {"text": formula.text, "data": formula.data, "id": formula.id, "row_values": formula.row_values}
+    return parts | notes | {"table": table}
 
 
 def _restored_formula(saved: Saved) -> TrainedFormula:
-    notes = with_caveats(saved["notes"], saved.get("caveats", ()))
-    return TrainedFormula(saved["text"], saved["data"], saved["id"], notes, saved.get("row_values", {}))
+    notes = with_caveats(saved["notes"], saved["caveats"])
+    table = saved.get("table") and RawTable(*(saved["table"][key] for key in ("index", "columns", "usable")))
+    return TrainedFormula(saved["text"], saved["data"], saved["id"], notes, saved["row_values"], table)
 
 
 def _saved_locations(locations: Locations) -> Saved:
@@ -98,6 +104,7 @@ def _saved_settings(settings: Settings) -> Saved:
         "single": settings.single,
         "criterion": settings.criterion,
         "layer": settings.layer,  # its keys are public arguments of fit
+        "layer_keys": list(settings.layer),  # a lost key would otherwise pass for its default
         "reference_labels": settings.reference_labels,
     }
 

@@ -46,6 +46,10 @@ class Regression:
     def shares_groups(self) -> bool:
         return int(self.groups.bincount().max()) > 1
 
+    def subset(self, kept: Annotated[Tensor, "n"]) -> "Regression":
+        outcome = self.outcome.map(lambda part: part[kept])
+        return replace(self, x=self.x[kept], outcome=outcome, z=self.z[kept], groups=self.groups[kept])
+
     def with_bandwidth(self, *, k: int | None = None, radius: float | None = None) -> "Regression":
         fixed = None if radius is None else self.y.new_tensor(radius)
         return replace(self, smoother=replace(self.smoother, k=k, radius=fixed))

@@ -58,7 +58,7 @@ class Calibration(NamedTuple):
         """Of any smoother with the hat matrix ``S``."""
         linear, n = (x * estimates.coef).sum(1), outcome.count
         residuals = outcome.y - outcome.mean(linear)
-        counted = outcome.row_weights > 0
+        counted = outcome.counted
         squares = outcome.weighted(residuals.square())[counted]
         pearson = float((squares / outcome.variance(linear)[counted]).sum())
         deviance, total = float(outcome.deviance(linear).sum()), null_deviance(outcome)
@@ -68,7 +68,7 @@ class Calibration(NamedTuple):
             tr_s=tr_s,
             tr_sts=tr_sts,
             edf=edf,
-            sigma2=pearson / edf if edf > 1e-8 * n else math.nan,
+            sigma2=pearson / edf * n / (n + outcome.extra_observations) if edf > 1e-8 * n else math.nan,
             aic=criteria.aic,
             aicc=criteria.aicc,
             bic=criteria.bic,

@@ -4,6 +4,7 @@
 name and the composition of its accents do not count either. ``007``, ``1e5``, ``1.10`` and letter case do.
 """
 
+import difflib
 import re
 import unicodedata
 from collections.abc import Hashable, Iterable
@@ -15,9 +16,11 @@ import pandas as pd
 from torch import Tensor
 
 from ._frames import as_pandas
+from ._messages import some
 
 BLANKS = " \t\r\n\xa0\u200b\u2009\u202f\u3000"
 _LONGEST_NUMBER = 20  # digits of a 64-bit id
+_MOST_COMPARED = 50_000  # nodes, in the search for a similar name
 _WHOLE_WITH_DECIMALS = re.compile(r"(-?(?:0|[1-9][0-9]*))\.0+")
 
 
@@ -108,6 +111,25 @@ def find_nodes_of_rows(nodes: pd.Index, ids: Iterable[Hashable]) -> Annotated[np
         found = np.where(spaced.duplicated(keep=False), -1, keys[free].get_indexer(spaced))
         positions[missing] = np.append(free, -1)[found[distinct.get_indexer(spellings)]]
     return positions
+
+
+def could_be_row_numbers(index: pd.Index) -> bool:
+    """True of the default index, and of what ``dropna``, a filter, a sort or ``concat`` makes of it."""
+    return index.name is None and index.dtype.kind in "iu" and len(index) > 0 and index.min() >= 0
+
+
+def similar_nodes(nodes: pd.Index, absent: pd.Index) -> str:
+    """A sentence that shows how the nodes are spelt, beside some ids that are none of them.
+
+    >>> similar_nodes(pd.Index(["root", "Pan_ott4", "Homo_ott7", "Mus_ott9"]), pd.Index(["Homo"]))
+    "The nodes are 'Homo_ott7', 'root', 'Pan_ott4' and 1 more."
+    """
+    by_text = {str(node).casefold(): node for node in nodes[:_MOST_COMPARED]}
+    close: list[str] = []
+    for spelling in (str(value).casefold() for value in absent[:2]):
+        longer = [text for text in by_text if text.startswith(spelling)]
+        close += longer[:1] or difflib.get_close_matches(spelling, by_text, 1, 0.5)
+    return f"The nodes are {some(dict.fromkeys([*(by_text[text] for text in close), *nodes]), 3)}."
 
 
 def natural_order(ids: Iterable[Hashable]) -> Annotated[np.ndarray, "n"]:

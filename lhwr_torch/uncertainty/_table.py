@@ -54,6 +54,7 @@ def with_known_bias(
     """For errors whose mean square ``se^2`` includes the square of a known ``bias``.
 
     Such an error is seldom much larger than ``se``, so the usual interval would be wider than the level needs.
+    ``t`` is then the one that gives ``p``.
     """
     estimate, se, size = table["estimate"].to_numpy(), table["se"].to_numpy(), np.abs(bias).ravel()
     (biased,) = np.nonzero((size > 0) & (size < se))
@@ -69,8 +70,10 @@ def with_known_bias(
         is_narrow = chance_beyond(middle) > 1 - level
         narrow, wide = np.where(is_narrow, middle, narrow), np.where(is_narrow, wide, middle)
     table = table.copy()
-    changed = np.stack([estimate - wide, estimate + wide, chance_beyond(np.abs(estimate))], 1)
-    table.iloc[biased, table.columns.get_indexer(["lower", "upper", "p"])] = changed
+    p = chance_beyond(np.abs(estimate))
+    t = -np.sign(estimate) * special.stdtrit(df, p.clip(min=1e-300) / 2)
+    changed = np.stack([estimate - wide, estimate + wide, t, p], 1)
+    table.iloc[biased, table.columns.get_indexer(["lower", "upper", "t", "p"])] = changed
     table["q"] = _adjusted_by_term(table["p"].to_numpy().reshape(bias.shape)).ravel()
     return table
 

@@ -23,6 +23,7 @@ from ..representation._embedding import Embedder
 from ..representation._feature_map import FeatureMap
 from ..results._errors import Targets, check_interval_options
 from ..results._family_words import SEPARATED
+from ..results._input_checks import COPIES, without_tests
 from ..results._result import Result
 from ..results._summary import FIXED_LOCATIONS, SUPERVISED, Summary
 from ..smoothing._layer import warn_irregular
@@ -51,6 +52,7 @@ class _Fold(NamedTuple):
     ols: np.ndarray
     unplaced: np.ndarray
     targets: Targets
+    has_no_noise: bool
 
 
 class CrossFit:
@@ -103,7 +105,7 @@ class CrossFit:
         table = interval_table(self.coef, joined.swapaxes(0, 1), self._joined(list(df)), level)
         if method == "total" and not self._carries_error:
             table.attrs["note"] = " ".join([FIXED_LOCATIONS, *table.attrs.values()])
-        return table
+        return without_tests(table) if any(fold.has_no_noise for fold in self._folds) else table
 
     def _joined(self, parts: list[np.ndarray]) -> np.ndarray:
         return np.concatenate(parts)[self._order]
@@ -232,8 +234,10 @@ def _run_fold(rows: Rows, settings: Settings, split: Split, first_stage: Locatio
     targets, ols = result.targets(held_out), result.global_fit.coefficients.numpy()
     if result.global_fit.pull > 0:
         warn(SEPARATED)
+    if result.has_copies:
+        warn(COPIES)
     unplaced = targets.locations.unlocated | targets.estimates.no_neighbors.numpy()
     singular = targets.estimates.undetermined[~unplaced]
     warn_irregular(rows.x.columns, singular, targets.estimates.no_neighbors[~unplaced])
     coef = np.where(unplaced[:, None], ols, targets.estimates.coef.numpy())
-    return _Fold(split.held_out, estimator.bandwidth, coef, ols, unplaced, targets)
+    return _Fold(split.held_out, estimator.bandwidth, coef, ols, unplaced, targets, result.has_no_noise)

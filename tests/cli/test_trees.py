@@ -46,3 +46,13 @@ def test_embed_and_compare_take_a_tree(lhwr, table):
     lhwr("embed", "--tree", "both.nwk", "--tree-index", 1, "--dim", 5, "--out", "tree.lhwr")
     assert lh.load("tree.lhwr").z.shape == (35, 6)
     assert "lorentz" in lhwr("compare", "nodes.csv", *MODEL, "--tree", "old.nwk", "--dim", 3, "--k", 10, "--folds", 2)
+
+
+@pytest.mark.parametrize(("depth", "is_far"), [(5, False), (100, True)])
+def test_a_far_tip_without_a_row_brings_the_advice_to_prune(lhwr, table, depth, is_far):
+    Path("far.nwk").write_text(f"(({clade('A', 16)},{clade('B', 16)}):{depth - 5},out:{depth});")
+    said = lhwr("fit", "nodes.csv", *MODEL, "--tree", "far.nwk", "--dim", 4, "--k", 10, "--out", "out")
+    for text in (said, lh.load("out/model.lhwr").summary()):
+        words = " ".join(str(text).split())
+        assert ("Prune the distant tips" in words) == is_far
+        assert ("such as 'out', make the tree's longest path 20.0 times" in words) == is_far

@@ -72,7 +72,8 @@ def test_a_whole_weight_equals_repeating_the_row(family, degree):
     weights = np.random.default_rng(1).integers(0, 4, 120)
     repeated, options = np.repeat(np.arange(120), weights), {"family": family, "radius": 4.0, "degree": degree}
     weighted = lh.fit(X, y, z, weights=weights, **options)
-    long = lh.fit(X.to_numpy()[repeated], y.to_numpy()[repeated], z[repeated], **options)
+    with pytest.warns(UserWarning, match="keep one of each"):
+        long = lh.fit(X.to_numpy()[repeated], y.to_numpy()[repeated], z[repeated], **options)
     np.testing.assert_allclose(weighted.coef.iloc[repeated], long.coef, atol=1e-7)
 
 

@@ -123,6 +123,7 @@ def test_group_effects_add_the_error_of_the_dense_law(known_prior, monkeypatch, 
     half_width, size = table["upper"] - table["estimate"], table["estimate"].abs()
     np.testing.assert_allclose(error.cdf(half_width) - error.cdf(-half_width), 0.9, rtol=1e-4)
     np.testing.assert_allclose(error.sf(size) + error.cdf(-size), table["p"], rtol=1e-3)
+    np.testing.assert_allclose(2 * stats.t(len(y) - 2).sf(table["t"].abs()), table["p"], rtol=1e-6)
 
 
 def test_groups_that_are_predictors_get_no_further_effects(monkeypatch):

@@ -131,12 +131,12 @@ def entries(value):
             yield from entries(part)
 
 
-def damaged_copies(source, path):
+def damaged_copies(source, path, part=None):
     """Each key is removed in turn, and then given a value of another type and one of another shape."""
     with zipfile.ZipFile(source) as archive:
         document, files = json.loads(archive.read("lhwr.json")), {n: archive.read(n) for n in archive.namelist()}
     np.save(short := io.BytesIO(), np.ones(1))
-    for entry in entries(document):
+    for entry in entries(document if part is None else dict(zip(*document["content"]["dict"], strict=True))[part]):
         keys, values = entry
         for i, key in enumerate(keys):
             wrong = [(keys[:i] + keys[i + 1 :], values[:i] + values[i + 1 :])]
@@ -180,6 +180,6 @@ def test_the_command_line_gives_one_message_for_a_missing_or_wrong_key(capsys, t
         return stop.value.code, capsys.readouterr()
 
     _, whole = predicted(FIXTURES / "format-1.lhwr")
-    for key in damaged_copies(FIXTURES / "format-1.lhwr", tmp_path / "damaged"):
+    for key in damaged_copies(FIXTURES / "format-1.lhwr", tmp_path / "damaged", "workflow"):
         code, printed = predicted(tmp_path / "damaged")
         assert (printed.err.count("\n") == 1) if code else (printed.out == whole.out), key

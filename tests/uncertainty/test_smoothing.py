@@ -93,7 +93,8 @@ def test_precomputed_distances_give_the_intervals_of_their_coordinates():
 
 def test_a_ridge_adds_its_shrinkage_to_the_bias():
     X, _, z = examples.table()
-    table = lh.fit(X, 1 + 2 * X["a"], z, k=30, ridge=10.0).intervals().xs("a", level="term")
+    with pytest.warns(UserWarning, match="no noise"):
+        table = lh.fit(X, 1 + 2 * X["a"], z, k=30, ridge=10.0).intervals().xs("a", level="term")
     np.testing.assert_allclose(table["se_smoothing"], 2 - table["estimate"], rtol=1e-6)
 
 
