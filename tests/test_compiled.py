@@ -13,6 +13,8 @@ import lhwr_embeddings
 import lhwr_torch as lh
 from lhwr_torch.support._compiled import compiled
 
+pytestmark = pytest.mark.slow
+
 PROGRAM = """
 import importlib, pkgutil
 import lhwr_embeddings, lhwr_torch as lh

@@ -10,6 +10,8 @@ import lhwr_torch as lh
 from experiments import demo_figure
 from tests import examples
 
+pytestmark = pytest.mark.slow
+
 
 def results(folder):
     summary = json.loads((folder / "summary.json").read_text("utf-8"))

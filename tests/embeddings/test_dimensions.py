@@ -9,6 +9,8 @@ from lhwr_embeddings import LorentzEmbedder, SupervisedEmbedder
 from lhwr_embeddings.likelihood._dimension import hide_links
 from tests import examples
 
+pytestmark = pytest.mark.slow
+
 
 def automatic():
     return LorentzEmbedder(dim="auto", objective="likelihood", seed=0)

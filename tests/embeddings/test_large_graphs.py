@@ -15,6 +15,8 @@ from lhwr_torch.geometry import lift, log
 from tests import examples
 from tests.embeddings.test_likelihood import log_likelihood
 
+pytestmark = pytest.mark.slow
+
 
 def both_likelihoods(graph, monkeypatch):
     links, likelihoods = nx.to_scipy_sparse_array(graph, dtype=float), []

@@ -7,6 +7,8 @@ import lhwr_torch as lh
 from lhwr_embeddings import LorentzEmbedder
 from tests import examples
 
+pytestmark = pytest.mark.slow
+
 
 def representation_error(X, y, embedding):
     return np.sqrt((lh.fit(X, y, embedding, k=30).intervals()["se_representation"] ** 2).mean())

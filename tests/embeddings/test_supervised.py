@@ -7,6 +7,8 @@ import lhwr_torch as lh
 from lhwr_embeddings import LorentzEmbedder, SupervisedEmbedder
 from tests import examples
 
+pytestmark = pytest.mark.slow
+
 
 def test_a_fit_on_the_embedders_own_responses_warns():
     X, y, graph, _ = examples.network(60)

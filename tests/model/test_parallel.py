@@ -15,7 +15,7 @@ from lhwr_embeddings import LorentzEmbedder
 from tests import examples
 
 # joblib waits for ever if a warning is raised as an error while it submits a job.
-pytestmark = pytest.mark.filterwarnings("ignore:Sending large graph")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:Sending large graph")]
 
 
 def large_fit():

@@ -7,6 +7,8 @@ import pytest
 import lhwr_torch as lh
 from lhwr_embeddings import LorentzEmbedder
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def table():
