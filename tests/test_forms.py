@@ -119,6 +119,7 @@ def from_files(folder):
     return printed.getvalue(), pd.read_csv(folder / "coefficients.csv")["estimate"].to_numpy().reshape(N, -1)
 
 
+@pytest.mark.slow
 @settings(max_examples=2)
 @given(st.integers(0, 1000))
 def test_every_object_gives_the_same_graph_and_coefficients(seed):
@@ -131,6 +132,7 @@ def test_every_object_gives_the_same_graph_and_coefficients(seed):
         np.testing.assert_allclose(coef, expected, rtol=1e-9, err_msg=name)
 
 
+@pytest.mark.slow
 @settings(max_examples=2)
 @given(st.integers(0, 1000))
 def test_every_file_gives_the_graph_and_coefficients_of_python(seed):

@@ -141,6 +141,7 @@ def plain_two_stages():
     return tables(fit), tree
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", MODES)
 def test_embedders_and_fits_ignore_the_mode(mode):
     expected, expected_tree = plain_two_stages()

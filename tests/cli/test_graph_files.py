@@ -25,6 +25,7 @@ def predictions(lhwr, *arguments):
     return pd.read_csv(io.StringIO(lhwr("predict", "out", *arguments)))["prediction"]
 
 
+@pytest.mark.slow
 def test_new_edges_need_no_weights_where_training_ignored_them(lhwr, network):
     edges = nx.to_pandas_edgelist(network)
     edges["flow"] = 1 + np.arange(len(edges)) % 5
@@ -50,6 +51,7 @@ def test_new_edges_need_weights_where_training_used_them(lhwr, network):
     assert "had weights" in lhwr("predict", "out", "nodes.csv", "--edges", "new.csv", code=1)
 
 
+@pytest.mark.slow
 def test_an_embedded_matrix_meets_a_table_that_counts_from_zero(lhwr, network):
     scipy.io.mmwrite("graph.mtx", nx.to_scipy_sparse_array(network))
     nx.to_pandas_adjacency(network).to_csv("graph.csv")

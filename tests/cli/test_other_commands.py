@@ -31,6 +31,7 @@ def predictions(lhwr, *arguments):
     return pd.read_csv(io.StringIO(lhwr("predict", "out", *arguments)), index_col=0)
 
 
+@pytest.mark.slow
 def test_new_nodes_are_placed_from_their_own_or_from_all_edges(lhwr, files):
     lhwr("fit", "old.csv", "--formula", "y ~ scale(a)", "--edges", "old-edges.csv", "--out", "out")
     unplaced, placed = predictions(lhwr, "all.csv"), predictions(lhwr, "all.csv", "--edges", "new-edges.csv")
@@ -47,6 +48,7 @@ def test_one_new_row_gets_the_training_transformations(lhwr, files):
     assert predictions(lhwr, "one.csv")["prediction"].item() == pytest.approx(lh.load("out").fitted.iloc[7])
 
 
+@pytest.mark.slow
 def test_new_lineages_join_the_training_tree_even_where_names_repeat(lhwr, files):
     table = files.assign(family=np.where(files["u"] > 0, "east", "west"), y=5.0 * (files["u"] > 0) + files["y"] / 10)
     table.to_csv("all.csv", index=False)
@@ -58,6 +60,7 @@ def test_new_lineages_join_the_training_tree_even_where_names_repeat(lhwr, files
     assert predictions(lhwr, "new.csv")["prediction"].tolist() == pytest.approx([0, 5, 5], abs=0.6)
 
 
+@pytest.mark.slow
 def test_a_saved_embedding_gives_the_same_fit_as_its_edges(lhwr, files):
     lhwr("embed", "edges.csv", "--out", "graph.lhwr")
     lhwr("embed", "edges.csv", "--out", "graph.csv")

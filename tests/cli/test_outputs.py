@@ -114,6 +114,7 @@ def test_a_users_files_with_the_names_of_optional_results_stay(lhwr, out, no_pic
     assert mine.items() < contents(out).items()
 
 
+@pytest.mark.slow
 def test_a_rerun_knows_every_file_of_the_last_run(lhwr, out):
     lhwr(*FIT[:4], "--edges", "edges.csv", *FIT[6:], "--by", "g", "--reference", 0, "--folds", 3, "--influence", "a")
     assert {name for name, output in _outputs.FIT.items() if output.is_at(out / name)} == set(_outputs.FIT)

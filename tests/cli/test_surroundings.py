@@ -46,6 +46,7 @@ def test_a_summary_and_a_warning_show_control_characters_as_text():
     assert is_shown_as_text(str(caught[0].message))
 
 
+@pytest.mark.slow
 def test_a_missing_backend_and_latex_in_the_users_settings_stop_no_figure(tmp_path):
     program = (
         "import os, sys, lhwr_torch as lh; from lhwr_torch.cli._commands import app\n"

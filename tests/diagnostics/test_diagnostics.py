@@ -36,6 +36,7 @@ def test_matrix_free_routes_agree_with_the_stored_ones(monkeypatch):
     assert "random probes" in free.f_tests(39).attrs["note"]
 
 
+@pytest.mark.slow
 def test_calibrated_tests_hold_their_level_where_the_permutation_test_fails():
     x, _, z = examples.tensors(100, radius=4.0)
     rng, rejections = np.random.default_rng(0), []

@@ -60,6 +60,7 @@ def test_a_large_tables_gradient_stays_close_to_the_exact_one(known_prior, monke
     assert (found - exact).norm() < 0.1 * exact.norm()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["local", "field"])
 def test_influences_predict_really_removing_a_link_at_the_same_settings(trained, monkeypatch, name):
     X, y, graph, embedding, rows = trained
@@ -105,6 +106,7 @@ def test_what_cannot_be_traced_is_refused(trained):
             link_influence(*arguments)
 
 
+@pytest.mark.slow
 def test_the_command_line_shows_and_writes_the_influences(trained, lhwr, tmp_path):
     X, y, graph, embedding, _ = trained
     X.assign(y=y).to_csv(tmp_path / "nodes.csv", index_label="node")

@@ -51,6 +51,7 @@ def test_laplace_covariance_inverts_the_fisher_information(network, embedding):
     assert_close(*variances, rtol=0.03, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_repeated_requests_for_the_covariance_equal_finite_differences(network, embedding):
     X, y, *_ = network
     x, y = torch.from_numpy(np.column_stack([np.ones(120), X])), torch.tensor(y.to_numpy())

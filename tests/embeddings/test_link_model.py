@@ -76,6 +76,7 @@ def test_riemannian_adam_closes_the_gap_to_the_embedders_optimum(trained):
     assert model.embedding().info["shortfall"] < 0.02 * (first - best)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scan_up_to", [1000, 10])
 def test_sampled_pairs_give_the_loss_on_average(trained, monkeypatch, scan_up_to):
     *_, graph, embedding = trained
@@ -116,6 +117,7 @@ def test_the_embedding_has_the_embedders_covariance_and_so_has_from_model(traine
     assert np.linalg.norm(by_hessian - ours) < 0.1 * np.linalg.norm(ours)
 
 
+@pytest.mark.slow
 def test_poor_points_draw_a_warning_that_reaches_the_summary_and_refining_mends_them(trained):
     X, y, graph, embedding = trained
     z = blurred(embedding.z, 0.4)
@@ -131,6 +133,7 @@ def test_poor_points_draw_a_warning_that_reaches_the_summary_and_refining_mends_
     assert (lh.geometry.cdist(refined.z) - lh.geometry.cdist(embedding.z)).abs().median() < 0.03
 
 
+@pytest.mark.slow
 def test_the_true_positions_fall_short_by_what_wilks_theorem_says_and_draw_no_warning():
     shortfalls = []
     for seed in range(3):

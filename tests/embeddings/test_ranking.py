@@ -12,6 +12,7 @@ def test_reconstruction_scores_a_known_ranking():
     assert reconstruction(z, pd.Index(list("abcd")), pairs) == {"map": pytest.approx((1 + 2 / 3) / 2), "mean_rank": 1.5}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("embedder", "dim", "target"), [(LorentzEmbedder, 2, 0.95), (PoincareEmbedder, 5, 0.97)])
 def test_mammals_are_reconstructed(data, embedder, dim, target):
     pairs = pd.read_csv(data / "wordnet" / "mammal_closure.csv").set_axis(["source", "target"], axis=1)

@@ -47,6 +47,7 @@ def test_the_linear_starts_derivative_is_right_up_to_a_rotation():
     assert torch.autograd.gradcheck(inner_products, y.requires_grad_())
 
 
+@pytest.mark.slow
 def test_the_stated_variance_is_near_the_real_one_only_when_responses_count_twice():
     X, _, graph, z = examples.network(80)
     beta = lh.simulate.smooth_field(z, 2.0).numpy()

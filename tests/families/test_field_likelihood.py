@@ -65,6 +65,7 @@ def test_only_the_ratios_of_gaussian_weights_matter(estimator):
     assert covered(weighted.intervals(), beta.ravel()) > 0.85
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 @pytest.mark.parametrize("family", ["binomial", "poisson"])
 def test_predictions_are_means_and_averages_are_on_the_link_scale(family, estimator):

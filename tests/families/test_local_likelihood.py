@@ -122,6 +122,7 @@ def through_layer(family, **options):
     return coefficients
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{"k": 19}, {"radius": 2.0, "kernel": "gaussian", "degree": 1, "ridge": 0.5}])
 @pytest.mark.parametrize("family", FAMILIES)
 def test_first_and_second_derivatives(family, options):

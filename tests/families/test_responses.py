@@ -158,6 +158,7 @@ def test_cross_fit_and_compare_score_by_deviance(binary, counts):
     np.testing.assert_allclose(cross_val_predict(regressor, X, table["y"], cv=splits), crossed.predictions)
 
 
+@pytest.mark.slow
 def test_the_command_line_fits_and_predicts_counts(lhwr, counts, tmp_path):
     table, z = counts
     table.to_csv(tmp_path / "nodes.csv", index=False)

@@ -141,6 +141,7 @@ def test_the_module_equals_the_dense_law():
     assert field.log_likelihood(x, y, z[nodes], nodes=nodes).item() == pytest.approx(dense.log_likelihood)
 
 
+@pytest.mark.slow
 def test_the_module_passes_gradcheck_in_parameters_and_inputs():
     x, y, z = examples.tensors(8)
     field = lh.CoefficientField(2)
@@ -219,6 +220,7 @@ def test_a_general_optimiser_cannot_improve_on_the_chosen_scales(shared):
     assert chosen < loss().item() + 0.3
 
 
+@pytest.mark.slow
 def test_each_term_finds_its_own_scale():
     rng = np.random.default_rng(0)
     z, X = rng.random((400, 2)), pd.DataFrame(rng.standard_normal((400, 3)), columns=["constant", "slow", "fast"])
@@ -231,6 +233,7 @@ def test_each_term_finds_its_own_scale():
     assert field.stats.sigma2 == pytest.approx(0.09, rel=0.25)
 
 
+@pytest.mark.slow
 def test_the_route_for_large_tables_stays_close_to_the_exact_one(known_prior, monkeypatch):
     x, y, z, nodes = repeated(500)
     covariance = lh.LocationCovariance.from_draws(0.1 * np.random.default_rng(1).standard_normal((8, 500, 2)))

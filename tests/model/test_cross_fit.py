@@ -44,6 +44,7 @@ def test_each_fold_equals_a_fit_by_hand_with_both_location_errors():
     np.testing.assert_allclose(crossed.intervals()["se_representation"][out.repeat(2)] ** 2, expected.ravel())
 
 
+@pytest.mark.slow
 def test_the_same_seed_gives_the_same_result_with_any_n_jobs_and_leaves_global_state_alone():
     X, y, graph, _ = examples.network(60)
     states = random.getstate(), np.random.get_state()[1].tolist(), torch.get_rng_state().tolist()  # noqa: NPY002
@@ -52,6 +53,7 @@ def test_the_same_seed_gives_the_same_result_with_any_n_jobs_and_leaves_global_s
     assert states == (random.getstate(), np.random.get_state()[1].tolist(), torch.get_rng_state().tolist())  # noqa: NPY002
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("holdout", ["nodes", "responses"])
 @pytest.mark.parametrize("supervised", [False, True])
 def test_a_response_changes_no_prediction_in_its_own_fold(supervised, holdout):
@@ -126,6 +128,7 @@ def test_an_array_of_features_goes_with_the_rows_whatever_their_index():
     assert plain.scores == labelled.scores
 
 
+@pytest.mark.slow
 def test_the_animal_taxonomy_beats_ols_out_of_fold(data):
     table = pd.read_csv(data / "animal_traits" / "nodes.csv", index_col="node")
     logs = np.log(table[["brain_body_mass_kg", "brain_mass_kg"]].dropna())

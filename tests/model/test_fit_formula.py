@@ -86,12 +86,14 @@ def run(study, lhwr, tmp_path):
     return both
 
 
+@pytest.mark.slow
 def test_two_spellings_of_a_level_are_one_level(study, run):
     table = study[0]
     spelt = [f"{year}.0" if i % 4 else str(year) for i, year in enumerate(table["year"])]
     assert_frame_equal(run(table.assign(year=spelt))[0], run(table)[0])
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*(left out|as missing|as a category)")
 @pytest.mark.parametrize("column", ["year", "g", "a"])
 def test_na_is_missing_and_no_level(study, run, column):
@@ -102,6 +104,7 @@ def test_na_is_missing_and_no_level(study, run, column):
     assert column == "a" or "'NA' count(s) as missing" in notes
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*count")
 def test_na_among_two_letter_codes_and_near_spellings_are_levels_with_a_note(study, run):
     table = study[0]
@@ -113,6 +116,7 @@ def test_na_among_two_letter_codes_and_near_spellings_are_levels_with_a_note(stu
     assert "'P', 'q.' count(s) as 'p', 'q'" in notes
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("formula", ["y ~ a + g", "y ~ C(year) + year:a"])
 def test_the_command_line_leaves_a_row_of_an_unseen_category_empty(study, run, lhwr, tmp_path, formula):
     run(study[0], formula)

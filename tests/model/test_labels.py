@@ -63,6 +63,7 @@ def test_latitude_and_longitude_follow_their_names(named, names):
     np.testing.assert_allclose(fit.predict(X, places.iloc[:, ::-1]), expected.fitted)
 
 
+@pytest.mark.slow
 def test_the_command_line_follows_the_names_of_latitude_and_longitude(named, lhwr, tmp_path):
     X, y, z = named
     table = X.assign(y=y, latitude=45 + 10 * z["u"], longitude=10 * z["v"])
@@ -140,6 +141,7 @@ def test_a_forgotten_set_index_draws_a_warning_whatever_happened_to_the_rows(cha
         fit.predict(table[["a"]], embedding)
 
 
+@pytest.mark.slow
 def test_other_signs_of_a_forgotten_set_index():
     X, y, graph, z = examples.network(60)
     with pytest.warns(UserWarning, match="set_index"):

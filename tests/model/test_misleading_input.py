@@ -83,6 +83,7 @@ def test_ids_that_match_no_node_are_shown_beside_similar_nodes(lhwr, tmp_path):
     assert "'Genus_species0_ott700'" in lhwr("fit", tmp_path / "rows.csv", *arguments, code=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("metric", ["lorentz", "tangent", "precomputed"])
 @pytest.mark.parametrize("family", ["gaussian", "poisson", "binomial"])
 def test_a_row_without_weight_leaves_the_field_as_if_it_were_absent(family, metric, tmp_path):
@@ -156,6 +157,7 @@ def test_a_table_of_frequencies_gives_the_response_error_of_its_single_rows(fami
     assert (found["se_response"] / expected["se_response"]).median() == pytest.approx(1, abs=0.1)
 
 
+@pytest.mark.slow
 @ESTIMATORS
 def test_synonyms_that_repeat_each_row_do_not_pass_for_a_good_fit(options):
     rng, tree = np.random.default_rng(0), nx.balanced_tree(2, 5, nx.DiGraph)

@@ -46,6 +46,7 @@ def test_residual_autocorrelation(fit):
     assert fit.lisa().loc["BOL", "cluster"] == "low-high"
 
 
+@pytest.mark.slow
 def test_leave_one_out_comparison(wdi):
     """The paper's GWR has an MAE of 1.879 on the ellipsoid; on a sphere it is 1.881."""
     capitals = {"gwr": (wdi[0][["latitude", "longitude"]], "great_circle")}
@@ -60,6 +61,7 @@ def test_leave_one_out_comparison(wdi):
     )
 
 
+@pytest.mark.slow
 def test_euclidean_fit_equals_mgwr():
     from mgwr.gwr import GWR
 

@@ -40,6 +40,7 @@ def saved(tmp_path):
     return tmp_path / "fit"
 
 
+@pytest.mark.slow
 def test_a_new_process_gives_identical_predictions_and_intervals(tmp_path):
     X, y, graph, _ = examples.network(60)
     known = LorentzEmbedder(seed=0).fit(graph, exclude=[0, 1])
@@ -79,6 +80,7 @@ def test_node_ids_keep_their_types(tmp_path, nodes):
     assert (loaded.info["loss"], loaded.info[3][0].tolist()) == (np.inf, [0, 1])
 
 
+@pytest.mark.slow
 def test_a_loaded_supervised_embedding_places_nodes(tmp_path):
     X, y, graph, _ = examples.network(60)
     embedder = SupervisedEmbedder(LorentzEmbedder(seed=0))

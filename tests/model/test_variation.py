@@ -20,6 +20,7 @@ def planted(seed, slope_sd, n=120):
     return pd.DataFrame({"x": x}), 2.0 * (u > 0.5) + (1 + slope_sd * v) * x + noise, z
 
 
+@pytest.mark.slow
 def test_a_constant_slope_is_seldom_rejected_though_the_intercept_varies():
     p = pd.concat([lh.fit(*planted(seed, 0), estimator="field").variation()["p"] for seed in range(20)], axis=1)
     assert (p.loc["Intercept"] < 0.01).all()

@@ -46,6 +46,7 @@ def assert_as_released(fit, name):
         np.testing.assert_allclose(fit.predict(NEW, LOCATIONS[name]()), predictions, **ROUNDING)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", LOCATIONS)
 def test_a_fit_keeps_its_estimates_and_predictions_also_when_saved_again(name, tmp_path):
     fit = lh.load(FOLDER / f"{name}.lhwr")

@@ -39,6 +39,7 @@ def test_every_command_keeps_its_flags_and_their_defaults(released):
         assert [flag for flag in present[command] if flag[1]] == [flag for flag in old if flag[1]], command
 
 
+@pytest.mark.slow
 def test_every_table_keeps_its_columns_in_order_and_every_record_its_keys(released, outputs):
     for name, old in released["outputs"].items():
         is_table = old[0].startswith("index ")

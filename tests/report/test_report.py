@@ -35,6 +35,7 @@ def field():
     return lh.fit(X.set_axis(names), y.set_axis(names), z, estimator="field")
 
 
+@pytest.mark.slow
 def test_findings_follow_the_truth(tmp_path):
     X, y, z = examples.table()
     varying = page(tmp_path, lh.fit(X, y, z), lh.cross_fit(X, y, z[:, 1:], lh.FeatureMap()))

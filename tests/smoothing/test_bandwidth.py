@@ -102,6 +102,7 @@ def wave(monkeypatch):
     return x, beta[:, 0] + beta[:, 1] * x + rng.standard_normal(4000), z, beta
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("criterion", "family"), [("aicc", "gaussian"), ("cv", "gaussian"), ("aicc", "binomial")])
 def test_a_sampled_search_comes_near_the_exact_one_and_says_that_it_estimates(wave, criterion, family):
     x, y, z, _ = wave
@@ -126,6 +127,7 @@ def test_a_k_that_time_holds_back_comes_with_the_best_one(wave, monkeypatch, tmp
     assert lh.load(tmp_path / "fit.lhwr").summary() == fit.summary()
 
 
+@pytest.mark.slow
 def test_singular_fits_outside_the_sample_bring_back_the_exact_search(wave, monkeypatch):
     x, y, z, _ = wave
     x, z = x.copy(), z.copy()

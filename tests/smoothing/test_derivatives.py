@@ -23,6 +23,7 @@ def check_twice(function, *inputs):
     assert gradgradcheck(function, inputs, fast_mode=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [

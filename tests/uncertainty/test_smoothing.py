@@ -66,6 +66,7 @@ def test_under_a_ridge_the_bias_equals_the_dense_normal_law():
     np.testing.assert_allclose(fit.intervals()["se_smoothing"] ** 2, expected.ravel(), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_samples_and_landmarks_stay_close_to_the_exact_term(monkeypatch):
     def size():
         return (lh.fit(*examples.table(600), k=150).intervals()["se_smoothing"] ** 2).groupby("term").mean() ** 0.5
@@ -98,6 +99,7 @@ def test_a_ridge_adds_its_shrinkage_to_the_bias():
     np.testing.assert_allclose(table["se_smoothing"], 2 - table["estimate"], rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("errors", ["robust", "cluster"])
 def test_at_an_infinite_radius_sandwich_errors_match_the_true_spread(errors):
     rng, z = np.random.default_rng(0), lh.simulate.uniform_ball(200, 2.0, seed=0)
