@@ -3,13 +3,12 @@ BIN := .venv/bin
 FLOORS ?= .venv-floors
 
 # A few minutes of tests that reach the dependencies' interfaces.
-FLOOR_TESTS ?= tests/io tests/formula tests/graphs tests/plot tests/test_modes.py \
-	tests/cli/test_usage.py tests/cli/test_other_commands.py tests/embeddings/test_graphs.py \
-	tests/embeddings/test_tree_files.py \
-	tests/smoothing/test_layer.py tests/uncertainty/test_propagation.py \
-	tests/model/test_fit.py tests/model/test_labels.py tests/model/test_regressor.py \
-	tests/model/test_saving.py tests/model/test_saved_labels.py \
-	tests/model/test_parallel.py tests/kriging tests/model/test_averages.py tests/model/test_variation.py
+FLOOR_TESTS ?= tests/readers tests/design/formula tests/design/test_labels.py tests/plot tests/field \
+	tests/support/test_modes.py tests/cli/test_usage.py tests/cli/test_other_commands.py \
+	tests/embeddings/test_graphs.py tests/embeddings/test_tree_files.py \
+	tests/local/test_layer.py tests/local/test_propagation.py tests/inference/test_averages.py \
+	tests/model/test_fit.py tests/model/test_regressor.py tests/model/test_saving.py \
+	tests/model/test_saved_labels.py tests/model/test_parallel.py
 
 # Modules are compiled as they are first imported, which is far quicker than compiling all on installing.
 unexport PYTHONDONTWRITEBYTECODE

@@ -4,23 +4,21 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from . import geometry, simulate, theory
-    from . import plot as plot
-    from .kriging._module import CoefficientField
+    from .field._module import CoefficientField
+    from .local._layer import LHWR
+    from .local.errors._jacobians import coefficient_jacobian, representation_covariance, target_covariance
+    from .local.errors._weighted_score import weighted_score
     from .model._fit import Fit
     from .model._fitting import fit
     from .model._formula_fit import fit_formula
     from .model._loading import load
     from .model._regressor import LHWRegressor as LHWRegressor
+    from .model.validation._compare import compare
+    from .model.validation._cross_fit import cross_fit
     from .report._page import write_report
     from .representation._covariance import LocationCovariance
     from .representation._embedding import Embedder, Embedding
     from .representation._feature_map import FeatureMap
-    from .smoothing._layer import LHWR
-    from .uncertainty._jacobians import coefficient_jacobian, representation_covariance, target_covariance
-    from .uncertainty._weighted_score import weighted_score
-    from .validation._compare import compare
-    from .validation._cross_fit import cross_fit
 
 __version__ = "0.1.0"
 
@@ -50,7 +48,7 @@ __all__ = [
 # Each name is imported when it is first used, so that the command line can give its help without loading torch.
 _MODULES = ("geometry", "plot", "simulate", "theory")
 _HOMES = {
-    "CoefficientField": ".kriging._module",
+    "CoefficientField": ".field._module",
     "Fit": ".model._fit",
     "fit": ".model._fitting",
     "fit_formula": ".model._formula_fit",
@@ -60,13 +58,13 @@ _HOMES = {
     "Embedder": ".representation._embedding",
     "Embedding": ".representation._embedding",
     "FeatureMap": ".representation._feature_map",
-    "LHWR": ".smoothing._layer",
-    "coefficient_jacobian": ".uncertainty._jacobians",
-    "representation_covariance": ".uncertainty._jacobians",
-    "target_covariance": ".uncertainty._jacobians",
-    "weighted_score": ".uncertainty._weighted_score",
-    "compare": ".validation._compare",
-    "cross_fit": ".validation._cross_fit",
+    "LHWR": ".local._layer",
+    "coefficient_jacobian": ".local.errors._jacobians",
+    "representation_covariance": ".local.errors._jacobians",
+    "target_covariance": ".local.errors._jacobians",
+    "weighted_score": ".local.errors._weighted_score",
+    "compare": ".model.validation._compare",
+    "cross_fit": ".model.validation._cross_fit",
     "LHWRegressor": ".model._regressor",
 }
 

@@ -3,16 +3,17 @@
 These names take clean input and check little, and they may change between releases. docs/api.md lists them.
 """
 
+from .design._rows import Rows, read_rows
 from .geometry import _ball as ball
 from .geometry._checks import check_points, inverse_length
 from .geometry._metrics import Lorentz
-from .graphs._objects import LINEAGE
-from .graphs._sources import edge_list
-from .graphs._spellings import MISSING_MARKS, check_exact, exact_index, merge_spellings
-from .inputs._design import Rows, read_rows
-from .io._trees import read_tree_file
+from .local._layer import local_coefficients
+from .local._neighborhoods import reachable_k
 from .model._sensitivity import embedding_of, mean_estimate_gradient
-from .representation._columns import pick_columns
+from .readers.graphs._objects import LINEAGE
+from .readers.graphs._sources import edge_list
+from .readers.graphs._spellings import MISSING_MARKS, check_exact, exact_index, merge_spellings
+from .readers.trees._trees import read_tree_file
 from .representation._covariance import location_covariance
 from .representation._embedding import node_positions
 from .representation._isometries import without_rigid_motion
@@ -20,8 +21,6 @@ from .representation._normal import from_normal, stretch, stretch_matrix, to_nor
 from .simulate._graphs import draw_links
 from .simulate._points import radius_quantiles
 from .simulate._sampled_pairs import sample_pairs
-from .smoothing._layer import local_coefficients
-from .smoothing._neighborhoods import reachable_k
 from .support._compiled import compiled, square
 from .support._derivatives import flat_gradient, jacobian, tall_jacobian
 from .support._frames import as_pandas
@@ -31,6 +30,7 @@ from .support._modes import differentiating, ordinary, wide, without_autocast
 from .support._notes import Caveat, Risk, caveat_records
 from .support._parallel import parallel_map
 from .support._progress import progress
+from .support._tables import pick_columns
 from .support._threads import over_ranges
 from .support._untraced import untraced
 

@@ -20,7 +20,7 @@ def slow_sine(n: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
 
 def searched(n: int, sampled_past: int, k: int | None = None) -> dict[str, Any]:
     *data, beta = slow_sine(n)
-    with patch("lhwr_torch.smoothing._bandwidth._SAMPLED_PAST", sampled_past):
+    with patch("lhwr_torch.local.bandwidth._search._SAMPLED_PAST", sampled_past):
         lh.fit(*slow_sine(min(n, 2500))[:3], metric="euclidean")
         seconds, fit = timed(lambda: lh.fit(*data, metric="euclidean", k=k))
     advice = re.search(r"Pass k=(\d+)", " ".join(fit.internal.estimator.selection.notes))

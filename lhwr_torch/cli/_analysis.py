@@ -8,24 +8,24 @@ import numpy as np
 import pandas as pd
 
 from .. import __version__
-from ..inputs._design import Rows
-from ..inputs._settings import checked_input
-from ..io._results import write_csv, write_json
+from ..design._rows import Rows
+from ..design._settings import checked_input
+from ..inference._groups import group_codes, group_sizes, reference_position
+from ..inference.summary._text import answer_text, coefficient_spread, details_text
 from ..model._fit import Fit
 from ..model._fitting import fit
+from ..model.saving._files import MODEL_FILE, save_result
+from ..model.validation._compare import compare
+from ..model.validation._cross_fit import CrossFit, Plan
+from ..model.validation._scores import scores_in_words
 from ..report._findings import Findings
 from ..report._page import render
 from ..representation._embedding import Embedding
-from ..results._labels import group_codes, group_sizes, reference_position
-from ..results._summary import answer_text, coefficient_spread, details_text
-from ..saving._files import MODEL_FILE, save_result
 from ..support._messages import collected_warnings
-from ..validation._compare import compare
-from ..validation._cross_fit import CrossFit, Plan
-from ..validation._scores import scores_in_words
 from ._influence import Influence, check_influence
 from ._prediction import workflow
 from ._study import Study
+from ._writing import write_csv, write_json
 
 _LEAVE_ONE_OUT_UP_TO = 300
 

@@ -113,7 +113,7 @@ def fit(
     tree_index: o.TreeIndex = 0,
 ) -> None:
     """Fit local coefficients with intervals, from a table and a graph or other locations."""
-    from ..results._errors import check_interval_options
+    from ..inference._errors import check_interval_options
     from ._analysis import analyse, write_analysis
     from ._recipe import Recipe
     from ._study import read_study
@@ -156,9 +156,9 @@ def predict(
     tree_index: o.TreeIndex = 0,
 ) -> None:
     """Predict new rows and new nodes, with prediction intervals."""
-    from ..io._results import write_csv, write_table
     from ._analysis import by_id
     from ._prediction import predict_table
+    from ._writing import write_csv, write_table
 
     if out is not None:
         check_output(out, PREDICTIONS, [model, table, edges, tree])
@@ -196,11 +196,11 @@ def embed(
     """Embed a graph, for lhwr fit --embedding or for lh.load."""
     import pandas as pd
 
-    from ..io._edges import read_edges
-    from ..io._results import write_table
-    from ..io._trees import read_tree_file
+    from ..readers.graph_files._edges import read_edges
+    from ..readers.trees._trees import read_tree_file
     from ._analysis import by_id
     from ._recipe import graph_embedder
+    from ._writing import write_table
 
     as_table = out.suffix.lower() == ".csv"
     check_output(out, COORDINATES if as_table else EMBEDDING, [edges])
@@ -261,10 +261,10 @@ def compare(
     tree_index: o.TreeIndex = 0,
 ) -> None:
     """Compare geometries and OLS by their errors on held-out rows."""
-    from ..io._results import write_table
     from ._analysis import compare_geometries
     from ._recipe import Recipe
     from ._study import read_study
+    from ._writing import write_table
 
     if out is not None:
         check_output(out / "comparison.csv", COMPARISON, [table, edges, tree, embedding])

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from .. import simulate
-from ..io._results import write_csv
 from ._analysis import Analysis
+from ._writing import write_csv
 
 _NODES, _RADIUS, _R0, _T, _NOISE = 500, 2.5, 1.0, 0.3, 0.3
 

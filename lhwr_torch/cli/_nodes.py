@@ -7,16 +7,16 @@ from typing import Any, NamedTuple
 import networkx as nx
 import pandas as pd
 
-from ..graphs._edge_list import EdgeList
-from ..graphs._objects import LINEAGE
-from ..graphs._sources import edge_list
-from ..graphs._spellings import MISSING_MARKS
-from ..io._edges import read_edges
-from ..io._matrix_files import NUMBERING_NOTES, first_number
-from ..io._reading import Reading
-from ..io._tables import Table
-from ..io._trees import read_tree_file
 from ..model._loading import load
+from ..readers.graph_files._edges import read_edges
+from ..readers.graph_files._matrix_files import NUMBERING_NOTES, first_number
+from ..readers.graphs._edge_list import EdgeList
+from ..readers.graphs._objects import LINEAGE
+from ..readers.graphs._sources import edge_list
+from ..readers.graphs._spellings import MISSING_MARKS
+from ..readers.tables._reading import Reading
+from ..readers.tables._tables import Table
+from ..readers.trees._trees import read_tree_file
 from ..representation._embedding import Embedding
 from ..support._ids import among, find_nodes_of_rows, id_keys
 from ..support._messages import some

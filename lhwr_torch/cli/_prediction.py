@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..archive._container import refusing_damage
-from ..io._reading import Reading
+from ..inference._result import Result
 from ..model._fit import Fit
+from ..model.saving._files import open_saved
+from ..readers.tables._reading import Reading
 from ..representation._embedding import Embedding
-from ..results._result import Result
-from ..saving._files import open_saved
 from ..support._messages import collected_warnings
+from ..support.archive._container import refusing_damage
 from ._nodes import Training
 from ._recipe import FILES, Recipe
 from ._study import Study, read_study

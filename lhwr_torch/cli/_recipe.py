@@ -4,8 +4,8 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
-from ..families._family import as_family
-from ..formula._formula import Formula
+from ..design.formula._formula import Formula
+from ..glm._family import as_family
 from ..representation._embedding import Embedder
 from ..representation._feature_map import FeatureMap
 from ..support._messages import check_choice, some

@@ -1,1 +1,1 @@
-"""The table interface: ``fit``, ``fit_formula``, ``load``, and the ``Fit`` that they return."""
+"""``fit`` and ``Fit``, and what is built on them."""

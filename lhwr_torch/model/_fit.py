@@ -6,23 +6,23 @@ from typing import Any
 
 import pandas as pd
 
-from ..diagnostics._autocorrelation import Autocorrelation, Moran, autocorrelation
-from ..diagnostics._collinearity import collinearity
-from ..diagnostics._f_tests import f_tests
-from ..diagnostics._null import why_not_gaussian
-from ..estimators._local import LocalEstimator
-from ..inputs._new_rows import NewRows, read_new_rows
-from ..results._averages import averages
-from ..results._errors import Targets, check_interval_options
-from ..results._result import Result
-from ..results._summary import Summary, summary_of
-from ..saving._files import save_result
-from ..smoothing._candidates import Candidate
-from ..smoothing._layer import warn_irregular
-from ..smoothing._responses import warn_stabilised
-from ..smoothing._statistics import Stats
+from ..design._new_rows import NewRows, read_new_rows
+from ..design._tensors import warn_stabilised
+from ..inference._averages import averages
+from ..inference._errors import Targets, check_interval_options
+from ..inference._result import Result
+from ..inference._table import benjamini_hochberg
+from ..inference.summary._text import Summary, summary_of
+from ..local._calibration import Stats
+from ..local._estimator import LocalEstimator
+from ..local._layer import warn_irregular
+from ..local.bandwidth._candidates import Candidate
+from ..local.diagnostics._autocorrelation import Autocorrelation, Moran, autocorrelation
+from ..local.diagnostics._collinearity import collinearity
+from ..local.diagnostics._f_tests import f_tests
+from ..local.diagnostics._null import why_not_gaussian
 from ..support._messages import warn
-from ..uncertainty._table import benjamini_hochberg
+from .saving._files import save_result
 
 
 class Fit:

@@ -3,16 +3,16 @@
 from collections.abc import Sequence
 from typing import Any
 
-from ..estimators._choice import fit_estimator
-from ..inputs._design import Rows
-from ..inputs._locations import Locations
-from ..inputs._row_numbers import warn_of_row_numbers
-from ..inputs._settings import Settings, checked_input
-from ..results._family_words import family_warnings
-from ..results._input_checks import COPIES
-from ..results._result import Result
-from ..results._summary import SUPERVISED
+from ..design._locations import Locations
+from ..design._row_numbers import warn_of_row_numbers
+from ..design._rows import Rows
+from ..design._settings import Settings, checked_input
+from ..inference._input_checks import COPIES
+from ..inference._result import Result
+from ..inference.summary._family_words import family_warnings
+from ..inference.summary._text import SUPERVISED
 from ..support._messages import warn, warn_once_each
+from ._estimators import fit_estimator
 from ._fit import Fit
 
 

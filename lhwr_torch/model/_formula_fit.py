@@ -3,14 +3,8 @@
 from dataclasses import replace
 from typing import Any
 
-from ..formula._columns import training_columns
-from ..formula._formula import Formula
-from ..formula._frame import FrameColumns, raw_table
-from ..formula._row_values import RowValues, quoted_if_column
-from ..formula._training import RawTable, TrainedFormula
-from ..formula._usable import usable_rows
-from ..inputs._locations import Locations
-from ..inputs._new_rows import (
+from ..design._locations import Locations
+from ..design._new_rows import (
     like_table,
     location_status,
     locations_like_table,
@@ -18,11 +12,17 @@ from ..inputs._new_rows import (
     usable_locations,
     usable_values,
 )
-from ..inputs._settings import checked_input
-from ..representation._columns import id_column
+from ..design._settings import checked_input
+from ..design.formula._columns import training_columns
+from ..design.formula._formula import Formula
+from ..design.formula._frame import FrameColumns, raw_table
+from ..design.formula._row_values import RowValues, quoted_if_column
+from ..design.formula._training import RawTable, TrainedFormula
+from ..design.formula._usable import usable_rows
 from ..representation._embedding import Embedding
 from ..support._ids import could_be_row_numbers, find_nodes_of_rows
 from ..support._messages import warn_once_each
+from ..support._tables import id_column
 from ._fit import Fit
 from ._fitting import fit_checked
 

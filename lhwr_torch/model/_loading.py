@@ -4,8 +4,8 @@ from os import PathLike
 from pathlib import Path
 
 from ..representation._embedding import Embedding
-from ..saving._files import open_saved
 from ._fit import Fit
+from .saving._files import open_saved
 
 
 def load(path: str | PathLike[str]) -> Fit | Embedding:

@@ -7,7 +7,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from ..inputs._design import Rows
+from ..design._rows import Rows
 from ..representation._embedding import Embedding, looks_like_mask
 from ..support._ids import among
 from ..support._messages import some, suggestion, warn

@@ -11,8 +11,8 @@ from matplotlib.colors import LinearSegmentedColormap, Normalize
 from numpy import ndarray
 
 from .. import geometry
-from ..graphs._sources import edge_list
 from ..model._fit import Fit
+from ..readers.graphs._sources import edge_list
 from ..representation._embedding import Embedding, node_positions
 from ..support._frames import as_pandas
 from ..support._messages import check_choice

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from numpy import ndarray
 
-from ..results._result import Result
+from ..inference._result import Result
 from ..support._ids import find_ids, node_index
 
 _OPENING = 0.04  # the share of the circle between the last tip and the first

@@ -13,9 +13,9 @@ from torch import Tensor
 
 from ..geometry._checks import check_points, inverse_length
 from ..geometry._metrics import GreatCircle, Precomputed
+from ..inference._result import Result
 from ..representation._embedding import Embedding
 from ..representation._normal import to_normal
-from ..results._result import Result
 from ..support._messages import check_choice
 from ._trees import Dendrogram
 

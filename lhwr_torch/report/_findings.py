@@ -7,17 +7,17 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..diagnostics._autocorrelation import Moran
-from ..diagnostics._null import why_not_gaussian
+from ..inference._alternatives import Comparison
+from ..inference.summary._text import notes_on
+from ..inference.summary._verdict import ALPHA, HeldOut, Verdict, affordable_comparison, p_in_words, verdict
+from ..local.diagnostics._autocorrelation import Moran
+from ..local.diagnostics._null import why_not_gaussian
 from ..model._fit import Fit
-from ..results._alternatives import Comparison
-from ..results._summary import notes_on
-from ..results._verdict import ALPHA, HeldOut, Verdict, affordable_comparison, p_in_words, verdict
+from ..model.validation._cross_fit import CrossFit
+from ..model.validation._folds import row_units
+from ..model.validation._scores import loss_differences
 from ..support._messages import collected_warnings
 from ..support._notes import Caveat, Ranked, Risk, SharedNodes, ranked
-from ..validation._cross_fit import CrossFit
-from ..validation._folds import row_units
-from ..validation._scores import loss_differences
 from ._groups import Groups
 
 _LARGE_VIF = 10

@@ -7,9 +7,9 @@ from typing import Annotated, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..inference._groups import group_codes, group_sizes
+from ..inference.summary._verdict import ALPHA
 from ..model._fit import Fit
-from ..results._labels import group_codes, group_sizes
-from ..results._verdict import ALPHA
 from ..support._messages import printable, wrapped
 from ..support._notes import Caveat, Risk
 from ._numbers import interval_in_words

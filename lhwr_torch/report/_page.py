@@ -11,13 +11,13 @@ from typing import Any
 
 import pandas as pd
 
-from ..diagnostics._null import why_not_gaussian
+from ..inference.summary._family_words import family_in_words
+from ..inference.summary._text import coefficient_spread, scales_in_words, settings_in_words, statistics_in_words
+from ..local.diagnostics._null import why_not_gaussian
 from ..model._fit import Fit
-from ..results._family_words import family_in_words
-from ..results._summary import coefficient_spread, scales_in_words, settings_in_words, statistics_in_words
+from ..model.validation._cross_fit import CrossFit
 from ..support._atomic import check_file, staged_file
 from ..support._messages import collected_warnings, printable
-from ..validation._cross_fit import CrossFit
 from ._findings import Findings, KernelDiagnostics
 from ._numbers import cell
 

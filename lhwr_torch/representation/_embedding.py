@@ -12,11 +12,11 @@ import torch
 from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
 
-from ..archive._container import write_archive
 from ..geometry._checks import as_floating, check_points
 from ..support._ids import find_ids, find_nodes_of_rows, node_index, similar_nodes
 from ..support._messages import some
-from ._columns import with_labels
+from ..support._tables import with_labels
+from ..support.archive._container import write_archive
 from ._covariance import LocationCovariance, factored, location_covariance
 
 # The nodes of each embedding's own tensor, which users pass in place of the embedding.

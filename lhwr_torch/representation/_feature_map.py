@@ -9,7 +9,7 @@ import pandas as pd
 from ..geometry import lift
 from ..support._ids import id_codes, node_index
 from ..support._messages import some
-from ._columns import matching_columns, numeric_table
+from ..support._tables import matching_columns, numeric_table
 from ._embedding import Embedding, node_positions
 
 

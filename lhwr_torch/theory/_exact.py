@@ -5,11 +5,11 @@ from typing import Annotated, NamedTuple
 import torch
 from torch import Tensor
 
-from ..families._outcome import Outcome
 from ..geometry._checks import as_floating
-from ..smoothing._layer import LHWR, bind
-from ..smoothing._regression import Regression
-from ..smoothing._smoother import LocalFits
+from ..glm._outcome import Outcome
+from ..local._layer import LHWR, bind
+from ..local._regression import Regression
+from ..local._smoother import LocalFits
 from ..support._modes import without_autocast
 from ._space import Field
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..smoothing._kernels import as_kernel
+from ..local._kernels import as_kernel
 from ._space import unit_ball_volume
 
 KernelLike = str | Callable[[Tensor], Tensor]

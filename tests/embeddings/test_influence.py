@@ -6,10 +6,11 @@ import torch
 
 import lhwr_torch as lh
 from lhwr_embeddings import LorentzEmbedder, link_influence
+from lhwr_torch.field import _fitted
+from lhwr_torch.field.solvers import _layout
 from lhwr_torch.internal import mean_estimate_gradient, stretch_matrix, to_normal
-from lhwr_torch.kriging import _fitted, _layout
 from tests import examples
-from tests.kriging.test_field import NONE, PRIOR, module_with, repeated
+from tests.field.test_field import NONE, PRIOR, module_with, repeated
 
 OPTIONS = {"local": {"k": 30}, "tangent": {"k": 30, "metric": "tangent"}, "field": {"estimator": "field"}}
 

@@ -6,9 +6,9 @@ import lhwr_torch as lh
 from experiments.reused_responses import counted_once, variances
 from lhwr_embeddings import LorentzEmbedder, SupervisedEmbedder
 from lhwr_embeddings.supervised._linear_start import linear_start
-from lhwr_torch.kriging import _fitted
+from lhwr_torch.field import _fitted
 from tests import examples
-from tests.kriging.test_field import NONE, PRIOR, module_with
+from tests.field.test_field import NONE, PRIOR, module_with
 
 pytestmark = pytest.mark.filterwarnings("ignore:The responses of these rows")
 OPTIONS = {"local": {"k": 20}, "tangent": {"k": 20, "metric": "tangent"}, "field": {"estimator": "field"}}

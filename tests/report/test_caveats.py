@@ -7,8 +7,8 @@ import pytest
 
 import lhwr_torch as lh
 from lhwr_embeddings import LorentzEmbedder
-from lhwr_torch.results._result import Result
-from lhwr_torch.results._verdict import HeldOut, verdict
+from lhwr_torch.inference._result import Result
+from lhwr_torch.inference.summary._verdict import HeldOut, verdict
 from lhwr_torch.support._notes import Caveat, Risk, ranked
 from tests import examples
 

@@ -1,1 +1,0 @@
-"""The container of a saved file: values as JSON and arrays in a zip archive, without pickle."""

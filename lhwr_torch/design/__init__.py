@@ -1,0 +1,1 @@
+"""The user's input, checked once: rows, terms, responses, locations and settings."""

@@ -1,0 +1,128 @@
+"""Where the rows are: given points, or nodes of an embedding."""
+
+from dataclasses import dataclass, replace
+from typing import Annotated, Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from ..geometry._checks import as_floating
+from ..representation._covariance import LocationCovariance
+from ..representation._embedding import Embedding
+from ..support._ids import among, find_ids, id_codes
+from ..support._messages import some
+from ..support._tables import numeric_table, with_labels
+from ._coordinates import as_in_training, distances_to, latitude_first, square_distances
+from ._row_numbers import nodes_of_rows, warn_of_bare_points
+from ._rows import aligned, paired_rows
+
+
+@dataclass(frozen=True, eq=False)
+class Locations:
+    points: Annotated[Tensor, "N D"]
+    index: Annotated[Tensor, "n"]  # each row's point
+    embedding: Embedding | None = None
+    columns: list[Any] | None = None  # the names of the points' coordinates, if a table gave them
+
+    @classmethod
+    def of(cls, z: Any, rows: pd.Index, metric: str = "lorentz") -> "Locations":
+        """The locations of the training rows."""
+        if isinstance(z, Embedding):
+            return cls(z.z, torch.tensor(nodes_of_rows(z.nodes, rows)), z)
+        z = with_labels(z)
+        if isinstance(z, pd.DataFrame) and metric == "precomputed":
+            return cls._of_points(square_distances(z, paired_rows(z.index, rows, "z")).to_numpy(), rows)
+        if isinstance(z, pd.DataFrame) and metric == "great_circle":
+            z = latitude_first(z)
+        return cls._of_points(z, rows)
+
+    def of_new_rows(self, z: Any, rows: pd.Index, metric: str, training_rows: pd.Index) -> "Locations":
+        """The locations of other rows, with labelled coordinates in the order of these."""
+        z = with_labels(z)
+        if isinstance(z, pd.DataFrame) and metric == "precomputed":
+            return self._of_points(distances_to(aligned(z, rows, "z"), training_rows).to_numpy(), rows)
+        if isinstance(z, pd.DataFrame) and self.columns is not None:
+            z = as_in_training(latitude_first(z) if metric == "great_circle" else z, self.columns)
+        return self.of(z, rows, metric)
+
+    @classmethod
+    def _of_points(cls, z: Any, rows: pd.Index) -> "Locations":
+        if any(hasattr(type(z), name) for name in ("edges", "place", "tocoo", "get_edgelist", "num_edges")):
+            raise ValueError(
+                f"z must hold locations, not be a {type(z).__name__}. "
+                "Embed the graph first, and pass LorentzEmbedder(seed=0).fit(graph)."
+            )
+        points = as_floating(numeric_table(aligned(z, rows, "z"), "z", "z").to_numpy())
+        if len(points) != len(rows):
+            may_be_edges = len(points) == 2
+            remedy = " If it is an edge_index, embed that first, and pass the embedding." if may_be_edges else ""
+            raise ValueError(
+                f"z needs one location for each of the {len(rows)} rows of X, but has {len(points)}.{remedy}"
+            )
+        warn_of_bare_points(z, rows)
+        index, codes = torch.arange(len(points)), id_codes(rows)
+        if codes.max(initial=-1) + 1 < len(rows):
+            # Rows with one id and one location are one node.
+            first = torch.tensor(np.unique(codes, return_index=True)[1][codes])
+            index = torch.where((points[first] == points).all(1), first, index)
+        return cls(points, index, None, z.columns.tolist() if isinstance(z, pd.DataFrame) else None)
+
+    @property
+    def z(self) -> Annotated[Tensor, "n D"]:
+        return self.points[self.index]
+
+    @property
+    def covariance(self) -> LocationCovariance | None:
+        return None if self.embedding is None else self.embedding.covariance
+
+    @property
+    def shares_nodes(self) -> bool:
+        """Whether some node has several rows."""
+        return len(self.index.unique()) < len(self.index)
+
+    def subset(self, positions: np.ndarray) -> "Locations":
+        return replace(self, index=self.index[positions])
+
+    def with_distances_to(self, positions: np.ndarray) -> "Locations":
+        """Of precomputed distances, those to the rows at ``positions``."""
+        return replace(self, points=self.points[:, positions])
+
+    def info(self, key: str, default: Any = ()) -> Any:
+        return default if self.embedding is None else self.embedding.info.get(key, default)
+
+    def listed(self, *keys: str) -> Annotated[np.ndarray, "n"]:
+        """Whether each row's node is in one of the embedding's lists."""
+        nodes = [node for key in keys for node in self.info(key)]
+        if self.embedding is None or not nodes:
+            return np.zeros(len(self.index), bool)
+        return among(self.embedding.nodes, nodes)[self.index.numpy()]
+
+    @property
+    def unlocated(self) -> Annotated[np.ndarray, "n"]:
+        """Rows whose node has no link, so that its location is arbitrary."""
+        return self.listed("unplaced", "isolated")
+
+    def rows_within(self, other: "Locations") -> Annotated[Tensor, "n"] | None:
+        """These rows as nodes of a later embedding, which must share this one's orientation."""
+        old, new = self.embedding, other.embedding
+        if old is None or new is None:
+            return None
+        if "feature_map" in old.info and old.info["feature_map"] == new.info.get("feature_map"):
+            return None
+        positions = torch.tensor(find_ids(new.nodes, old.nodes))
+        shared = positions >= 0
+        if not shared.any() and {"objective", "feature_map", "supervision"} & new.info.keys():
+            raise ValueError(
+                "This embedding was trained by itself, so its coordinates cannot be compared with the fit's. "
+                "Add new nodes with embedder.place(training_embedding, source)."
+            )
+        moved = ~torch.isclose(new.z[positions[shared]], old.z[shared], rtol=1e-9, atol=1e-12).all(1)
+        if moved.any():
+            raise ValueError(
+                f"The node(s) {some(old.nodes[shared.numpy()][moved.numpy()])} lie elsewhere in this embedding "
+                "than in training, so its coordinates cannot be compared with the fit's. "
+                "Add new nodes with embedder.place(training_embedding, source)."
+            )
+        return positions[self.index] if shared[self.index].all() else None

@@ -1,0 +1,1 @@
+"""Model formulas, by the rules of R."""

@@ -1,1 +1,0 @@
-"""The ways to estimate the coefficients, behind one interface."""

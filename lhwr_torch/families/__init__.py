@@ -1,1 +1,0 @@
-"""The distribution of the response, given the linear predictor."""

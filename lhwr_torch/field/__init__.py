@@ -1,0 +1,1 @@
+"""The field estimator: coefficients that are Gaussian random fields."""

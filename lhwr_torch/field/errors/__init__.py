@@ -1,0 +1,1 @@
+"""The response, smoothing and representation errors of a field."""

@@ -1,0 +1,94 @@
+"""The first-order change of a weighted sum of kernels, as its targets and its sources move."""
+
+from typing import Annotated, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...inference._saturation import LINEAR_DISTANCE, damping, probes
+from .._prior import Prior, correlation
+from ..kernels._charts import GEODESIC, RADIAL
+from ..kernels._space import gap_of, separations
+from ._moves import Moving
+
+_PAIRS_PER_CHUNK = 1 << 18
+
+
+class ChartPoints(NamedTuple):
+    """In one chart, where the separation is ``|u - u'|^2 s s'``."""
+
+    u: Annotated[Tensor, "m d"]
+    s: Annotated[Tensor, "m"]
+    du: Annotated[Tensor, "m d B"]
+    u_du: Annotated[Tensor, "m B"]
+    dlog_s: Annotated[Tensor, "m B"]
+
+    @classmethod
+    def of(cls, sites: Annotated[Tensor, "m F"], moves: Annotated[Tensor, "m F B"], chart: int) -> "ChartPoints":
+        width = 1 if chart == RADIAL else sites.shape[1] - 1
+        u, du = sites[:, :width], moves[:, :width].contiguous()
+        return cls(u, sites[:, -1], du, (u[..., None] * du).sum(1), moves[:, -1] / sites[:, -1:])
+
+    def part(self, rows: slice) -> "ChartPoints":
+        return ChartPoints(*(values[rows] for values in self))
+
+
+def kernel_sum_changes(
+    prior: Prior, targets: Moving, sources: Moving, weights: Annotated[Tensor, "c K p"]
+) -> Annotated[Tensor, "c m p B"]:
+    """For each field, the change of ``sum_j kernel(target, source_j) weight_j``."""
+    charts, count, p = weights.shape
+    total = weights.new_zeros(charts, len(targets.sites), p, targets.moves.shape[3])
+    size = max(1, _PAIRS_PER_CHUNK // count)
+    for chart in prior.variance.any(1).nonzero()[:, 0].tolist():
+        here, there = (ChartPoints.of(each.sites[:, chart], each.moves[:, chart], chart) for each in (targets, sources))
+        here_probed, there_probed = (
+            ChartPoints.of(each.sites[:, chart], probes(each.moves[:, chart]), chart) for each in (targets, sources)
+        )
+        for start in range(0, len(targets.sites), size):
+            rows = slice(start, start + size)
+            separation = separations(targets.sites[rows], sources.sites, chart)
+            gap, pull_back = torch.func.vjp(lambda values, chart=chart: gap_of(chart, values), separation)[:2]
+            (gap_slope,) = pull_back(torch.ones_like(gap))
+            gap_error = gap_slope * separation_error(here_probed.part(rows), there_probed, separation)
+            for term in prior.variance[chart].nonzero()[:, 0].tolist():
+                decay = prior.decay[chart, term]
+                # A correlation is linear only while its exponent changes by less than one.
+                limit = min(1 / float(decay), LINEAR_DISTANCE if chart == GEODESIC else torch.inf)
+                slope = correlation(gap, decay).mul_(gap_slope).mul_(damping(gap_error, limit))
+                slope *= -decay * prior.variance[chart, term] * weights[chart, :, term]
+                total[chart, rows, term] = _summed_changes(here.part(rows), there, separation, slope)
+    return total
+
+
+def _summed_changes(
+    here: ChartPoints, there: ChartPoints, separation: Annotated[Tensor, "m K"], slope: Annotated[Tensor, "m K"]
+) -> Annotated[Tensor, "m B"]:
+    """``sum_j slope_j (2 s s_j (u - u_j) . (du - du_j) + separation_j (dlog s + dlog s_j))``, multiplied out.
+
+    Matrix products then do the work, where autograd would hold a copy of the coordinates for each pair.
+    """
+    by_step, by_scale = 2 * slope * here.s[:, None] * there.s, slope * separation
+    pull = here.u * by_step.sum(1, keepdim=True) - by_step @ there.u
+    of_target = (pull[..., None] * here.du).sum(1) + by_scale.sum(1, keepdim=True) * here.dlog_s
+    mean_move = (by_step @ there.du.flatten(1)).unflatten(1, there.du.shape[1:])
+    return of_target + by_step @ there.u_du - (here.u[..., None] * mean_move).sum(1) + by_scale @ there.dlog_s
+
+
+def separation_error(
+    here: ChartPoints, there: ChartPoints, separation: Annotated[Tensor, "m K"]
+) -> Annotated[Tensor, "m K"]:
+    """The root of the sum of squares, over the moves, of the same change for each single pair."""
+    left = torch.cat(
+        [here.u_du[:, None], torch.ones_like(here.u_du[:, None]), -here.u[..., None].expand_as(here.du), -here.du], 1
+    )
+    right = torch.cat(
+        [torch.ones_like(there.u_du[:, None]), there.u_du[:, None], there.du, there.u[..., None].expand_as(there.du)], 1
+    )
+    left, right = 2 * left * here.s[:, None, None], right * there.s[:, None, None]
+    squares = torch.zeros_like(separation)
+    for move in range(left.shape[2]):
+        change = left[..., move] @ right[..., move].mT
+        change.addcmul_(separation, here.dlog_s[:, move, None] + there.dlog_s[:, move])
+        squares.addcmul_(change, change)
+    return squares.sqrt_()

@@ -1,0 +1,1 @@
+"""How alike the coefficients of two nodes are expected to be."""

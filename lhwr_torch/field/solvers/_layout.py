@@ -1,0 +1,70 @@
+"""Cut a large table into blocks of near rows, each with its neighbours. See "Large tables" in docs/methods.md."""
+
+from typing import Annotated, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...geometry._metrics import Euclidean
+from ...geometry._neighbors import NeighborSearch
+from ..kernels._charts import FLAT, GEODESIC
+
+EXACT_UP_TO = 3500  # rows, of which a node counts for at most p
+_BLOCK_ROWS, _NEIGHBORHOOD_ROWS = 160, 600
+_NEAREST = 100  # how many neighbours each row proposes, in each chart
+
+
+def is_exact(rows: int) -> bool:
+    return rows <= EXACT_UP_TO
+
+
+class Block(NamedTuple):
+    """``rows`` holds the neighbours from earlier blocks, then the block's own rows, then those from later blocks."""
+
+    rows: Annotated[Tensor, "K"]
+    own: slice
+
+
+class Layout:
+    """A small table is a single block."""
+
+    def __init__(self, sites: Annotated[Tensor, "r c F"], nodes: Annotated[Tensor, "r"]) -> None:
+        searches = [NeighborSearch(Euclidean(), sites[:, chart].contiguous()) for chart in (GEODESIC, FLAT)]
+        self._flat = searches[FLAT]
+        if is_exact(len(sites)):
+            self.block_of_row = torch.zeros_like(nodes)
+            self.blocks = [Block(torch.arange(len(sites)), slice(0, len(sites)))]
+            return
+        # The search tree lists near rows together. All rows of a node go where its first one does.
+        position = self._flat.order(self._flat.rows).argsort()
+        first_of_node = torch.searchsorted(nodes, nodes)
+        self.block_of_row = (position[first_of_node] // _BLOCK_ROWS).unique(return_inverse=True)[1]
+        members = self.block_of_row.argsort(stable=True).split(self.block_of_row.bincount().tolist())
+        self.blocks = [self._with_neighbors(number, own, searches) for number, own in enumerate(members)]
+
+    def _with_neighbors(self, number: int, own: Annotated[Tensor, "m"], searches: list[NeighborSearch]) -> Block:
+        """A row is taken the sooner, the higher any of the block's rows ranks it."""
+        nearest = [search.nearest(search.rows[own], min(_NEAREST, len(search.rows)))[1] for search in searches]
+        by_rank = torch.cat(nearest).mT.flatten()
+        by_rank = by_rank[self.block_of_row[by_rank] != number]
+        others, which = by_rank.unique(return_inverse=True)
+        first_seen = torch.full_like(others, len(by_rank)).scatter_reduce(0, which, torch.arange(len(which)), "amin")
+        others = others[first_seen.argsort()[: max(0, _NEIGHBORHOOD_ROWS - len(own))]]
+        is_earlier = self.block_of_row[others] < number
+        start = int(is_earlier.sum())
+        return Block(torch.cat([others[is_earlier], own, others[~is_earlier]]), slice(start, start + len(own)))
+
+    def nearest_rows(self, sites: Annotated[Tensor, "m c F"]) -> tuple[Annotated[Tensor, "m"], Annotated[Tensor, "m"]]:
+        """Each target's nearest row, whose block serves it, and whether the two coincide."""
+        flat = sites[:, FLAT].contiguous()
+        separation, row = self._flat.nearest(flat, 1)
+        return row[:, 0], (separation <= self._flat.resolution(flat))[:, 0]
+
+    def targets_by_block(self, sites: Annotated[Tensor, "m c F"]) -> list[tuple[int, Annotated[Tensor, "served"]]]:
+        if not len(sites):
+            return []
+        if len(self.blocks) == 1:
+            return [(0, torch.arange(len(sites)))]
+        block = self.block_of_row[self.nearest_rows(sites)[0]]
+        numbers, counts = block.unique(return_counts=True)
+        return list(zip(numbers.tolist(), block.argsort(stable=True).split(counts.tolist()), strict=True))

@@ -1,0 +1,1 @@
+"""How much each coefficient varies, and the test that it does not."""

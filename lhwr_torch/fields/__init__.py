@@ -1,1 +1,0 @@
-"""The coefficients as random fields over the locations."""

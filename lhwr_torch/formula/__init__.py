@@ -1,1 +1,0 @@
-"""Model formulas: from text and a table to the response and the columns of ``X``."""

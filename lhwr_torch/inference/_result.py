@@ -1,0 +1,124 @@
+"""``Result``: the rows, their locations and the fitted estimator, with estimates and intervals at any targets."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Annotated
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from ..design._locations import Locations
+from ..design._new_rows import NewRows
+from ..design._rows import Rows
+from ..design._settings import Settings
+from ..field.variation._table import variation
+from ..geometry._checks import as_floating
+from ..glm._scoring import GlobalFit, global_fit
+from ..local._calibration import Stats
+from ..local._estimator import LocalEstimator
+from ..local.errors._prediction import representation_share, variances_along
+from ..support._notes import Caveat
+from ._alternatives import Comparison
+from ._errors import Targets, check_interval_options
+from ._estimator import Estimator, response_variance
+from ._input_checks import COPIES, NO_NOISE, has_copies, has_no_noise, without_tests
+from ._predictions import prediction_table
+from ._table import interval_table
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    rows: Rows
+    locations: Locations
+    settings: Settings
+    estimator: Estimator
+    _variations: dict[int, pd.DataFrame] = field(default_factory=dict)
+    _shares: dict[str, float] = field(default_factory=dict)
+
+    @property
+    def stats(self) -> Stats:
+        return self.estimator.calibration.stats
+
+    @property
+    def coef(self) -> pd.DataFrame:
+        x = self.rows.x
+        return pd.DataFrame(self.estimator.calibration.estimates.coef.numpy(), x.index, x.columns, copy=True)
+
+    @property
+    def residuals(self) -> pd.Series:
+        return pd.Series(self.estimator.calibration.residuals.numpy(), self.rows.x.index, name="residual", copy=True)
+
+    @cached_property
+    def global_fit(self) -> GlobalFit:
+        return global_fit(self.estimator.x, self.estimator.outcome)
+
+    @cached_property
+    def has_no_noise(self) -> bool:
+        return has_no_noise(self.rows, self.global_fit)
+
+    @cached_property
+    def has_copies(self) -> bool:
+        return has_copies(self.rows, self.locations, self.estimator.metric)
+
+    @property
+    def input_caveats(self) -> list[Caveat]:
+        return [caveat for caveat, holds in ((NO_NOISE, self.has_no_noise), (COPIES, self.has_copies)) if holds]
+
+    @cached_property
+    def own_targets(self) -> Targets:
+        return Targets(self.estimator, self.locations, self.locations.index, self.estimator.calibration.estimates)
+
+    @cached_property
+    def against_ols(self) -> Comparison:
+        return Comparison.with_ols(self.settings, self.estimator, self.global_fit)
+
+    @cached_property
+    def alternatives(self) -> Comparison:
+        return self.against_ols.with_others(self.rows, self.locations, self.settings, self.estimator.has_fields)
+
+    def variation(self, seed: int = 0) -> pd.DataFrame:
+        if seed not in self._variations:
+            self._variations[seed] = variation(self.rows, self.estimator.fields, seed)
+        return self._variations[seed].copy()
+
+    def targets(self, locations: Locations) -> Targets:
+        width = self.locations.points.shape[1]
+        if locations.points.shape[1] != width:
+            raise ValueError(f"z needs {width} columns, as in training, but it has {locations.points.shape[1]}.")
+        self.estimator.metric.check(locations.z, "the new z")
+        training = self.locations.rows_within(locations)
+        return Targets(self.estimator, locations, training, self.estimator.estimates(locations.z))
+
+    def intervals(self, level: float = 0.95, method: str = "total", errors: str = "iid") -> pd.DataFrame:
+        check_interval_options(level, method, errors)
+        return self.tested(interval_table(self.coef, *self.own_targets.variances(method, errors), level))
+
+    def tested(self, table: pd.DataFrame) -> pd.DataFrame:
+        return without_tests(table) if self.has_no_noise else table
+
+    def coefficients_at(self, targets: Targets) -> Annotated[Tensor, "m p"]:
+        """A target whose location is arbitrary gets the global fit."""
+        if not targets.locations.unlocated.any():
+            return targets.estimates.coef
+        unlocated = torch.from_numpy(targets.locations.unlocated)
+        return torch.where(unlocated[:, None], self.global_fit.coefficients, targets.estimates.coef)
+
+    def predictions(self, new: NewRows, targets: Targets) -> Annotated[np.ndarray, "m"]:
+        linear = (as_floating(new.x.to_numpy()) * self.coefficients_at(targets)).sum(1)
+        return new.outcome(self.settings.family).mean(linear).numpy()
+
+    def prediction_intervals(
+        self, new: NewRows, targets: Targets, level: float, method: str, errors: str
+    ) -> pd.DataFrame:
+        x, outcome = as_floating(new.x.to_numpy()), new.outcome(self.settings.family)
+        linear = (x * self.coefficients_at(targets)).sum(1)
+        along_x = variances_along(x.numpy(), targets, method, errors)
+        # The field bounds its representation part by the responses already.
+        if isinstance(self.estimator, LocalEstimator) and (along_x[2] > 0).any():
+            if errors not in self._shares:
+                self._shares[errors] = representation_share(self.estimator, self.rows, errors)
+            along_x[2] *= self._shares[errors]
+        noise = response_variance(self.estimator, x, outcome, linear, method, errors)
+        return prediction_table(outcome, linear, along_x, noise.numpy(), self.estimator.df, level)

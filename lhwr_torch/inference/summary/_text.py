@@ -1,0 +1,173 @@
+"""The text of ``Fit.summary``."""
+
+import html
+from collections.abc import Mapping
+
+import pandas as pd
+
+from ...design._row_numbers import BY_ROW_NUMBER, met_by_row_number
+from ...design._rows import INTERCEPT
+from ...field._estimator import FieldEstimator
+from ...support._messages import printable, wrapped
+from ...support._notes import Caveat, Ranked, Risk, ranked, with_caveats
+from .._alternatives import Comparison
+from .._result import Result
+from ._family_words import family_in_words, family_notes
+from ._far_tips import far_tip_notes
+from ._verdict import Verdict, left_out_in_words, verdict
+
+SUPERVISED = Caveat(
+    Risk.ESTIMATES,
+    "The responses of these rows were used to learn their locations, so this fit flatters the model, and its "
+    "intervals allow for that at best roughly.",
+    "Use lh.cross_fit, which keeps the two apart.",
+)
+FIXED_LOCATIONS = (
+    "Intervals hold no representation error: locations treated as fixed. That is, they take each row's place in the "
+    "tree, graph or map as exactly known."
+)
+_OWN_POINTS = (
+    "The locations come from a model of your own, and no interval holds an error that it makes systematically. If they "
+    "embed a graph, LinkModel(graph).embedding(z) measures how much worse they explain the links than refined ones."
+)
+
+
+class Summary(str):
+    """Text that shows as it reads, in a console and in a notebook."""
+
+    def __new__(cls, text: str) -> "Summary":
+        return super().__new__(cls, printable(text))
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(self)}</pre>"
+
+
+def summary_of(result: Result) -> Summary:
+    """From what the fit already knows: it runs neither the alternatives nor the tests of variation."""
+    comparison = result.against_ols
+    notes = ranked(notes_on(result))
+    parts = answer_text(verdict(result, comparison), notes)
+    return Summary("\n\n".join([*parts, *details_text(result, comparison, notes)]))
+
+
+def answer_text(found: Verdict, notes: Ranked) -> list[str]:
+    """The paragraphs that come first: the answers, and the gravest caveats."""
+    lines = []
+    for answer in found.answers:
+        lines += [answer.question, wrapped(f"{answer.short} {answer.reason}", "  ")]
+    lines += [wrapped(f"{effect.term} {effect.verdict} {effect.detail}", "  - ") for effect in found.effects]
+    paragraphs = ["Lorentz hyperbolic weighted regression", "\n".join(lines)]
+    if notes.caveats:
+        lines = ["What could change this answer"]
+        for number, caveat in enumerate(notes.caveats, 1):
+            lines += [wrapped(caveat.problem, f"  {number}. "), wrapped(f"What to do: {caveat.remedy}", " " * 5)]
+        paragraphs.append("\n".join(lines))
+    return paragraphs
+
+
+def details_text(
+    result: Result, comparison: Comparison, notes: Ranked, more_facts: Mapping[str, str] = {}
+) -> list[str]:
+    facts = {**settings_in_words(result), **more_facts, **statistics_in_words(result, comparison)}
+    spread = coefficient_spread(result).rename(printable).to_string(float_format="{:.6g}".format)
+    sections = {
+        "Details": [wrapped(text, f"{label:<11}") for label, text in facts.items()],
+        "Local coefficients over the rows, beside the global fit": [spread],
+    }
+    if scales := scales_in_words(result):
+        width = max(len(term) for term in scales) + 2
+        sections["How much the field lets each term vary, and at what scale (no test; variation() has its own sd)"] = [
+            wrapped(text, f"{term:<{width}}" if width < 40 else f"{term}: ") for term, text in scales.items()
+        ]
+    sections["Notes"] = [wrapped(note, "- ") for note in [*notes.lesser, *notes.remarks]]
+    return ["\n".join([heading, *lines]) for heading, lines in sections.items() if lines]
+
+
+def statistics_in_words(result: Result, comparison: Comparison) -> dict[str, str]:
+    stats = result.stats
+    words = {
+        "Left out": left_out_in_words(comparison),
+        "Fit": f"R2 {stats.r2:.4f} in sample, RSS {stats.rss:.6g}, sigma2 {stats.sigma2:.5g}",
+        "Criteria": f"AICc {stats.aicc:.6g}, CV {stats.cv:.7g} (leave-one-out sum of squares)",
+        "Smoother": f"tr S {stats.tr_s:.6g}, tr S'S {stats.tr_sts:.6g}, residual df (edf) {stats.edf:.6g}",
+    }
+    if not result.estimator.outcome.is_gaussian:
+        words["Fit"] = f"deviance {stats.deviance:.6g} in sample, {1 - stats.r2:.1%} of that of an intercept alone"
+        if result.estimator.outcome.dispersion.allows_overdispersion:
+            words["Fit"] += f"; dispersion {stats.sigma2:.3g}"
+        words["Criteria"] = f"AICc {stats.aicc:.6g}, CV {stats.cv:.7g} (leave-one-out deviance)"
+    if isinstance(result.estimator, FieldEstimator):
+        words["Criteria"] += ". For a field, the fit in sample and AICc mean little: judge it by the left-out error"
+    return words
+
+
+def settings_in_words(result: Result) -> dict[str, str]:
+    locations = result.locations
+    words = {"Rows": str(len(result.rows.y))}
+    if locations.embedding is not None:
+        words["Rows"] += f" on {len(locations.index.unique())} nodes"
+    if locations.info("n_nodes"):
+        words["Graph"] = f"{locations.info('n_nodes')} nodes, {locations.info('n_links')} links"
+    words["Locations"] = locations.info("description", "as given")
+    return words | family_in_words(result) | result.estimator.in_words()
+
+
+def coefficient_spread(result: Result) -> pd.DataFrame:
+    spread = result.coef.quantile([0, 0.25, 0.5, 0.75, 1]).T.set_axis(["min", "25%", "median", "75%", "max"], axis=1)
+    name = "OLS" if result.estimator.outcome.is_gaussian else "global"
+    return spread.assign(**{name: result.global_fit.coefficients.numpy()})
+
+
+def scales_in_words(result: Result) -> dict[str, str]:
+    """For each term of a field; empty for a local fit."""
+    estimator = result.estimator
+    if not isinstance(estimator, FieldEstimator):
+        return {}
+    words = {}
+    for term, sd, alike, node_sd in zip(
+        result.rows.x.columns, *(part.tolist() for part in estimator.extent), strict=True
+    ):
+        text = "no variation found"
+        if sd > 0:
+            count = max(1, round(alike * len(result.rows.y)))
+            share = "under 1%" if alike < 0.01 else f"{alike:.0%}"
+            text = f"sd {sd:.3g}; similar over about {count} row(s) ({share})"
+        if node_sd > 0:
+            text += f"; unrelated to the locations, sd {node_sd:.3g} between nodes (or uneven noise)"
+        words[printable(str(term))] = text
+    return words
+
+
+def notes_on(result: Result) -> list[str]:
+    rows, locations = result.rows, result.locations
+    notes = [] if rows.design.formula is None else list(rows.design.formula.notes)
+    if locations.embedding and locations.info("objective") and met_by_row_number(locations.embedding, rows.x.index):
+        notes.append(BY_ROW_NUMBER)
+    for term in rows.x.columns[(rows.x.to_numpy() == rows.y.to_numpy()[:, None]).all(0)]:
+        if term != INTERCEPT:
+            notes.append(Caveat(Risk.INPUT, f"The predictor {term!r} is the response itself.", "Drop it from X."))
+    notes += result.input_caveats
+    notes += [*family_notes(result), *result.estimator.notes(), *far_tip_notes(result)]
+    if unlocated := int(locations.unlocated.sum()):
+        problem = f"{unlocated} row(s) belong to nodes without links, whose locations are arbitrary."
+        notes.append(Caveat(Risk.SOME_ROWS, problem, "Consider dropping them."))
+    if locations.covariance is None:
+        remedy = "Embed with uncertainty='laplace' (--uncertainty laplace)."
+        is_avoidable = locations.info("objective") == "likelihood"
+        notes.append(Caveat(Risk.COVERAGE, FIXED_LOCATIONS, remedy) if is_avoidable else FIXED_LOCATIONS)
+    elif draws := locations.covariance.internal.draws:
+        notes.append(
+            f"The representation term rests on {draws} random draws, so each se_representation is uncertain by "
+            f"about {(2 * draws) ** -0.5:.0%}."
+        )
+    if (
+        locations.embedding is not None
+        and not {"objective", "feature_map", "supervision"} & locations.embedding.info.keys()
+    ):
+        notes.append(_OWN_POINTS)
+    if locations.listed("supervised_nodes").any():
+        notes.append(SUPERVISED)
+    return [*notes, *with_caveats(locations.info("notes"), locations.info("caveats"))]

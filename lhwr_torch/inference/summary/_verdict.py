@@ -1,0 +1,219 @@
+"""The answer in words: whether a fit beats OLS, whether another beats it, and which effects vary."""
+
+import math
+from typing import NamedTuple
+
+import pandas as pd
+
+from ...field._estimator import FieldEstimator
+from ...local._estimator import LocalEstimator
+from .._alternatives import Comparison
+from .._result import Result
+
+# Beyond this many rows the alternatives take minutes, so they wait until they are asked for.
+ALTERNATIVES_UP_TO = 20_000
+ALPHA = 0.05
+_YES, _UNCLEAR, _NO, _UNKNOWN = "Yes.", "Not clearly.", "No.", "Unknown."
+_ONLY = "Only"
+_SLIGHTLY = 1.1  # as a ratio of losses
+
+
+class Answer(NamedTuple):
+    question: str
+    short: str
+    reason: str
+    is_warning: bool = False
+
+
+class HeldOut(NamedTuple):
+    """A cross-fit's RMSE or deviance, the global fit's, and the 95% interval of the gain."""
+
+    loss: float
+    ols_loss: float
+    lower: float
+    upper: float
+
+
+class Effect(NamedTuple):
+    term: str
+    varies: bool
+    verdict: str
+    detail: str
+    is_flattened: bool  # it varies far more than this fit's estimates do
+
+
+class Verdict(NamedTuple):
+    against_ols: Answer
+    alternative: Answer
+    variation: Answer
+    effects: list[Effect]  # empty unless the variation was tested
+
+    @property
+    def answers(self) -> list[Answer]:
+        return [self.against_ols, self.alternative, self.variation]
+
+    @property
+    def is_beaten(self) -> bool:
+        return self.alternative.short.startswith((_YES, _ONLY))
+
+
+def affordable_comparison(result: Result) -> Comparison:
+    return result.alternatives if len(result.rows.y) <= ALTERNATIVES_UP_TO else result.against_ols
+
+
+def verdict(
+    result: Result, comparison: Comparison, variation: pd.DataFrame | None = None, held_out: HeldOut | None = None
+) -> Verdict:
+    """Each answer knows the others, so that they do not contradict one another."""
+    against_ols = _against_ols(result, comparison, held_out)
+    effects = [] if variation is None else _effects(result, variation)
+    varies = any(effect.varies for effect in effects)
+    alternative = _alternative(result, comparison, against_ols, varies)
+    return Verdict(against_ols, alternative, _variation(result, comparison, variation, against_ols), effects)
+
+
+def left_out_in_words(comparison: Comparison) -> str:
+    loss, overall = comparison.loss, "OLS" if comparison.outcome.is_gaussian else "global"
+    others = ", ".join(
+        f"{overall if name == 'ols' else name} {_size(loss[name])}" for name in loss.drop(comparison.own).index
+    )
+    return f"{comparison.loss_name} {_size(loss[comparison.own])} when each node is left out ({others})"
+
+
+def _against_ols(result: Result, comparison: Comparison, held_out: HeldOut | None) -> Answer:
+    short, reason = _when_left_out(result, comparison)
+    overall = result.settings.family.global_fit
+    if held_out is not None:
+        stricter = _YES if held_out.lower > 0 else _NO if held_out.upper < 0 else _UNCLEAR
+        evidence = (
+            f"In the cross-fit the {comparison.loss_name} is {held_out.loss:.4g}, against {held_out.ols_loss:.4g} for "
+            f"{overall}; the gain's 95% interval runs from {held_out.lower:.2g} to {held_out.upper:.2g}."
+        )
+        if stricter != short:
+            evidence += f" It decides, as it is stricter than leaving out one node at a time, which says: {reason}"
+        short, reason = stricter, evidence
+    if short == _YES and result.has_copies:
+        short, reason = _UNKNOWN, f"{reason} But many rows have a copy beside them, which gives their response away."
+    question = f"Does it beat one global regression{' (OLS)' if comparison.outcome.is_gaussian else ''}?"
+    return Answer(question, short, reason, short != _YES)
+
+
+def _when_left_out(result: Result, comparison: Comparison) -> tuple[str, str]:
+    own, ols = comparison.loss[comparison.own], comparison.loss["ols"]
+    if not math.isfinite(own):
+        return _UNKNOWN, "This fit cannot predict some rows without their own node, so its error is unknown."
+    if comparison.clearly_better(comparison.own, "ols"):
+        short, how = _YES, "better than"
+    elif comparison.clearly_better("ols", comparison.own):
+        short, how = _NO, "worse than"
+    elif own > ols:
+        short, how = _NO, "slightly worse than" if own < _SLIGHTLY * ols else "worse than"
+    else:
+        short, how = _UNCLEAR, "about as well as" if _SLIGHTLY * own > ols else "better, but perhaps by chance, than"
+    if abs(own - ols) <= 1e-6 * ols + 1e-12 * float(result.rows.y.abs().max()):
+        short, how = _NO, "just as well as"
+    measure = "typical error (RMSE)" if comparison.outcome.is_gaussian else "misfit (deviance)"
+    overall = result.settings.family.global_fit
+    reason = f"This fit predicts left-out rows {how} {overall}: {measure} {own:.4g}, against {ols:.4g}."
+    if short == _YES and result.locations.listed("supervised_nodes").any():
+        return _UNKNOWN, f"{reason} But the locations have seen those rows' responses."
+    return short, reason
+
+
+def _alternative(result: Result, comparison: Comparison, against_ols: Answer, varies: bool) -> Answer:
+    question, loss, own = "Is another estimator clearly better?", comparison.loss, comparison.own
+    if comparison is result.against_ols:
+        reason = "Call the fit's alternatives() to compare the local fits and the field."
+        if against_ols.is_warning and own != "field":
+            reason += " Try estimator='field' (--estimator field), which gives each term its own scale."
+        return Answer(question, "Not checked.", reason, against_ols.is_warning)
+    others, measure = loss.drop(["ols", own]).sort_values(), f"left-out {comparison.loss_name}"
+    better = [name for name in others.index if comparison.clearly_better(name, own)]
+    if better and loss[better[0]] < loss["ols"]:
+        best = better[0]
+        reason = f"Clearly better is {_name(best)}, at a {measure} of {loss[best]:.4g}. {_how_to_run(best, own)}"
+        return Answer(question, _YES, reason, True)
+    listed = ", and ".join(f"{_size(value)} for {_name(name)}" for name, value in others.items())
+    reason = f"The {measure} is {listed}." if listed else "No other estimator suits these rows."
+    if not others.map(math.isfinite).all():
+        reason += " Unknown means that some row cannot be predicted without its own node."
+    if len(others) and _SLIGHTLY * others.iloc[0] < loss[own] and others.iloc[0] < loss["ols"]:
+        advice = f"A few rows decide that gain, but it is worth a try. {_how_to_run(others.index[0], own)}"
+        return Answer(question, _UNCLEAR, f"{reason} {advice}", True)
+    loses = against_ols.short in (_NO, _UNCLEAR)
+    if loses:
+        reason += " Try other locations." if varies else " Report the global coefficients, or try other locations."
+    if against_ols.short == _NO and comparison.clearly_better("ols", own):
+        return Answer(question, f"{_ONLY} {result.settings.family.global_fit}.", reason, True)
+    return Answer(question, _NO, reason, loses)
+
+
+def _variation(result: Result, comparison: Comparison, variation: pd.DataFrame | None, against_ols: Answer) -> Answer:
+    question, wins, overall = "Which effects vary?", against_ols.short == _YES, result.settings.family.global_fit
+    constant = not wins and _may_be_constant(result, comparison)
+    hint = f"The coefficients may be constant: no variation was found that improves on {overall}." if constant else ""
+    if variation is None:
+        return Answer(
+            question, "Not tested.", f"Call the fit's variation() to test each term. {hint}".strip(), constant
+        )
+    if variation["p"].isna().all():
+        return Answer(question, _UNKNOWN, f"No term could be tested. {hint}".strip(), constant)
+    varying = [str(term) for term in variation.index[variation["p"] <= ALPHA]]
+    if varying:
+        how_many = "Every term" if len(varying) == len(variation) else f"{len(varying)} of the {len(variation)} terms"
+        reason = "" if wins else "The test does not rest on this fit, which gains nothing clear from the variation."
+        return Answer(question, f"{how_many}: {', '.join(varying)}.", reason)
+    reason = f"The fit gains on {overall}, but the gain cannot be traced to any one term." if wins else hint
+    return Answer(question, "None clearly.", reason, constant)
+
+
+def _effects(result: Result, variation: pd.DataFrame) -> list[Effect]:
+    effects, coef = [], result.coef
+    for term, sd, p in zip(variation.index, variation["sd"], variation["p"], strict=True):
+        low, middle, high = coef[term].quantile([0.1, 0.5, 0.9])
+        detail = f"The median estimate is {middle:.3g}."
+        is_flattened = bool(p <= ALPHA and coef[term].std() < sd / 2)
+        if math.isnan(p):
+            words = "could not be tested."
+        elif p <= ALPHA:
+            words = f"varies ({p_in_words(p)})."
+            detail = f"This fit's median estimate is {middle:.3g}, and 80% lie between {low:.3g} and {high:.3g}."
+            if is_flattened:
+                detail += f" It smooths much of the variation away: the true standard deviation is about {sd:.2g}."
+        else:
+            words = f"shows no clear variation ({p_in_words(p)})."
+            if f"{low:.3g}" != f"{high:.3g}":
+                detail += " Differences between its estimates may be noise."
+        effects.append(Effect(str(term), bool(p <= ALPHA), words, detail, is_flattened))
+    return effects
+
+
+def p_in_words(p: float) -> str:
+    return "p < 0.001" if p < 0.001 else f"p = {p:.2g}"
+
+
+def _may_be_constant(result: Result, comparison: Comparison) -> bool:
+    """A bandwidth at its upper bound is not enough: on a graph with hubs the search ends there whatever the truth."""
+    estimator = result.estimator
+    if any(comparison.clearly_better(name, "ols") for name in comparison.left_out):
+        return False
+    if isinstance(estimator, FieldEstimator):
+        return not estimator.prior.fields()
+    is_widest = isinstance(estimator, LocalEstimator) and estimator.selection.is_widest
+    return is_widest and ("field" in comparison.left_out or not comparison.clearly_better("ols", comparison.own))
+
+
+def _name(method: str) -> str:
+    return "the field estimator" if method == "field" else f"the local fit with the {method} metric"
+
+
+def _how_to_run(method: str, own: str) -> str:
+    if method == "field":
+        return "Fit again with estimator='field' (--estimator field), and without the kernel's options."
+    if own == "field":
+        return f"Fit again with estimator='local' and metric={method!r} (--estimator local --metric {method})."
+    return f"Fit again with metric={method!r} (--metric {method}), and let it search for k."
+
+
+def _size(loss: float) -> str:
+    return f"{loss:.4g}" if math.isfinite(loss) else "unknown"

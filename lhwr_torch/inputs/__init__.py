@@ -1,1 +1,0 @@
-"""Tables, locations and options as users give them, checked and converted once."""

@@ -1,1 +1,0 @@
-"""The field estimator: the posterior mean of random coefficient fields."""

@@ -1,0 +1,1 @@
+"""The paper's estimator: a weighted regression around each target."""

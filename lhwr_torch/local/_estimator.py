@@ -1,0 +1,292 @@
+"""The paper's estimator: weighted least squares around each target, at one chosen bandwidth."""
+
+import math
+from dataclasses import replace
+from functools import cached_property
+from typing import Annotated, Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..design._locations import Locations
+from ..design._rows import Rows
+from ..design._settings import Settings
+from ..design._tensors import warn_stabilised
+from ..field._basis import standardising_basis
+from ..field._fitted import FittedPrior
+from ..field.errors._bias import SumError, bias_variance
+from ..field.errors._random_fields import BiasModel
+from ..field.kernels._charts import Charts
+from ..field.variances._choosing import TESTING_EFFORT
+from ..field.variances._linearising import fit_fields
+from ..geometry._metrics import Metric
+from ..geometry._neighbors import NeighborSearch
+from ..glm._least_squares import global_least_squares
+from ..glm._outcome import Dispersion, Outcome, variance_of
+from ..inference._estimator import SamplingError
+from ..inference._saturation import hidden_in_noise
+from ..support._notes import caveat_records, with_caveats
+from ..support._parallel import parallel_map
+from ._calibration import calibrate
+from ._layer import warn_irregular
+from ._notes import local_notes, local_settings_in_words
+from ._regression import Estimates, Regression
+from ._rounding import warn_of_rounding
+from ._smoother import LocalFits
+from .bandwidth._candidates import Candidate, Selection
+from .bandwidth._search import select_k, workable_k
+from .diagnostics._local_design import local_design
+from .errors._bias_model import fit_bias_model
+from .errors._linearity import distance_error_ratio
+from .errors._motion import LocalMotion
+from .errors._response import noise_estimates, sandwich, summed_sandwich, under_model
+from .errors._smoothing import Bias, bias_from_link
+
+# How many of the other candidate bandwidths a simulated null response chooses among.
+_RIVALS = 10
+_PILOT_UP_TO = 20_000  # rows; beyond, the field would cost many times the local fit
+_MOST_SHIFT = 1.0  # on the link scale; a left-out prediction farther from the fitted value is an extrapolation
+
+
+class LocalEstimator:
+    def __init__(self, unset: Regression, locations: Locations, settings: Settings, selection: Selection) -> None:
+        self.regression = settings.at(unset, selection.best)
+        self.x, self.outcome = unset.x, unset.outcome
+        self.locations = locations
+        self.settings = settings
+        self.selection = selection
+        self.calibration, self.radii = calibrate(self.regression)
+        self._biases: dict[str, Bias] = {}
+
+    @classmethod
+    def fitted(cls, rows: Rows, locations: Locations, settings: Settings, n_jobs: int | None) -> "LocalEstimator":
+        unset = settings.regression(rows, locations, n_jobs)
+        result = cls(unset, locations, settings, settings.select(unset))
+        if result.selection.is_estimate and result.calibration.estimates.irregular.any():
+            # The sample has missed some singular fits.
+            result = cls(unset, locations, settings, select_k(unset, settings.criterion, None, may_sample=False))
+        estimates = result.calibration.estimates
+        if estimates.irregular.any():
+            k = workable_k(unset)
+            remedy = "Widen the neighbourhoods, or pass a ridge." if k is None else f"With k={k} no fit is singular."
+            warn_irregular(rows.x.columns, estimates.undetermined, estimates.no_neighbors, remedy)
+        warn_stabilised(estimates.stabilised)
+        if result.metric.hyperbolic:
+            warn_of_rounding(unset.z, float(result.metric.curvature), result.radii)
+        return result
+
+    @classmethod
+    def restored(cls, rows: Rows, locations: Locations, settings: Settings, saved: dict[str, Any]) -> "LocalEstimator":
+        candidates = [Candidate(value, score, reason) for value, score, reason in saved["candidates"]]
+        selection = Selection(saved["bandwidth"], candidates, with_caveats(saved["notes"], saved.get("caveats", ())))
+        return cls(settings.regression(rows, locations), locations, settings, selection)
+
+    def on_subset(self, rows: Rows, kept: Annotated[np.ndarray, "m"]) -> "LocalEstimator":
+        """The fit to some of its ``rows``, with neighbourhoods about as wide."""
+        locations, bandwidth = self.locations.subset(kept), self.bandwidth
+        if self.settings.adaptive:
+            bandwidth = min(math.ceil(bandwidth * len(kept) / len(rows.y)), len(kept) - 1)
+        unset = self.settings.regression(rows.subset(kept), locations, self.regression.n_jobs)
+        return LocalEstimator(unset, locations, self.settings, Selection(bandwidth, [], []))
+
+    def choices(self) -> dict[str, Any]:
+        candidates = [[c.value, c.score, c.reason] for c in self.selection.candidates]
+        notes = {"notes": self.selection.notes, "caveats": caveat_records(self.selection.notes)}
+        return {"bandwidth": self.selection.best, "candidates": candidates, **notes}
+
+    @property
+    def metric(self) -> Metric:
+        return self.regression.smoother.metric
+
+    @property
+    def df(self) -> float:
+        return self.calibration.stats.edf
+
+    @property
+    def bandwidth(self) -> float:
+        return self.selection.best
+
+    @cached_property
+    def designs(self) -> dict[str, np.ndarray]:
+        """How well each row's neighbourhood determines its fit."""
+        return local_design(self.regression, self.calibration.residuals)
+
+    def estimates(self, at: Annotated[Tensor, "m D"]) -> Estimates:
+        return self.regression.estimates(at)
+
+    @cached_property
+    def has_fields(self) -> bool:
+        """A ridge lets local fits take collinear terms, but no field does."""
+        return not global_least_squares(self.x[self.outcome.counted]).singular.any()
+
+    @cached_property
+    def fields(self) -> FittedPrior:
+        metric, z = self.metric, self.regression.z
+        charts = Charts.of(metric, z, self.outcome.counted, curved=metric.hyperbolic)
+        return fit_fields(self.regression, charts, TESTING_EFFORT)
+
+    @cached_property
+    def _pilot(self) -> Annotated[Tensor, "n"] | None:
+        """The field's ``x' beta``. A likelihood fit that pools unlike rows is flattened, by more than it shows."""
+        if self.outcome.is_gaussian or len(self.x) > _PILOT_UP_TO or not self.has_fields:
+            return None
+        return (self.x * self.fields.row_estimates).sum(1)
+
+    @cached_property
+    def least_squares(self) -> Regression:
+        """The problem of weighted least squares that this one resembles, with one working response for each row.
+
+        Without a pilot, a likelihood is linearised near the left-out predictions, which a row's noise has not moved.
+        """
+        outcome, linear = self.outcome, self._pilot
+        if linear is None and outcome.anchor is not None:
+            linear = torch.where(self.calibration.linear.isfinite(), self.calibration.linear, outcome.anchor)
+            linear += (self.calibration.left_out - linear).nan_to_num(0, 0, 0).clamp(-_MOST_SHIFT, _MOST_SHIFT)
+        responses, precision = outcome.working(linear)
+        return replace(self.regression, outcome=Outcome(responses, weights=precision))
+
+    def bias(self, errors: str) -> Bias:
+        if errors not in self._biases:
+            dispersion = self.outcome.dispersion
+            if self.outcome.extra_observations and dispersion.allows_overdispersion:
+                # The bias model sees each row once, and would take a frequent row's scatter for overdispersion.
+                pearson = max(1.0, self.calibration.stats.sigma2)
+                dispersion = Dispersion(pearson, pearson)
+            self._biases[errors] = Bias(self.least_squares, *fit_bias_model(self.least_squares, errors, dispersion))
+        return self._biases[errors]
+
+    @property
+    def conditional_dispersion(self) -> float:
+        """That of the paper's interval, which for a binary or count response allows for no overdispersion."""
+        return self.calibration.stats.sigma2 if self.outcome.is_gaussian else 1.0
+
+    def noise_variance(
+        self, x: Annotated[Tensor, "m p"], method: str, errors: str, variances: Annotated[Tensor, "m"] | float = 1.0
+    ) -> Annotated[Tensor, "m"]:
+        if (method, errors) == ("conditional", "iid"):
+            return x.new_full((len(x),), self.conditional_dispersion) * variances
+        return self.bias(errors).model.noise_variance(x, variances)
+
+    def _noise_estimates(self, model: BiasModel, bias: Bias | None) -> Annotated[Tensor, "n"]:
+        return noise_estimates(self.least_squares, self.least_squares.y - self.calibration.linear, model, bias)
+
+    def sampling_error(self, at: Annotated[Tensor, "m D"], method: str, errors: str) -> SamplingError:
+        """See "The three parts of the error" in docs/methods.md."""
+        regression = self.regression
+        # The paper's interval needs no bias model. Every other takes the noise's variance from it.
+        model = None if (method, errors) == ("conditional", "iid") else self.bias(errors).model
+        bias = self.bias(errors) if method == "total" else None
+        noise = None
+        if model is not None:
+            sites = model.space.charts.sites(at if len(at) else regression.z[:1])
+            noise = None if errors == "iid" else self._noise_estimates(model, bias)
+
+        def describe(fits: LocalFits) -> SamplingError:
+            operator = fits.system.operator()
+            df = torch.full_like(operator[..., 0], torch.inf)
+            if model is None:
+                whitened = fits.whitened(operator)
+                response = self.conditional_dispersion * whitened @ whitened.mT
+            elif noise is None:
+                response = under_model(regression, fits, operator, model)
+            else:
+                response, df = sandwich(regression, fits, operator, noise, model)
+                if fits.stabilised.any():  # responses that are all alike leave no residuals, however little they say
+                    response[fits.stabilised] = under_model(regression, fits, operator, model)[fits.stabilised]
+            if bias is None:
+                return SamplingError(response, torch.zeros_like(response), df)
+            smoothing = bias.covariance(fits, operator, sites[fits.near.targets])
+            if self._pilot is not None:
+                curved = bias_from_link(fits, operator, self.outcome, self._pilot)
+                smoothing += curved @ curved.mT
+            return SamplingError(response, smoothing, df)
+
+        return SamplingError(*regression.per_target(describe, at))
+
+    def sum_error(self, weights: Annotated[Tensor, "G n"], method: str, errors: str) -> SumError:
+        """See "Group averages" in docs/methods.md."""
+        regression, locations = self.least_squares, self.locations
+        operators = regression.summed_operators(weights)
+        bias = self.bias(errors) if method == "total" else None
+        smoothing, representation = torch.zeros_like(operators[..., 0]), torch.zeros_like(operators[..., 0])
+        if errors == "iid":
+            noise = self.noise_variance(self.x, method, errors, variance_of(regression.outcome.row_weights))
+            response, df = operators.square() @ noise, torch.full_like(smoothing, torch.inf)
+        else:
+            model = self.bias(errors).model
+            response, df = summed_sandwich(regression, operators, self._noise_estimates(model, bias), model)
+        if bias is not None:
+            smoothing = bias.share * bias_variance(bias.model, regression.x, operators, weights)
+        if bias is not None and locations.covariance is not None:
+            jacobian = self._motion(locations.points, locations.index).of_sums(weights).flatten(2)
+            representation = (jacobian * locations.covariance.internal.times(jacobian)).sum((0, 1)).view_as(response)
+        return SumError(response, smoothing, representation, df, operators)
+
+    def _motion(self, points: Annotated[Tensor, "N D"], training: Annotated[Tensor, "n"]) -> LocalMotion:
+        regression, recentered = self.regression, self.settings.option("reference") is None
+        return LocalMotion(regression.smoother, regression.x, regression.outcome, points, training, recentered)
+
+    def location_gradient(
+        self, weights: Annotated[Tensor, "n"], term: int, steps: Annotated[Tensor, "N d d"]
+    ) -> Annotated[Tensor, "N d"]:
+        return self._motion(self.locations.points, self.locations.index).of_sums(weights[None], steps)[:, :, 0, term]
+
+    def changes(
+        self, targets: Locations, training: Annotated[Tensor, "n"], moves: Annotated[Tensor, "N d B"]
+    ) -> Annotated[Tensor, "m p B"]:
+        return self._motion(targets.points, training).changes(moves, targets.index)
+
+    def apply(self, responses: Annotated[Tensor, "n B"], at: Annotated[Tensor, "m D"]) -> Annotated[Tensor, "m p B"]:
+        scores = responses * self.outcome.row_weights[:, None]
+
+        def changes(fits: LocalFits) -> list[Tensor]:
+            return [fits.whitened(fits.whitened(fits.system.operator())) @ fits.near.gather(scores)]
+
+        return self.regression.per_target(changes, at)[0]
+
+    def most_scatter(self, errors: str) -> Annotated[Tensor, "p"]:
+        x, constant = self.x[self.outcome.counted], self.regression.constant
+        basis = standardising_basis(x, constant)
+        typical = 1 / self.least_squares.outcome.row_weights[self.outcome.counted].mean()
+        noise = self.bias(errors).model.noise_variance(x, typical).mean()
+        return noise * basis.square() @ hidden_in_noise(x @ basis, constant != 0, len(x))
+
+    def representation_error(self, targets: Locations, training: Annotated[Tensor, "n"]) -> Annotated[Tensor, "m p p"]:
+        regression = self.regression
+        # The rows of a node have one answer.
+        nodes, position = targets.index.unique(return_inverse=True)
+        count = regression.shares(len(nodes))
+        if count > 1:
+            # Shares of neighbouring nodes have their neighbours in common.
+            order = NeighborSearch(self.metric, regression.rows).order(regression.targets(targets.points[nodes]))
+            nodes = nodes[order]
+            position = order.argsort()[position]
+        assert targets.covariance is not None
+        propagate, held = self._motion(targets.points, training).covariance, targets.covariance.internal
+        if count == 1:
+            return propagate(held, nodes)[position]
+        jobs = [(held, part) for part in nodes.tensor_split(count)]
+        return torch.cat(parallel_map(propagate, jobs, regression.n_jobs, "Representation error"))[position]
+
+    def linearity(self, seed: int) -> Annotated[Tensor, "n"]:
+        """The paper's ``rho`` at each row."""
+        covariance = self.locations.covariance
+        if covariance is None:
+            return torch.zeros_like(self.regression.y)
+        return distance_error_ratio(self.regression, covariance, self.locations.index, seed)
+
+    def rivals(self) -> list[Regression]:
+        """The fits at some of the other admissible bandwidths, spread over the search."""
+        others = [c.value for c in self.selection.candidates if not c.reason and c.value != self.selection.best]
+        if len(others) > _RIVALS:
+            ranks = np.unique(np.geomspace(1, len(others), _RIVALS).round().astype(int))
+            others = [others[rank - 1] for rank in ranks]
+        return [self.settings.at(self.least_squares, bandwidth) for bandwidth in others]
+
+    def in_words(self) -> dict[str, str]:
+        return local_settings_in_words(self.settings, self.selection)
+
+    def notes(self) -> list[str]:
+        notes = local_notes(self.regression, self.settings, self.calibration, self.linearity(0))
+        return [*self.selection.notes, *notes]

@@ -1,0 +1,1 @@
+"""The choice of ``k`` or of the radius."""

@@ -1,0 +1,1 @@
+"""The paper's tests, and the condition of each neighbourhood."""

@@ -1,0 +1,120 @@
+"""The type and the shape of each key of the present format. A file that departs from them is refused on opening."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from torch import Tensor
+
+from ...design._settings import Settings
+from ...inference._errors import check_interval_options
+from ...representation._embedding import Embedding
+from ...support._notes import with_caveats
+from ...support.archive._forms import IfPresent, Numbers, check_form
+from ._schema import Saved
+
+_BY_ROW = {"values": Numbers(np.ndarray, "n"), "name": object}
+_NOTES = {"notes": [str], "caveats": [list]}
+_ROW_VALUES = {"offset": IfPresent(str), "weights": IfPresent(str)}
+_TABLE = IfPresent(({"index": pd.Index, "columns": [str], "usable": np.ndarray}, None))
+_FIT = {
+    "rows": {
+        "x": Numbers(pd.DataFrame, "n p"),
+        "y": Numbers(np.ndarray, "n"),
+        "response": object,
+        "offset": (_BY_ROW, None),
+        "weights": (_BY_ROW, None),
+        "classes": ({"zero": str, "one": str}, None),
+        "columns": list,
+        "intercept": bool,
+        "constant": (tuple, None),
+        "formula": (
+            {"text": str, "data": pd.DataFrame, "id": object, "row_values": _ROW_VALUES, "table": _TABLE, **_NOTES},
+            None,
+        ),
+    },
+    "locations": {
+        "points": Numbers(Tensor, "N D"),
+        "index": Numbers(Tensor, "n"),
+        "embedding": (Embedding, None),
+        "columns": (list, None),
+    },
+    "settings": {
+        "estimator": str,
+        "adaptive": bool,
+        "candidates": ([float], None),
+        "single": bool,
+        "criterion": str,
+        "layer": dict,
+        "layer_keys": IfPresent([str]),
+        "reference_labels": (list, None),
+    },
+    "workflow": (
+        {
+            "recipe": {
+                "formula_text": str,
+                "id": (str, None),
+                "kind": str,
+                "spec": str,
+                "curvature": float,
+                "embedder_options": {"seed": int},
+                "weight": (str, None),
+                "family": str,
+                "row_values": _ROW_VALUES,
+            },
+            "data": pd.DataFrame,
+            "structure": (pd.DataFrame, None),
+            "intervals": {"level": float, "method": str, "errors": str},
+        },
+        None,
+    ),
+}
+_CHOICES = {
+    "local": {"bandwidth": float, "candidates": [list], **_NOTES},
+    "field": {
+        "variance": Numbers(list, "charts p"),
+        "decay": Numbers(list, "charts p"),
+        "node_variance": Numbers(list, "p"),
+        "unseen_variance": Numbers(list, "p"),
+        "unseen_decay": float,
+        "doubt": Numbers(list, "p"),
+        "per_unit": float,
+        "counted_only": IfPresent(bool),
+        "sigma2": float,
+        "around": (Numbers(Tensor, "n"), None),
+    },
+}
+# A user's own ``info`` may hold anything, so this is asked only of what the graph embedders describe.
+_INFO = {
+    **dict.fromkeys(["objective", "description"], IfPresent(str)),
+    **dict.fromkeys(["n_nodes", "n_links", "dim"], IfPresent(int)),
+    **dict.fromkeys(["isolated", "unplaced", "supervised_nodes"], IfPresent(list)),
+    **{key: IfPresent(form) for key, form in _NOTES.items()},
+    "tree": IfPresent({"nodes": object}),
+}
+
+
+def check_fit(saved: Saved) -> None:
+    lengths: dict[str, int] = {}
+    check_form(saved, _FIT, "the fit", lengths)
+    rows, locations, settings = saved["rows"], saved["locations"], saved["settings"]
+    check_form(settings["layer"], dict.fromkeys(settings.get("layer_keys", ()), object), "'layer' of the fit", lengths)
+    Settings.of(criterion=settings["criterion"], estimator=settings["estimator"], **settings["layer"])
+    check_form(saved["choices"], _CHOICES[settings["estimator"]], "'choices' of the fit", lengths)
+    if len(rows["columns"]) + rows["intercept"] - (rows["constant"] is not None) != lengths["p"]:
+        raise ValueError("its columns are not those of its rows")
+    if (locations["index"] < 0).any() or len(locations["columns"] or range(lengths["D"])) != lengths["D"]:
+        raise ValueError("its locations do not match their labels")
+    if locations["embedding"] is not None:
+        check_embedding(locations["embedding"])
+        check_form(locations["embedding"].z, Numbers(Tensor, "N D"), "the embedding", lengths)
+    if saved["workflow"] is not None:
+        check_interval_options(**saved["workflow"]["intervals"])
+
+
+def check_embedding(embedding: Any) -> None:
+    check_form(embedding, Embedding, "the embedding", {})
+    is_of_graph = isinstance(embedding.info, dict) and {"objective", "at_radius_limit"} <= embedding.info.keys()
+    check_form(embedding.info, _INFO if is_of_graph else dict, "'info' of the embedding", {})
+    if is_of_graph:
+        with_caveats((), embedding.info.get("caveats", ()))

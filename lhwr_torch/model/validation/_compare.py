@@ -1,0 +1,62 @@
+"""``compare``: several geometries and OLS on the same folds."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ...design._locations import Locations
+from ...support._messages import collected_warnings, some, warn_once_each
+from ._cross_fit import Plan
+from ._folds import row_units
+from ._scores import Scores, loss_differences
+
+
+def compare(
+    X: Any,
+    y: Any,
+    z: Any,
+    *,
+    metrics: Sequence[str] = ("lorentz", "tangent", "poincare_euclidean"),
+    others: Mapping[str, tuple[Any, str]] | None = None,
+    folds: Any = "loo",
+    seed: int | None = 0,
+    groups: Any = None,
+    n_jobs: int | None = None,
+    **fit_options: Any,
+) -> pd.DataFrame:
+    """Out-of-fold errors of OLS, of each of ``metrics`` on ``z``, and of ``others``, ``{name: (locations, metric)}``.
+
+    The locations are held fixed; each fold selects its own bandwidth and its own tangent reference.
+    ``delta_rmse`` and ``delta_mae`` are a method's loss minus the first method's. Their 95% intervals resample
+    the nodes' paired errors without fitting again, so they are descriptive. A binary or count response adds
+    ``deviance`` and ``delta_deviance``, and its row ``ols`` is the global fit of its family.
+    """
+    methods = {metric: (z, metric) for metric in ([metrics] if isinstance(metrics, str) else metrics)}
+    if clash := [name for name in others or {} if name in methods or name == "ols"]:
+        raise ValueError(f"The name(s) {some(clash)} in others are taken. Choose other names.")
+    methods |= dict(others or {})
+    if not methods or "metric" in fit_options:
+        raise ValueError("Name the geometries to compare in metrics, or in others.")
+    rng = np.random.default_rng(seed)
+    reference, fold_seed, plans = fit_options.pop("reference", None), int(rng.integers(2**32)), {}
+    with collected_warnings() as warnings:
+        for name, (locations, metric) in methods.items():
+            options = fit_options | {"metric": metric, "reference": reference if metric == "tangent" else None}
+            plan = Plan.of(X, y, None, folds, groups, fold_seed, options)
+            where = Locations.of(locations, plan.rows.x.index, metric)
+            plan.settings.regression(plan.rows, where)  # refuses unfit locations before any fold has run
+            plans[name] = plan, where
+        results = {name: plan.run_on(where, n_jobs) for name, (plan, where) in plans.items()}
+    warn_once_each(warnings)
+
+    outcome, _, ols = next(iter(results.values())).internal
+    linears = {name: result.internal.linear for name, result in results.items()} | {"ols": ols}
+    table = pd.DataFrame([Scores.of(outcome, linear, ols) for linear in linears.values()])
+    table = table[["rmse", "mae", "r2"] if outcome.is_gaussian else ["rmse", "mae", "r2", "deviance"]]
+    table.index = pd.Index(list(linears), name="method")
+    sizes = pd.Series({name: result.bandwidths.mean() for name, result in results.items()})
+    table.insert(0, "mean_k" if plan.settings.adaptive else "mean_radius", sizes)
+    units = row_units(plan.rows.x.index, groups)
+    return table.assign(**loss_differences(outcome, list(linears.values()), units, rng))

@@ -1,0 +1,243 @@
+"""``cross_fit``: repeat the whole two-stage procedure without each fold, and estimate at that fold."""
+
+import copy
+from dataclasses import dataclass
+from typing import Annotated, Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from ...design._locations import Locations
+from ...design._response import doubts
+from ...design._row_numbers import warn_of_row_numbers
+from ...design._rows import Rows, aligned, is_labelled
+from ...design._settings import Settings, checked_input
+from ...design._tensors import warn_stabilised
+from ...geometry._checks import as_floating
+from ...glm._family import Family
+from ...glm._outcome import Outcome
+from ...inference._errors import Targets, check_interval_options
+from ...inference._input_checks import COPIES, without_tests
+from ...inference._result import Result
+from ...inference._table import interval_table
+from ...inference.summary._family_words import SEPARATED
+from ...inference.summary._text import FIXED_LOCATIONS, SUPERVISED, Summary
+from ...local._layer import warn_irregular
+from ...representation._embedding import Embedder
+from ...representation._feature_map import FeatureMap
+from ...support._ids import among, node_index
+from ...support._messages import check_choice, some, warn, warn_once_each, wrapped
+from ...support._parallel import parallel_map
+from ...support._progress import progress
+from ...support._tables import numeric_table, with_labels
+from .._estimators import fit_estimator
+from ._folds import Split, assign_folds, check_splits, row_units, split_rows
+from ._scores import Scores, scores_in_words
+
+
+class Baseline(NamedTuple):
+    """What comparisons need: the responses, and the out-of-fold ``x' beta`` of this fit and of the global one."""
+
+    outcome: Outcome
+    linear: Annotated[Tensor, "n"]
+    ols: Annotated[Tensor, "n"]
+
+
+class _Fold(NamedTuple):
+    held_out: np.ndarray
+    bandwidth: float
+    coef: np.ndarray
+    ols: np.ndarray
+    unplaced: np.ndarray
+    targets: Targets
+    has_no_noise: bool
+
+
+class CrossFit:
+    """What ``lh.cross_fit`` returns. Everything in it is out of fold, and indexed like ``X``."""
+
+    def __init__(self, rows: Rows, family: Family, labels: pd.Series, folds: list[_Fold]) -> None:
+        self._folds, self._order = folds, np.argsort(np.concatenate([fold.held_out for fold in folds]))
+        x, outcome = rows.x.to_numpy(), rows.outcome(family)
+        coef, unplaced = self._joined([f.coef for f in folds]), self._joined([f.unplaced for f in folds])
+        linear, ols = (x * coef).sum(1), self._joined([x[fold.held_out] @ fold.ols for fold in folds])
+        self.internal = Baseline(outcome, as_floating(linear), as_floating(ols))
+        self._classes = rows.design.classes
+        self.folds = labels
+        self.bandwidths = pd.Series([f.bandwidth for f in folds], labels.unique(), name="bandwidth").sort_index()
+        self.coef = pd.DataFrame(coef, rows.x.index, rows.x.columns)
+        self.predictions = pd.Series(outcome.mean(self.internal.linear).numpy(), rows.x.index, name="prediction")
+        self.scores = Scores.of(*self.internal, int(unplaced.sum()))
+
+    def __repr__(self) -> str:
+        fixed = "" if self._carries_error else ", locations treated as fixed"
+        return f"CrossFit({len(self._folds)} folds, {self.scores}{fixed})"
+
+    @property
+    def _carries_error(self) -> bool:
+        return all(fold.targets.carries_error for fold in self._folds)
+
+    def summary(self) -> Summary:
+        """The out-of-fold errors in words, and what the intervals leave out."""
+        scores = self.scores
+        errors = scores_in_words(scores, self.internal.outcome)
+        notes = [] if self._carries_error else [FIXED_LOCATIONS]
+        if self._classes is not None:
+            notes.append(f"{self._classes}.")
+        if scores.n_unplaced:
+            notes.append(f"{scores.n_unplaced} row(s) could not be placed. They got the global fit, and no intervals.")
+        return Summary(
+            "\n".join([f"Over {len(self._folds)} folds: {errors}", *(wrapped(note, "- ") for note in notes)])
+        )
+
+    def intervals(self, level: float = 0.95, method: str = "total", errors: str = "iid") -> pd.DataFrame:
+        """As ``Fit.intervals``. A held-out node also carries the error of its own placement.
+
+        ``attrs["note"]`` says if total intervals hold no representation error, as the embedder gave no covariance.
+        """
+        check_interval_options(level, method, errors)
+        folds = progress(self._folds, "Intervals", len(self._folds))
+        variances, df = zip(*(fold.targets.variances(method, errors) for fold in folds), strict=True)
+        joined = self._joined([part.swapaxes(0, 1) for part in variances])
+        joined[self._joined([fold.unplaced for fold in self._folds])] = np.nan
+        table = interval_table(self.coef, joined.swapaxes(0, 1), self._joined(list(df)), level)
+        if method == "total" and not self._carries_error:
+            table.attrs["note"] = " ".join([FIXED_LOCATIONS, *table.attrs.values()])
+        return without_tests(table) if any(fold.has_no_noise for fold in self._folds) else table
+
+    def _joined(self, parts: list[np.ndarray]) -> np.ndarray:
+        return np.concatenate(parts)[self._order]
+
+
+def cross_fit(
+    X: Any,
+    y: Any,
+    source: Any,
+    embedder: Embedder,
+    *,
+    folds: Any = 5,
+    groups: Any = None,
+    holdout: str = "nodes",
+    seed: int | None = 0,
+    n_jobs: int | None = None,
+    **fit_options: Any,
+) -> CrossFit:
+    """Out-of-fold predictions, coefficients and intervals for an embedder followed by ``fit``.
+
+    Each fold trains ``embedder`` on ``source`` and selects the bandwidth without the held-out nodes, then
+    places them. ``holdout="responses"`` keeps the graph whole and hides only the rows. ``folds`` is a count,
+    ``"loo"``, or a label for each row; the rows of a node, and of one of ``groups``, stay together.
+    No response may shape its own location, so a supervised embedder reads half of the training nodes'
+    rows, and the local fits use the other half.
+    """
+    check_choice("holdout", holdout, ("nodes", "responses"))
+    if not all(callable(getattr(embedder, name, None)) for name in ("fit", "place")) or isinstance(embedder, type):
+        raise TypeError(
+            f"embedder must have the methods fit and place, as LorentzEmbedder() does, not be {embedder!r}."
+        )
+    return Plan.of(X, y, embedder, folds, groups, seed, fit_options).run(source, holdout, n_jobs)
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Checked input and its folds, before any training. Without an embedder the locations are fixed."""
+
+    rows: Rows
+    settings: Settings
+    embedder: Embedder | None
+    labels: pd.Series
+    splits: list[Split]
+
+    @classmethod
+    def of(
+        cls, X: Any, y: Any, embedder: Any, folds: Any, groups: Any, seed: int | None, options: dict[str, Any]
+    ) -> "Plan":
+        (rows, settings), rng = checked_input(X, y, options), np.random.default_rng(seed)
+        labels = assign_folds(folds, rows.x.index, groups, rng)
+        splits = split_rows(labels, row_units(rows.x.index, groups), getattr(embedder, "supervised", False), rng)
+        check_splits(rows, settings, splits)
+        warn_once_each(doubts(rows.y, rows.offset, rows.weights, settings.family))
+        if getattr(embedder, "seed", 0) is None:
+            embedder = copy.copy(embedder)
+            embedder.seed = int(rng.integers(2**32))
+        return cls(rows, settings, embedder, labels, splits)
+
+    def run(self, source: Any, holdout: str, n_jobs: int | None) -> CrossFit:
+        embedder, index = self.embedder, self.rows.x.index
+        if isinstance(getattr(embedder, "base", embedder), FeatureMap):
+            source = _with_rows(with_labels(source), index)
+        if embedder is None or (holdout == "responses" and not getattr(embedder, "supervised", False)):
+            z = source if embedder is None else embedder.fit(source)
+            return self.run_on(Locations.of(z, index, self.settings.option("metric")), n_jobs)
+        return self.run_on(_Training(embedder, source, holdout == "nodes"), n_jobs)
+
+    def run_on(self, first_stage: "Locations | _Training", n_jobs: int | None) -> CrossFit:
+        if isinstance(first_stage, Locations):
+            warn_of_row_numbers(first_stage.embedding, self.rows.x)
+            if first_stage.listed("supervised_nodes").any():
+                warn(SUPERVISED)
+        jobs = [(self.rows, self.settings, split, first_stage) for split in self.splits]
+        folds = parallel_map(_run_fold, jobs, n_jobs, "Folds")
+        result = CrossFit(self.rows, self.settings.family, self.labels, folds)
+        warn_stabilised(torch.cat([fold.targets.estimates.stabilised for fold in folds]))
+        if result.scores.n_unplaced:
+            warn(
+                f"{result.scores.n_unplaced} held-out row(s) have no link to a training node, or no neighbour inside "
+                "the radius. They are predicted by the global fit, and have no intervals."
+            )
+        return result
+
+
+def _with_rows(features: Any, index: pd.Index) -> Any:
+    """Features without ids of their own, one for each row, are paired with the rows as ``y`` is."""
+    if len(features) != len(index) or (is_labelled(features) and not features.index.equals(pd.RangeIndex(len(index)))):
+        return features
+    return numeric_table(aligned(features, index, "source"), "the feature table").set_axis(index)
+
+
+class _Training(NamedTuple):
+    embedder: Any
+    source: Any
+    hides_nodes: bool
+
+    def locations(self, rows: Rows, split: Split) -> tuple[Locations, Locations]:
+        """Those of the rows that are fitted, and of those held out."""
+        ids, shown, embedder = node_index(rows.x.index), rows.subset(split.shown), copy.deepcopy(self.embedder)
+        hidden = ids[split.held_out].unique() if self.hides_nodes else ids[:0]
+        embedding = embedder.fit(
+            self.source, *((shown.x, shown.y) if len(split.shown) else ()), exclude=hidden.tolist()
+        )
+        if (kept := among(hidden, embedding.nodes)).any():
+            raise ValueError(
+                f"The embedder kept the held-out node(s) {some(hidden[kept])}, so their "
+                "links would leak into training. Its fit must leave out the nodes in exclude."
+            )
+        placed = embedder.place(embedding, self.source) if self.hides_nodes else embedding
+        warn_of_row_numbers(placed, rows.x)
+        return Locations.of(embedding, ids[split.fitted]), Locations.of(placed, ids[split.held_out])
+
+
+def _run_fold(rows: Rows, settings: Settings, split: Split, first_stage: Locations | _Training) -> _Fold:
+    if isinstance(first_stage, Locations):
+        known, held_out = first_stage.subset(split.fitted), first_stage.subset(split.held_out)
+        if settings.option("metric") == "precomputed":
+            known, held_out = known.with_distances_to(split.fitted), held_out.with_distances_to(split.fitted)
+    else:
+        known, held_out = first_stage.locations(rows, split)
+    if known.unlocated.any():
+        warn("In some folds, training rows belong to nodes without links, whose locations are arbitrary.")
+    training = rows.subset(split.fitted)
+    estimator = fit_estimator(training, known, settings)
+    result = Result(training, known, settings, estimator)
+    targets, ols = result.targets(held_out), result.global_fit.coefficients.numpy()
+    if result.global_fit.pull > 0:
+        warn(SEPARATED)
+    if result.has_copies:
+        warn(COPIES)
+    unplaced = targets.locations.unlocated | targets.estimates.no_neighbors.numpy()
+    singular = targets.estimates.undetermined[~unplaced]
+    warn_irregular(rows.x.columns, singular, targets.estimates.no_neighbors[~unplaced])
+    coef = np.where(unplaced[:, None], ols, targets.estimates.coef.numpy())
+    return _Fold(split.held_out, estimator.bandwidth, coef, ols, unplaced, targets, result.has_no_noise)

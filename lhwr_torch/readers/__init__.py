@@ -1,0 +1,1 @@
+"""From files and from other libraries' objects to tables and edge lists."""

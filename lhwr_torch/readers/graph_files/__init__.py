@@ -1,0 +1,1 @@
+"""Graph files. ``_edges.py`` chooses the reader."""

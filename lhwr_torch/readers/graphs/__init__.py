@@ -1,0 +1,1 @@
+"""Graphs in memory, of any library, as one edge list."""

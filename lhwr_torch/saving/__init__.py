@@ -1,1 +1,0 @@
-"""What a saved fit holds, in each version of the format."""

@@ -1,1 +1,0 @@
-"""Kernels, batched weighted least squares, the ``LHWR`` module and the bandwidth search."""

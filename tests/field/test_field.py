@@ -1,0 +1,312 @@
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from pandas.testing import assert_frame_equal
+from scipy.linalg import fractional_matrix_power
+from scipy.spatial.distance import cdist
+
+import lhwr_torch as lh
+from lhwr_torch.field import _fitted
+from lhwr_torch.field._prior import Prior
+from lhwr_torch.field.solvers import _layout
+from lhwr_torch.field.variances import _choosing
+from lhwr_torch.field.variances._unseen import Unseen
+from tests import examples, reference
+from tests.field.dense import dense_field
+
+PARTS = ([[0.5, 0.2], [0.3, 0.1], [0.2, 0.1]], [[0.4, 1.5], [0.2, 0.7], [0.3, 0.6]], [0.05, 0.03], 0.1)
+PRIOR = Prior(*(torch.tensor(part, dtype=torch.float64) for part in PARTS))
+NONE = Unseen(0 * PRIOR.node_variance, PRIOR.sigma2, 0 * PRIOR.node_variance)
+
+
+def in_charts(prior, count):
+    return prior._replace(variance=prior.variance[:count], decay=prior.decay[:count])
+
+
+@pytest.fixture
+def known_prior(monkeypatch):
+    monkeypatch.setattr(_fitted, "choose_prior", lambda rows, space, *_: (in_charts(PRIOR, space.rows.shape[1]), NONE))
+
+
+def repeated(count=25):
+    """One to five rows on a node, in no order."""
+    rng, z = np.random.default_rng(0), lh.simulate.uniform_ball(count, 2.0, seed=0)
+    nodes = rng.permutation(np.repeat(np.arange(count), 1 + np.arange(count) % 5))
+    x = np.column_stack([np.ones(len(nodes)), 3 + 2 * rng.standard_normal(len(nodes))])
+    return x, x[:, 1] * z[nodes, 1].numpy() + rng.standard_normal(len(nodes)), z, nodes
+
+
+def field_fit(x, y, z, nodes, covariance=None, **options):
+    embedding = lh.Embedding(z, range(len(z)), covariance=covariance)
+    return lh.fit(
+        pd.DataFrame({"a": x[:, 1]}, pd.Index(nodes, name="node")), y, embedding, estimator="field", **options
+    )
+
+
+def module_with(prior, **options):
+    field = lh.CoefficientField(2, **options)
+    for parameter, value in zip(field.parameters(), in_charts(prior, len(field.log_decay)), strict=True):
+        parameter.data = value.log()
+    return field
+
+
+def test_estimates_variances_and_statistics_equal_the_dense_law(known_prior):
+    x, y, z, nodes = repeated()
+    fit, dense = field_fit(x, y, z, nodes), dense_field(PRIOR, x, y, z[nodes].numpy(), nodes)
+    table, hat = fit.intervals(), np.einsum("np,npm->nm", x, dense.operator)
+    np.testing.assert_allclose(fit.coef, dense.coef, atol=1e-8)
+    np.testing.assert_allclose(table["se_response"] ** 2, dense.response, rtol=1e-7)
+    np.testing.assert_allclose(table["se_smoothing"] ** 2, dense.smoothing, rtol=1e-7)
+    np.testing.assert_allclose([fit.stats.tr_s, fit.stats.tr_sts], [hat.trace(), (hat**2).sum()])
+    np.testing.assert_allclose(fit.intervals(method="conditional")["se"], table["se_response"])
+
+
+def test_new_rows_get_the_dense_prediction_and_its_variance(known_prior):
+    (x, y, z, nodes), at = repeated(), lh.simulate.uniform_ball(4, 2.5, seed=1)
+    dense = dense_field(PRIOR, x, y, z[nodes].numpy(), nodes, at.numpy())
+    table = field_fit(x, y, z, nodes).prediction_intervals(pd.DataFrame({"a": np.zeros(4)}), at)
+    np.testing.assert_allclose(table["prediction"], dense.coef[:, 0], atol=1e-8)
+    np.testing.assert_allclose(table["se"] ** 2, 0.1 + (dense.response + dense.smoothing)[::2], rtol=1e-7)
+
+
+def test_left_out_errors_equal_kriging_without_the_node(known_prior):
+    x, y, z, nodes = repeated()
+    covariance, squares = dense_field(PRIOR, x, y, z[nodes].numpy(), nodes).covariance + 1e7 * x @ x.T, 0
+    for out in nodes == np.arange(25)[:, None]:
+        predicted = covariance[out][:, ~out] @ np.linalg.solve(covariance[~out][:, ~out], y[~out])
+        squares += ((y[out] - predicted) ** 2).sum()
+    assert field_fit(x, y, z, nodes).stats.cv == pytest.approx(squares, rel=1e-5)
+
+
+@pytest.mark.parametrize("errors", ["robust", "cluster"])
+def test_sandwich_errors_equal_the_dense_formula(known_prior, errors):
+    x, y, z, nodes = repeated()
+    if errors == "robust":
+        z, nodes = lh.simulate.uniform_ball(len(y), 2.0, seed=0), np.arange(len(y))
+    dense = dense_field(PRIOR, x, y, z[nodes].numpy(), nodes)
+    remainder, variance = np.eye(len(y)) - np.einsum("np,npm->nm", x, dense.operator), 0
+    for own in nodes == np.unique(nodes)[:, None]:
+        rescaled = fractional_matrix_power(remainder[own][:, own], -0.5).real @ (remainder @ y)[own]
+        variance += (dense.operator[:, :, own] @ rescaled).ravel() ** 2
+    table = field_fit(x, y, z, nodes).intervals(errors=errors)
+    np.testing.assert_allclose(table["se_response"] ** 2, variance, rtol=1e-6)
+    np.testing.assert_allclose(table["se_smoothing"] ** 2, dense.smoothing_of_fields, rtol=1e-6)
+
+
+def test_few_clusters_give_few_degrees_of_freedom(known_prior):
+    x, y, z, nodes = repeated(12)
+    dense = dense_field(PRIOR, x, y, z[nodes].numpy(), nodes)
+    products = dense.operator * (dense.operator @ dense.noise)
+    shares = products @ (nodes[:, None] == np.arange(12))
+    df = field_fit(x, y, z, nodes).internal.estimator.sampling_error(z[nodes], "total", "cluster").df
+    np.testing.assert_allclose(df, shares.sum(2) ** 2 / (shares**2).sum(2), rtol=1e-6)
+
+
+def test_one_repeated_id_does_not_turn_uneven_noise_into_variation():
+    rng, z = np.random.default_rng(0), lh.simulate.uniform_ball(200, 2.0, seed=0)
+    x = np.column_stack([np.ones(200), rng.standard_normal(200)])
+    y = x[:, 1] + np.sqrt(0.3 + x[:, 1] ** 2) * rng.standard_normal(200)
+    table = field_fit(x, y, z, np.arange(200).clip(1)).intervals(errors="robust")
+    assert table.xs("a", level="term")["se"].median() < 0.3
+
+
+def test_the_doubt_about_a_field_widens_intervals_where_the_coefficient_jumps():
+    rng, z = np.random.default_rng(0), lh.simulate.uniform_ball(400, 2.0, seed=0)
+    x, side = rng.standard_normal(400), z[:, 1].numpy()
+    fit = lh.fit(x, (side > 0) * x + 0.1 * rng.standard_normal(400), z, estimator="field")
+    estimator = fit.internal.estimator
+    added = estimator._doubt.covariance(estimator.fields.all_rows.rows)[:, 1, 1].numpy()
+    assert added[abs(side) < 0.2].mean() > 3 * added[abs(side) > 1].mean()
+    plain = fit.intervals().xs("x0", level="term")["se_smoothing"] ** 2 * x.var() - added
+    assert added.mean() / plain.mean() == pytest.approx(float(estimator.fields.unseen.doubt[1]), rel=0.2)
+
+
+def test_the_doubt_is_the_spread_of_the_estimated_variance():
+    z, rng = lh.simulate.uniform_ball(150, 3.0, seed=0), np.random.default_rng(0)
+    root = np.linalg.cholesky(np.cosh(reference.distances(z.numpy(), z.numpy())) ** -0.5)
+    tables = [
+        (rng.standard_normal(150), root @ rng.standard_normal(150) + 0.2 * rng.standard_normal(150)) for _ in range(25)
+    ]
+    found = [lh.fit(x, y, z, estimator="field").internal.estimator for x, y in tables]
+    near = torch.tensor([0.3, 0.6, 0.1], dtype=torch.float64)[:, None]  # the gaps of neighbours
+    sizes = [(each.prior.variance * -torch.expm1(-each.prior.decay * near))[:, 0].sum().log() for each in found]
+    assert np.mean([each.fields.unseen.doubt[0] for each in found]) == pytest.approx(np.std(sizes), rel=0.35)
+
+
+def test_the_module_equals_the_dense_law():
+    x, y, z, nodes = repeated()
+    dense, field = dense_field(PRIOR, x, y, z[nodes].numpy(), nodes), module_with(PRIOR)
+    np.testing.assert_allclose(field(x, y, z[nodes], nodes=nodes).detach(), dense.coef, atol=1e-8)
+    assert field.log_likelihood(x, y, z[nodes], nodes=nodes).item() == pytest.approx(dense.log_likelihood)
+
+
+@pytest.mark.slow
+def test_the_module_passes_gradcheck_in_parameters_and_inputs():
+    x, y, z = examples.tensors(8)
+    field = lh.CoefficientField(2)
+    names = [name for name, _ in field.named_parameters()]
+
+    def coefficients(slope, y, spatial, at, *parameters):
+        inputs = torch.stack([x[:, 0], slope], 1), y, lh.geometry.lift(spatial), lh.geometry.lift(at)
+        return torch.func.functional_call(field, dict(zip(names, parameters, strict=True)), inputs)
+
+    def log_likelihood(slope, y, spatial, *_):
+        return field.log_likelihood(torch.stack([x[:, 0], slope], 1), y, lh.geometry.lift(spatial))
+
+    inputs = [part.clone().requires_grad_() for part in (x[:, 1], y, z[:, 1:], z[:2, 1:])]
+    assert torch.autograd.gradcheck(coefficients, [*inputs, *field.parameters()])
+    assert torch.autograd.gradgradcheck(coefficients, [*inputs, *field.parameters()], fast_mode=True)
+    assert torch.autograd.gradcheck(log_likelihood, [*inputs[:3], *field.parameters()])
+
+
+@pytest.mark.parametrize("metric", ["lorentz", "tangent"])
+def test_the_representation_term_equals_finite_differences_of_the_module(known_prior, metric):
+    x, y, z, nodes = repeated(10)
+    z = lh.geometry.lift(6 * z[:, 1:])  # so far apart that the first chart draws them in
+    covariance = lh.LocationCovariance.from_draws(0.02 * np.random.default_rng(1).standard_normal((30, 10, 2)))
+    fit, field = field_fit(x, y, z, nodes, covariance, metric=metric), module_with(PRIOR, metric=metric)
+    field.per_unit.fill_(fit.internal.estimator.space.charts.per_unit)
+    jacobian = examples.finite_differences(lambda z: field(x, y, z[nodes], nodes=nodes).detach(), z)
+    expected = ((jacobian @ covariance.dense()) * jacobian).sum(2).flatten()
+    np.testing.assert_allclose(fit.intervals()["se_representation"] ** 2, expected, rtol=1e-5)
+
+
+def test_noise_is_still_found_where_every_node_is_far_from_all_others():
+    rng = np.random.default_rng(0)
+    cluster = rng.integers(30, size=400)
+    direction = rng.standard_normal((30, 8))[cluster] + 0.3 * rng.standard_normal((400, 8))
+    z = lh.geometry.lift(np.sinh(10) * direction / np.linalg.norm(direction, axis=1, keepdims=True))
+    x, intercept = rng.standard_normal(400), rng.standard_normal(30)[cluster]
+    fit = lh.fit(x, intercept + x + 0.5 * rng.standard_normal(400), z, estimator="field")
+    assert fit.stats.sigma2 > 0.12
+    table = fit.intervals().xs("Intercept", level="term")
+    assert ((table["lower"] < intercept) & (intercept < table["upper"])).mean() > 0.9
+
+
+def test_wild_errors_of_the_locations_are_cut_to_what_the_responses_allow():
+    X, y, z = examples.table(150)
+    wild = lh.LocationCovariance.from_blocks(1e6 * np.tile(np.eye(2), (150, 1, 1)))
+    fit = lh.fit(X - X.mean(), y, lh.Embedding(z, X.index, covariance=wild), estimator="field")
+    variances = (fit.intervals()["se_representation"] ** 2).groupby("term").mean()
+    assert 0.3 * fit.stats.sigma2 < variances["Intercept"] <= fit.stats.sigma2
+    assert 0 < variances["a"] < fit.stats.sigma2 / 2
+
+
+@pytest.mark.parametrize("shared", [False, True])
+def test_a_general_optimiser_cannot_improve_on_the_chosen_scales(shared):
+    x, y, z, nodes = repeated(40)
+    if not shared:
+        (x, y, z), nodes = (part.numpy() for part in examples.tensors(120)), np.arange(120)
+    inputs = tuple(map(torch.as_tensor, (x, y, z[nodes])))
+    field = lh.CoefficientField(2).fit(*inputs, nodes=nodes)
+    np.testing.assert_allclose(field(*inputs, nodes=nodes).detach(), field_fit(x, y, z, nodes).coef, atol=1e-7)
+    unit = float(np.linalg.lstsq(x, y)[1][0]) / len(y)
+    points = z[nodes].numpy() if torch.is_tensor(z) else z[nodes]
+    flat = reference.log_map(reference.centroid(points), points)
+    mean_gaps = [np.log(np.cosh(reference.distances(points, points))).mean(), (cdist(flat, flat) ** 2).mean()]
+    mean_gaps.append(2 * np.sqrt(1 + (flat**2).sum(1)).var())
+    optimizer = torch.optim.LBFGS(field.parameters(), max_iter=30, line_search_fn="strong_wolfe")
+
+    def loss():
+        optimizer.zero_grad()
+        sizes = -field.log_variance.exp() * torch.expm1(-field.log_decay.exp() * torch.tensor(mean_gaps)[:, None])
+        penalty = 3 * (sizes / unit).sqrt().sum() + (field.log_node_variance.exp() / unit).sqrt().sum()
+        value = penalty - field.log_sigma2 / 2 - field.log_likelihood(*inputs, nodes=nodes)
+        value.backward()
+        return value
+
+    chosen = optimizer.step(loss).item()
+    assert chosen < loss().item() + 0.3
+
+
+@pytest.mark.slow
+def test_each_term_finds_its_own_scale():
+    rng = np.random.default_rng(0)
+    z, X = rng.random((400, 2)), pd.DataFrame(rng.standard_normal((400, 3)), columns=["constant", "slow", "fast"])
+    truth = np.column_stack([np.ones(400), 2 * z[:, 0], np.sin(12 * z[:, 0]) * np.sin(12 * z[:, 1])])
+    y = (X * truth).sum(axis=1) + 0.3 * rng.standard_normal(400)
+    field, local = (lh.fit(X, y, z, metric="euclidean", estimator=name) for name in ("field", "local"))
+    errors = [((fit.coef[X.columns] - truth) ** 2).mean() ** 0.5 for fit in (field, local)]
+    assert (errors[0] < [0.3, 0.5, 0.8] * errors[1]).all()
+    assert field.coef["constant"].std() < 0.02
+    assert field.stats.sigma2 == pytest.approx(0.09, rel=0.25)
+
+
+@pytest.mark.slow
+def test_the_route_for_large_tables_stays_close_to_the_exact_one(known_prior, monkeypatch):
+    x, y, z, nodes = repeated(500)
+    covariance = lh.LocationCovariance.from_draws(0.1 * np.random.default_rng(1).standard_normal((8, 500, 2)))
+    exact = field_fit(x, y, z, nodes, covariance)
+    expected = [exact.intervals(errors=errors) for errors in ("iid", "cluster")]
+    for name, value in (("EXACT_UP_TO", 100), ("_BLOCK_ROWS", 60), ("_NEIGHBORHOOD_ROWS", 250)):
+        monkeypatch.setattr(_layout, name, value)
+    monkeypatch.setattr("lhwr_torch.geometry._neighbors.TREE_FROM", 100)
+    monkeypatch.setattr("lhwr_torch.field.solvers._features._LANDMARKS", 100)
+    large = field_fit(x, y, z, nodes, covariance)
+    assert len(large.internal.estimator.posterior.layout.blocks) > 10
+    for errors, wanted in zip(("iid", "cluster"), expected, strict=True):
+        table = large.intervals(errors=errors)
+        assert (((table["estimate"] - wanted["estimate"]) / wanted["se"]) ** 2).mean() ** 0.5 < 0.2
+        for part in ("se_response", "se_smoothing", "se_representation"):
+            assert ((table[part] / wanted[part] - 1) ** 2).mean() ** 0.5 < 0.1, part
+    assert large.stats.cv == pytest.approx(exact.stats.cv, rel=0.02)
+    assert "The table is large" in large.summary()
+
+
+def test_scales_from_samples_give_nearly_the_same_fit(monkeypatch):
+    exact = lh.fit(*examples.table(600), estimator="field")
+    monkeypatch.setattr(_layout, "EXACT_UP_TO", 100)
+    monkeypatch.setattr(_choosing, "FIELD_SAMPLE", 200)
+    assert lh.fit(*examples.table(600), estimator="field").stats.cv == pytest.approx(exact.stats.cv, rel=0.02)
+
+
+def test_units_order_and_isometries_change_nothing():
+    X, y, z = examples.table()
+    plain, order = lh.fit(X, y, z, estimator="field").intervals(), np.random.default_rng(0).permutation(80)
+    other = lh.fit(1e3 * X.iloc[order] + 7, 1e-4 * y[order] + 1, examples.moved_rigidly(z)[order], estimator="field")
+    columns = ["estimate", "se"]
+    expected = plain.xs("a", level="term")[columns]
+    assert_frame_equal(1e7 * other.intervals().xs("a", level="term")[columns].sort_index(), expected, rtol=1e-5)
+
+
+def test_precomputed_distances_give_the_fit_of_their_coordinates():
+    X, y, z = examples.table()
+    flat = z[:, 1:].numpy()
+    given = lh.fit(X, y, cdist(flat, flat), metric="precomputed", estimator="field")
+    assert_frame_equal(given.intervals(), lh.fit(X, y, flat, metric="euclidean", estimator="field").intervals())
+    np.testing.assert_allclose(given.predict(X[:5], cdist(flat[:5], flat)), given.fitted[:5])
+
+
+@pytest.mark.parametrize("metric", ["lorentz", "poincare_euclidean", "great_circle"])
+def test_a_saved_or_pickled_field_gives_the_same_results(metric, tmp_path):
+    X, y, z = examples.table()
+    z = 10 * z[:, 1:] if metric == "great_circle" else z
+    fit = lh.fit(X, y, z, estimator="field", metric=metric)
+    fit.save(tmp_path / "field.lhwr")
+    assert fit.stats.r2 > 0.8
+    for again in (lh.load(tmp_path / "field.lhwr"), pickle.loads(pickle.dumps(fit))):
+        assert_frame_equal(again.intervals(), fit.intervals())
+        assert again.summary() == fit.summary()
+
+
+def test_without_residuals_or_without_distances_the_field_is_ols():
+    X, y, z = examples.table(30)
+    np.testing.assert_allclose(lh.fit(X, 1 + 2 * X["a"], z, estimator="field").coef, np.tile([1, 2], (30, 1)))
+    at_one_place = lh.fit(X, y, z[:1].expand(30, 3), estimator="field")
+    np.testing.assert_allclose(at_one_place.coef, np.tile(np.polyfit(X["a"], y, 1)[::-1], (30, 1)))
+    assert at_one_place.predict(X[:0], z[:0]).empty
+
+
+def test_what_belongs_to_kernels_says_so():
+    X, y, z = examples.table(30)
+    for option in ({"k": 10}, {"k": [5, 9]}, {"radius": "auto"}, {"ridge": 1.0}, {"degree": 1}, {"kernel": "boxcar"}):
+        with pytest.raises(ValueError, match="belongs to the local estimator"):
+            lh.fit(X, y, z, estimator="field", **option)
+    fit = lh.fit(X, y, z, estimator="field")
+    assert (fit.k, fit.radius) == (None, None)
+    for member in ("profile", "local", "linearity", "f_tests", "moran", "lisa", "collinearity"):
+        with pytest.raises(ValueError, match="estimator='local'"):
+            getattr(fit, member)()
