@@ -9,9 +9,8 @@ if TYPE_CHECKING:
     from .local.errors._jacobians import coefficient_jacobian, representation_covariance, target_covariance
     from .local.errors._weighted_score import weighted_score
     from .model._fit import Fit
-    from .model._fitting import fit
+    from .model._fitting import fit, load
     from .model._formula_fit import fit_formula
-    from .model._loading import load
     from .model._regressor import LHWRegressor as LHWRegressor
     from .model.validation._compare import compare
     from .model.validation._cross_fit import cross_fit
@@ -52,7 +51,7 @@ _HOMES = {
     "Fit": ".model._fit",
     "fit": ".model._fitting",
     "fit_formula": ".model._formula_fit",
-    "load": ".model._loading",
+    "load": ".model._fitting",
     "write_report": ".report._page",
     "LocationCovariance": ".representation._covariance",
     "Embedder": ".representation._embedding",

@@ -23,15 +23,13 @@ from .simulate._points import radius_quantiles
 from .simulate._sampled_pairs import sample_pairs
 from .support._compiled import compiled, square
 from .support._derivatives import flat_gradient, jacobian, tall_jacobian
-from .support._frames import as_pandas
 from .support._ids import BLANKS, among, find_ids, id_key, natural_order, node_index
 from .support._messages import check_choice, check_count, collected_warnings, some, warn
 from .support._modes import differentiating, ordinary, wide, without_autocast
 from .support._notes import Caveat, Risk, caveat_records
-from .support._parallel import parallel_map
+from .support._parallel import over_ranges, parallel_map
 from .support._progress import progress
-from .support._tables import pick_columns
-from .support._threads import over_ranges
+from .support._tables import as_pandas, pick_columns
 from .support._untraced import untraced
 
 __all__ = [

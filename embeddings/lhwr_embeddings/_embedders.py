@@ -26,8 +26,8 @@ from ._info import with_aliases
 from ._labelling import labelled, lorentz_points, reordered, rescaled, unit_length
 from ._objectives import OBJECTIVES, choose_objective
 from .graphs._graph import Graph, read_graph, renumbered
+from .graphs._hierarchy import tree_shape
 from .graphs._namesakes import recognise
-from .graphs._shape import tree_shape
 from .shared._given_start import as_embedding, normal_start
 from .shared._layout import Anchors, Request
 from .shared._manifolds import Ball, Hyperboloid

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import networkx as nx
 import pandas as pd
 
-from ..model._loading import load
+from ..model._fitting import load
 from ..readers.graph_files._edges import read_edges
 from ..readers.graph_files._matrix_files import NUMBERING_NOTES, first_number
 from ..readers.graphs._edge_list import EdgeList

@@ -10,7 +10,7 @@ import numpy as np
 from numpy import ndarray
 
 from ..support._compiled import compiled, square
-from ..support._threads import over_ranges
+from ..support._parallel import over_ranges
 
 _LEAF = 16
 

@@ -12,7 +12,7 @@ from numpy import ndarray
 from torch import Tensor
 
 from ..support._compiled import compiled, square
-from ..support._threads import over_ranges
+from ..support._parallel import over_ranges
 from ._compiled_inverse import invert
 from ._family import LEAST_VARIANCE, MOST_LOG_MEAN
 from ._least_squares import singular_tolerance

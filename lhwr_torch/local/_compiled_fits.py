@@ -13,7 +13,7 @@ from torch import Tensor
 from ..glm._compiled_inverse import invert
 from ..glm._least_squares import singular_tolerance
 from ..support._compiled import compiled, square
-from ..support._threads import over_ranges
+from ..support._parallel import over_ranges
 from ._neighborhoods import Neighborhoods
 from ._regression import Regression
 

@@ -9,8 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
-from ..design._batches import row_numbers
-from ..design._tensors import outcome_of, warn_stabilised
+from ..design._tensors import outcome_of, row_numbers, warn_stabilised
 from ..geometry._checks import as_floating, check_points, inverse_length
 from ..geometry._metrics import METRICS
 from ..glm._family import as_family

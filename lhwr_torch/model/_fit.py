@@ -18,8 +18,8 @@ from ..local._estimator import LocalEstimator
 from ..local._layer import warn_irregular
 from ..local.bandwidth._candidates import Candidate
 from ..local.diagnostics._autocorrelation import Autocorrelation, Moran, autocorrelation
-from ..local.diagnostics._collinearity import collinearity
 from ..local.diagnostics._f_tests import f_tests
+from ..local.diagnostics._local_design import collinearity
 from ..local.diagnostics._null import why_not_gaussian
 from ..support._messages import warn
 from .saving._files import save_result

@@ -1,6 +1,8 @@
-"""``fit``: check the input, and fit the estimator."""
+"""``fit`` and ``load``."""
 
 from collections.abc import Sequence
+from os import PathLike
+from pathlib import Path
 from typing import Any
 
 from ..design._locations import Locations
@@ -11,9 +13,11 @@ from ..inference._input_checks import COPIES
 from ..inference._result import Result
 from ..inference.summary._family_words import family_warnings
 from ..inference.summary._text import SUPERVISED
+from ..representation._embedding import Embedding
 from ..support._messages import warn, warn_once_each
 from ._estimators import fit_estimator
 from ._fit import Fit
+from .saving._files import open_saved
 
 
 def fit(
@@ -73,3 +77,9 @@ def fit_checked(rows: Rows, z: Any, settings: Settings, n_jobs: int | None) -> F
     if result.has_copies:
         warn(COPIES)
     return Fit(result)
+
+
+def load(path: str | PathLike[str]) -> Fit | Embedding:
+    """Open what ``Fit.save`` or ``Embedding.save`` wrote, or the folder of ``lhwr fit``. No code is run."""
+    value = open_saved(Path(path)).value
+    return value if isinstance(value, Embedding) else Fit(value)

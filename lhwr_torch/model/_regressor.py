@@ -11,10 +11,9 @@ from torch import Tensor
 from ..design._response import Classes
 from ..geometry import from_poincare
 from ..representation._feature_map import FeatureMap
-from ..support._frames import as_pandas
 from ..support._ids import id_key, id_keys
 from ..support._messages import check_choice, some, warn
-from ..support._tables import matching_columns, numeric_table, pick_columns
+from ..support._tables import as_pandas, matching_columns, numeric_table, pick_columns
 from ._fitting import fit
 
 try:

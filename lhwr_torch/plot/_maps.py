@@ -14,8 +14,8 @@ from .. import geometry
 from ..model._fit import Fit
 from ..readers.graphs._sources import edge_list
 from ..representation._embedding import Embedding, node_positions
-from ..support._frames import as_pandas
 from ..support._messages import check_choice
+from ..support._tables import as_pandas
 from ._style import BLUE, GREY, ORANGE, SKY, VERMILION, axes, fitted_label, legend_below, literal, marker_area
 from ._trees import Dendrogram
 from ._views import View, points_of, row_positions

@@ -13,7 +13,7 @@ from scipy import sparse
 
 from ..geometry._tree import box_gap, build_tree, row_gap
 from ..support._compiled import compiled
-from ..support._threads import over_ranges
+from ..support._parallel import over_ranges
 
 _BAND, _POINTS_PER_RANGE = 1.5, 2048
 # A cell is opened while it would propose more pairs than this.

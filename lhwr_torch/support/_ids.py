@@ -15,8 +15,8 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
-from ._frames import as_pandas
 from ._messages import some
+from ._tables import as_pandas
 
 BLANKS = " \t\r\n\xa0\u200b\u2009\u202f\u3000"
 _LONGEST_NUMBER = 20  # digits of a 64-bit id

@@ -3,9 +3,17 @@
 A *field* is a torch function from one Lorentz point, ``[d+1]``, to a tensor. Its derivatives come from autograd.
 """
 
-from ._asymptotics import adaptive_variance, amse, bias, curvature_correction, neighbor_radius, optimal_radius, variance
+from ._asymptotics import (
+    adaptive_variance,
+    amse,
+    bias,
+    curvature_correction,
+    kernel_moments,
+    neighbor_radius,
+    optimal_radius,
+    variance,
+)
 from ._exact import conditional_moments, joint_law
-from ._kernel_moments import kernel_moments
 from ._space import ball_volume, differential, laplace_beltrami, tangent_distortion
 
 __all__ = [

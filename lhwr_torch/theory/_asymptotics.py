@@ -1,16 +1,19 @@
-"""The leading terms of the local constant estimator's bias and variance at an interior target."""
+"""A kernel's moments, and the leading terms of the local constant fit's bias and variance at an interior target."""
 
 import math
-from typing import Annotated
+from collections.abc import Callable
+from typing import Annotated, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..geometry._checks import as_floating, inverse_length
+from ..local._kernels import as_kernel
 from ..support._messages import check_count
 from ..support._modes import wide, without_autocast
-from ._kernel_moments import KernelLike, kernel_moments
 from ._space import Field, differential, laplace_beltrami, unit_ball_volume, value_at
+
+KernelLike = str | Callable[[Tensor], Tensor]
 
 
 @without_autocast()
@@ -122,3 +125,34 @@ def _square(values: Tensor, name: str, size: int | None = None) -> Annotated[Ten
     if matrix.shape != (size or len(matrix),) * 2:
         raise ValueError(f"{name} needs the shape [p, p], a row for each term, but it has {list(matrix.shape)}.")
     return matrix
+
+
+class Moments(NamedTuple):
+    mu0: float
+    mu2: float
+    nu0: float
+    nu2: float
+
+
+def kernel_moments(kernel: KernelLike = "bisquare", dim: int = 2) -> Moments:
+    """``mu0, mu2`` integrate ``K`` and ``u1^2 K``; ``nu0, nu2`` do the same for ``K^2``.
+
+    >>> [round(math.pi / moment, 6) for moment in kernel_moments("bisquare", dim=2)]
+    [3.0, 24.0, 5.0, 60.0]
+    """
+    from scipy.integrate import quad
+
+    shape, sphere = as_kernel(kernel), dim * unit_ball_volume(dim)
+
+    def moment(power: int, order: int) -> float:
+        def shell(r: float) -> float:
+            weight = shape.of_power(torch.tensor([r**shape.power], dtype=torch.float64))
+            return float(weight[0]) ** power * r ** (dim - 1 + order)
+
+        parts = [quad(shell, *ends, epsabs=1e-13, epsrel=1e-11, full_output=True) for ends in ((0, 1), (1, math.inf))]
+        value = sum(part[0] for part in parts)
+        if not sum(part[1] for part in parts) < 1e-6 * value or any(part[0] < 0 for part in parts):
+            raise ValueError(f"The kernel's moments are not finite in {dim} dimensions. Use one that decays faster.")
+        return sphere * value / (dim if order else 1)
+
+    return Moments(moment(1, 0), moment(1, 2), moment(2, 0), moment(2, 2))

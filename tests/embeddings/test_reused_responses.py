@@ -5,7 +5,7 @@ import torch
 import lhwr_torch as lh
 from experiments.reused_responses import counted_once, variances
 from lhwr_embeddings import LorentzEmbedder, SupervisedEmbedder
-from lhwr_embeddings.supervised._linear_start import linear_start
+from lhwr_embeddings.supervised._training import linear_start
 from lhwr_torch.field import _fitted
 from tests import examples
 from tests.field.test_field import NONE, PRIOR, module_with

@@ -7,7 +7,7 @@ import pytest
 
 from lhwr_embeddings import read_tree
 from lhwr_embeddings.graphs._graph import read_graph
-from lhwr_embeddings.graphs._shape import tree_shape
+from lhwr_embeddings.graphs._hierarchy import tree_shape
 
 PLAIN = "((A_a:1,B:2):3,C:4,D:0);"
 PATHS = {("A_a", "B"): 3, ("A_a", "C"): 8, ("B", "D"): 5, ("C", "D"): 4}

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 import lhwr_torch as lh
 from lhwr_embeddings import LorentzEmbedder, read_tree
 from lhwr_embeddings.graphs._graph import read_graph
-from lhwr_embeddings.graphs._shape import tree_shape
+from lhwr_embeddings.graphs._hierarchy import tree_shape
 from lhwr_torch.plot._trees import Dendrogram
 
 

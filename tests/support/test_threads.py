@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import lhwr_torch as lh
-from lhwr_torch.support._threads import over_ranges
+from lhwr_torch.support._parallel import over_ranges
 
 
 @pytest.fixture

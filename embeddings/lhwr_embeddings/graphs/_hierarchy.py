@@ -1,6 +1,6 @@
-"""Recognise a hierarchy, and find each node's ancestors."""
+"""Recognise a hierarchy, find each node's ancestors, and keep its shape for drawing."""
 
-from typing import Annotated, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 from numpy import ndarray
@@ -105,3 +105,27 @@ def deepest(links: Annotated[sparse.csr_array, "m n"], depth: Annotated[ndarray,
     linked = np.diff(links.indptr) > 0
     result[linked] = links.indices[order[links.indptr[1:][linked] - 1]]
     return result
+
+
+def tree_shape(graph: Graph) -> dict[str, Any] | None:
+    """The ``nodes``, each one's ``parent`` among them or -1, and its branch's ``length`` if the source gave any.
+
+    None unless the graph is a forest, or the transitive closure of one.
+    """
+    upward = upward_arcs(graph)
+    if upward is None:
+        return None
+    arcs = upward.arcs
+    if np.diff(arcs.indptr).max() <= 1:
+        parent = deepest(arcs, np.zeros(len(graph.nodes)))
+    else:
+        arcs = closure(arcs)
+        ancestors = np.diff(arcs.indptr)
+        parent = deepest(arcs, ancestors)
+        if (ancestors != ancestors[parent] + 1)[parent >= 0].any():
+            return None
+    length = None
+    if graph.lengths is not None and (graph.dated or graph.weighted):
+        lengths = graph.lengths.maximum(graph.lengths.T).tocsr()
+        length = np.where(parent >= 0, lengths[np.arange(len(parent)), parent], 0).tolist()
+    return {"nodes": graph.nodes.tolist(), "parent": parent.tolist(), "length": length}

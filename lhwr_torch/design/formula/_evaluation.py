@@ -9,9 +9,8 @@ import numpy as np
 import pandas as pd
 
 from ...support._messages import some, suggestion
-from ._functions import CATEGORIES, ELEMENTWISE, arguments, function_of, options
+from ._functions import CATEGORIES, ELEMENTWISE, STATEFUL, arguments, function_of, options, transform
 from ._rows import refuse_values
-from ._transforms import STATEFUL, transform
 
 # Numbers are arrays with no axis (a constant), with rows, or with rows and columns (from poly).
 Value: TypeAlias = np.ndarray | pd.Categorical | str

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from ...readers.tables._numbers import is_missing, number, resembles_number
-from ...support._frames import as_pandas
 from ...support._ids import id_key
 from ...support._messages import some, suggestion
+from ...support._tables import as_pandas
 
 
 def raw_table(table: Any, id: Any, required: bool = True) -> pd.DataFrame:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ...geometry._metrics import Metric, Tangent
-from ...support._reverse_mode import column_gradients
+from ...support._derivatives import column_gradients
 from ..kernels._charts import Charts
 
 

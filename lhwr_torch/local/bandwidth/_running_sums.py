@@ -15,7 +15,7 @@ from numpy import ndarray
 
 from ...glm._least_squares import singular_tolerance
 from ...support._compiled import compiled, square
-from ...support._threads import over_ranges
+from ...support._parallel import over_ranges
 from .._kernels import tie_tolerance
 from .._neighborhoods import Neighborhoods
 from .._regression import Regression

@@ -5,8 +5,7 @@ from typing import Annotated, Any
 import torch
 from torch import Tensor
 
-from ...design._batches import refuse_numeric_mask
-from ...design._tensors import outcome_of
+from ...design._tensors import outcome_of, refuse_numeric_mask
 from ...geometry._checks import as_floating
 from ...representation._covariance import LocationCovariance, check_covariances, factored
 from ...support._modes import differentiating, ordinary, wide

@@ -13,9 +13,9 @@ from ...glm._least_squares import constant_column
 from ...glm._outcome import Outcome
 from ...inference._saturation import LINEAR_DISTANCE, damping
 from ...representation._factored import FactoredCovariance, push
+from ...support._derivatives import column_gradients
 from ...support._modes import differentiating, ordinary, wide
 from ...support._progress import progress
-from ...support._reverse_mode import column_gradients
 from .._neighborhoods import Neighborhoods
 from .._smoother import Smoother, in_target_order
 

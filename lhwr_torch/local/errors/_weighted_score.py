@@ -9,8 +9,8 @@ from ...design._tensors import outcome_of
 from ...geometry._series import root
 from ...glm._least_squares import constant_column
 from ...glm._scoring import Problem, linearised
+from ...support._derivatives import derivative
 from ...support._modes import differentiating, wide
-from ...support._reverse_mode import derivative
 from .._layer import LHWR, bind
 from .._neighborhoods import Neighborhoods
 from .._smoother import in_target_order

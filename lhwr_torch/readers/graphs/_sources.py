@@ -9,8 +9,8 @@ import pandas as pd
 from scipy import sparse
 from torch import Tensor
 
-from ...support._frames import as_pandas
 from ...support._ids import among, id_keys
+from ...support._tables import as_pandas
 from ._arrays import from_array, from_edge_index, from_items, from_tensor
 from ._columns import named_ends
 from ._edge_list import EdgeList, Origin

@@ -8,7 +8,7 @@ import pytest
 
 import lhwr_torch as lh
 from lhwr_torch.readers.graphs._sources import edge_list
-from lhwr_torch.support._frames import as_pandas
+from lhwr_torch.support._tables import as_pandas
 
 N = 30
 X, Y, *Z = np.random.default_rng(0).normal(size=(4, N)).round(2)
