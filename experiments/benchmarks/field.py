@@ -7,6 +7,7 @@ import numpy as np
 
 import lhwr_torch as lh
 from experiments.benchmarks.measuring import isolated, timed
+from lhwr_torch.field.solvers._layout import Approximation
 
 
 def three_scales(side: int, seed: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
@@ -62,7 +63,7 @@ def against_exact(quick: bool) -> dict[str, Any]:
     x, y, z, _ = two_scales(n + n // 2)
     runs = []
     for exact_up_to in (n - 1, n):
-        with patch("lhwr_torch.field.solvers._layout.EXACT_UP_TO", exact_up_to):
+        with patch("lhwr_torch.field.solvers._layout.APPROXIMATION", Approximation(exact_up_to)):
             fit = lh.fit(x[:n], y[:n], z[:n], estimator="field")
             runs.append((((fit.predict(x[n:], z[n:]) - y[n:]) ** 2).mean() ** 0.5, fit.intervals()["se"]))
     (rmse, se), (exact_rmse, exact_se) = runs

@@ -9,9 +9,9 @@ import pandas as pd
 
 from .. import __version__
 from ..design._rows import Rows
-from ..design._settings import checked_input
 from ..inference._groups import group_codes, group_sizes, reference_position
 from ..inference.summary._text import answer_text, coefficient_spread, details_text
+from ..model._estimators import checked_input
 from ..model._fit import Fit
 from ..model._fitting import fit
 from ..model.saving._files import MODEL_FILE, save_result
@@ -187,7 +187,8 @@ def _summary(analysis: Analysis) -> dict[str, Any]:
         "settings": {
             "estimator": result.settings.estimator,
             "criterion": result.settings.criterion,
-            **result.settings.layer,
+            **{name: getattr(result.settings, name) for name in ("kernel", "metric", "degree", "ridge", "curvature")},
+            "family": result.settings.family.name,
             **recipe.row_values,
             **analysis.interval_options,
             "seed": recipe.embedder_options["seed"],

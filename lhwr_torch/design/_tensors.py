@@ -8,14 +8,50 @@ import torch
 from torch import Tensor
 
 from ..geometry._checks import as_floating
+from ..geometry._metrics import METRICS, Metric
 from ..glm._family import Family, as_family
 from ..glm._outcome import Outcome
 from ..glm._scoring import anchored
-from ..support._messages import warn
 from ..support._modes import ordinary
 from ..support._untraced import untraced
 
 _FINITE_DIFFERENCE = 1e-5  # by so much a check of the derivatives may push a value out of its range
+
+
+def checked_tensors(
+    x: Any,
+    y: Any,
+    z: Any,
+    at: Any,
+    metric_name: str,
+    curvature: Annotated[Tensor, ""],
+    reference: Tensor | None = None,
+    is_learned: bool = False,
+) -> tuple[Metric, Tensor, Tensor, Tensor, Tensor]:
+    """The metric on these rows, and ``x, y, z, at`` in one dtype. The targets ``at`` default to the rows."""
+    x, y, z = map(as_tensor, (x, y, z))
+    y = y[:, 0] if y.ndim == 2 and y.shape[1] == 1 else y
+    if x.ndim != 2 or y.ndim != 1 or z.ndim != 2 or not len(x) == len(y) == len(z) > 0:
+        raise ValueError(
+            "x, y and z need the shapes [n, p], [n] and [n, d+1] with n > 0, but they have "
+            f"{tuple(x.shape)}, {tuple(y.shape)} and {tuple(z.shape)}."
+        )
+    dtype = torch.promote_types(torch.promote_types(x.dtype, y.dtype), as_floating(z).dtype)
+    x, y = x.to(dtype), y.to(dtype)
+    untraced(_check_finite, x, y)
+    metric = METRICS[metric_name](curvature.to(z.device, dtype), reference)
+    # A learned curvature has left the sheet that z was made for.
+    z = metric.check(z, "z", is_learned).to(dtype)
+    at = z if at is None else as_tensor(at).to(z.device)
+    for name, points, rank in (("at", at, 2), ("reference", reference, 1)):
+        if points is not None and (points.ndim != rank or points.shape[-1] != z.shape[1]):
+            raise ValueError(
+                f"{name} needs {rank} dimension(s) and {z.shape[1]} coordinates like z, "
+                f"but it has shape {tuple(points.shape)}."
+            )
+    if at is not z:
+        at = metric.check(at, "at", is_learned).to(dtype)
+    return metric.centered_on(z), x, y, z, at
 
 
 def outcome_of(
@@ -61,23 +97,6 @@ def _check_ranges(family: Family, y: Annotated[Tensor, "n"], weights: Annotated[
     return ()
 
 
-def stabilised_in_words(count: int, total: int) -> str:
-    return (
-        f"{count} of {total} local fits have no stable maximum of the likelihood: their neighbours' responses are "
-        "nearly all alike, or a predictor separates them. A weak penalty draws these fits toward the global one, so "
-        "their coefficients are finite but say little."
-    )
-
-
-WIDEN = "Widen the neighbourhoods, or use the field estimator."
-
-
-def warn_stabilised(stabilised: Annotated[Tensor, "m"]) -> tuple[Tensor, ...]:
-    if stabilised.any():
-        warn(f"{stabilised_in_words(int(stabilised.sum()), len(stabilised))} {WIDEN}")
-    return ()
-
-
 def row_numbers(rows: Any, n: int, device: torch.device) -> Annotated[Tensor, "m"]:
     """From numbers, a mask or a slice, as they would index a tensor of ``n`` rows."""
     if isinstance(rows, slice):
@@ -111,3 +130,16 @@ def refuse_numeric_mask(numbers: Tensor, n: int, name: str, remedy: str) -> None
             f"{name} holds {n} values that are all 0 or 1, which would name only the first two positions. "
             f"If it is a mask, pass {remedy}."
         )
+
+
+def as_tensor(values: Any) -> Tensor:
+    """A tensor keeps its dtype, by which its points are checked. Anything else becomes float64."""
+    return ordinary(values) if isinstance(values, Tensor) else as_floating(values)
+
+
+def _check_finite(x: Tensor, y: Tensor) -> tuple[Tensor, ...]:
+    for name, values in (("x", x), ("y", y[:, None])):
+        if not values.isfinite().all():
+            row, column = (~values.isfinite()).nonzero()[0].tolist()
+            raise ValueError(f"{name} is not finite in column {column}, row {row}. Drop or fill that row.")
+    return ()

@@ -2,76 +2,96 @@
 
 from dataclasses import replace
 from functools import cached_property
-from typing import Annotated, Any
+from typing import Annotated, Any, Self
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
+from ..design._data import Data
 from ..design._locations import Locations
-from ..design._rows import Rows
+from ..design._rows import Rows, check_rank
 from ..design._settings import Settings
-from ..geometry._metrics import Lorentz
-from ..inference._estimator import SamplingError
+from ..geometry._metrics import Lorentz, check_oriented
+from ..inference._calibration import Calibration, Estimates
+from ..inference._estimator import SamplingError, SumError
 from ..inference._saturation import independent_probes
-from ..local._calibration import Calibration
-from ..local._regression import Estimates
-from ..local.errors._motion import check_oriented
 from ..representation._factored import FactoredCovariance
+from ..support._messages import printable
 from ..support._modes import differentiating, ordinary, without_autocast
 from ._fitted import FittedPrior
 from ._notes import field_notes, unsettled_notes
 from ._prior import Prior
-from .errors._bias import SumError
 from .errors._doubt import Doubt
 from .errors._errors import Noise, model_errors
 from .errors._gradient import site_gradient
+from .errors._group_effects import allowing_for_groups
 from .errors._motion import estimate_changes
 from .errors._moves import Moves
 from .errors._sums import field_sum_error
 from .kernels._charts import Charts
 from .solvers._condensed import times
+from .solvers._layout import Approximation
 from .variances._choosing import field_effort
 from .variances._even_rows import EvenRows
 from .variances._linearising import fit_fields, lag
 from .variances._rebalancing import Shift
 from .variances._unseen import Unseen
 from .variation._extent import Extent, extent
+from .variation._table import variation
 
 # A root of the locations' covariance with more cells than this gives way to random draws.
 _MOST_ROOT_CELLS, _DRAWS = 50_000_000, 256
+_KERNEL_OPTIONS = ("criterion", "kernel", "degree", "ridge")
 
 
 class FieldEstimator:
     bandwidth = float("nan")
-    has_fields = True
+    name = "field"
 
     @without_autocast()
     def __init__(
         self, rows: Rows, locations: Locations, settings: Settings, saved: dict[str, Any] | None = None
     ) -> None:
         """Without ``saved`` choices, the prior and the first chart's unit are chosen from the rows."""
-        bound = settings.regression(rows, locations)
-        self.locations, self.settings, self.metric = locations, settings, bound.smoother.metric
+        bound, self._rows = Data.of(rows, locations, settings), rows
+        self.locations, self.settings, self.metric = locations, settings, bound.metric
         self.x, self.outcome = bound.x, bound.outcome
         self._counted = self.outcome.counted  # the rows that centre and scale the terms and the charts
-        if saved is not None and not saved.get("counted_only"):  # older files took those without weight too
-            self._counted = torch.ones_like(self._counted)
-        if settings.option("reference") is None:
-            self.metric = replace(self.metric, reference=None).centered_on(bound.z[self._counted])
-        per_unit = None if saved is None else saved["per_unit"]
-        charts = Charts.of(
-            self.metric, bound.z, self._counted, curved=isinstance(self.metric, Lorentz), per_unit=per_unit
-        )
         if saved is None:
+            if settings.reference is None:
+                self.metric = replace(self.metric, reference=None).centered_on(bound.z[self._counted])
+            charts = Charts.of(self.metric, bound.z, self._counted, curved=isinstance(self.metric, Lorentz))
             self.fields = fit_fields(bound, charts, field_effort())
         else:
-            even = EvenRows.of(bound, saved["around"])
-            self.fields = FittedPrior.of(bound, even, charts, field_effort(), self._counted, _restored(saved))
+            even, charts = EvenRows.of(bound, saved["around"]), Charts.restored(self.metric, saved["charts"])
+            stated = saved["basis"], Approximation(**saved["approximation"])
+            self.fields = FittedPrior.of(bound, even, charts, field_effort(), chosen=_restored(saved), stated=stated)
         self.basis, self.rows, self.space = self.fields.basis, self.fields.rows, self.fields.space
         self.prior = self.fields.prior
         self.posterior = self.fields.posterior
         self._shift = Shift.of(self.x, self.outcome, self.fields)
+
+    @classmethod
+    def check(cls, rows: Rows, settings: Settings) -> None:
+        plain = Settings()
+        given = {"k": settings.adaptive and settings.candidates is not None, "radius": not settings.adaptive}
+        given |= {name: getattr(settings, name) != getattr(plain, name) for name in _KERNEL_OPTIONS}
+        for name in (name for name, is_given in given.items() if is_given):
+            raise ValueError(
+                f"{name} belongs to the local estimator, but estimator='field' finds its own scales. "
+                f"Leave out {name}, or pass estimator='local'."
+            )
+        check_rank(rows.counted_x, takes_ridge=False)
+
+    @classmethod
+    def fitted(cls, rows: Rows, locations: Locations, settings: Settings, n_jobs: int | None) -> Self:
+        return cls(rows, locations, settings)
+
+    @classmethod
+    def restored(cls, rows: Rows, locations: Locations, settings: Settings, saved: dict[str, Any]) -> Self:
+        return cls(rows, locations, settings, saved)
 
     def choices(self) -> dict[str, Any]:
         return {
@@ -81,10 +101,11 @@ class FieldEstimator:
             "unseen_variance": self.fields.unseen.variance.tolist(),
             "unseen_decay": float(self.fields.unseen.decay),
             "doubt": self.fields.unseen.doubt.tolist(),
-            "per_unit": self.space.charts.per_unit,
+            "basis": self.basis,
+            "charts": self.space.charts.saved(),
+            "approximation": self.fields.approximation._asdict(),
             "sigma2": float(self.prior.sigma2),
             "around": self.fields.even.around,
-            **({} if self._counted.all() else {"counted_only": True}),
         }
 
     @property
@@ -109,12 +130,12 @@ class FieldEstimator:
         seen = self.calibration.estimates.coef.std(0, correction=0) * (found.sd > 0)
         return found._replace(sd=found.sd.maximum(seen))
 
-    def estimates(self, at: Annotated[Tensor, "m D"]) -> Estimates:
-        sites, position = self._distinct_sites(at)
+    def estimates(self, targets: Locations) -> Estimates:
+        sites, position = self._distinct_sites(targets.z)
         return Estimates.regular((self.posterior.mean(sites) @ self.basis.mT)[position] + self._shift.coefficients)
 
-    def sampling_error(self, at: Annotated[Tensor, "m D"], method: str, errors: str) -> SamplingError:
-        sites, position = self._distinct_sites(at)
+    def sampling_error(self, targets: Locations, method: str, errors: str) -> SamplingError:
+        sites, position = self._distinct_sites(targets.z)
         node_variance = self._smoothing_node_variance(method, errors)
         response, smoothing, df = model_errors(
             self.posterior, sites, Noise(self.fields, errors), node_variance, self.basis
@@ -153,6 +174,40 @@ class FieldEstimator:
         by_node = weights.new_zeros(len(weights), len(changes)).index_add_(1, position, weights)
         summed = torch.einsum("gn,npb->gpb", by_node, changes) * self._credible_share.sqrt()[:, None]
         return error._replace(representation=(self.basis @ summed).square().sum(2))
+
+    def allowing_for_groups(
+        self, error: SumError, weights: Annotated[Tensor, "G n"], codes: Annotated[np.ndarray, "n"], errors: str
+    ) -> SumError:
+        return allowing_for_groups(self.fields, error, weights, codes)
+
+    def plain_variances(self, estimates: Estimates) -> None:
+        return None
+
+    def prediction_share(self, errors: str) -> float:
+        """The responses have bounded the representation part already."""
+        return 1.0
+
+    def variation(self, seed: int) -> pd.DataFrame:
+        return variation(self._rows, self.fields, seed)
+
+    @property
+    def found_no_variation(self) -> bool:
+        return not self.prior.fields()
+
+    def scales_in_words(self) -> dict[str, str]:
+        words = {}
+        for term, sd, alike, node_sd in zip(
+            self._rows.x.columns, *(part.tolist() for part in self.extent), strict=True
+        ):
+            text = "no variation found"
+            if sd > 0:
+                count = max(1, round(alike * len(self.x)))
+                share = "under 1%" if alike < 0.01 else f"{alike:.0%}"
+                text = f"sd {sd:.3g}; similar over about {count} row(s) ({share})"
+            if node_sd > 0:
+                text += f"; unrelated to the locations, sd {node_sd:.3g} between nodes (or uneven noise)"
+            words[printable(str(term))] = text
+        return words
 
     def _smoothing_node_variance(self, method: str, errors: str) -> Annotated[Tensor, "p"]:
         """Errors of the locations look like node effects to the likelihood, and must not be counted twice."""
@@ -205,10 +260,10 @@ class FieldEstimator:
         moves, nodes = self._moves(points, index, independent_probes(ordinary(steps))), index[self.rows.source]
         return moves.pulled_back(site_gradient(self.fields, weights, self.basis[term], moves.of(nodes)), nodes)
 
-    def apply(self, responses: Annotated[Tensor, "n B"], at: Annotated[Tensor, "m D"]) -> Annotated[Tensor, "m p B"]:
+    def apply(self, responses: Annotated[Tensor, "n B"], targets: Locations) -> Annotated[Tensor, "m p B"]:
         even = self.fields.even
         scaled = responses * (self.outcome.weighted(even.inverse_scales) / even.mean_precision)[:, None]
-        return self.basis @ self.posterior.apply(times(self.rows.turn, scaled), self.space.charts.sites(at))
+        return self.basis @ self.posterior.apply(times(self.rows.turn, scaled), self.space.charts.sites(targets.z))
 
     @differentiating()
     def _changes(
@@ -227,7 +282,7 @@ class FieldEstimator:
         self, points: Annotated[Tensor, "N D"], training: Annotated[Tensor, "n"], errors: Annotated[Tensor, "N d B"]
     ) -> Moves:
         check_oriented(self.metric)
-        follows_rows = isinstance(self.metric, Lorentz) or self.settings.option("reference") is None
+        follows_rows = isinstance(self.metric, Lorentz) or self.settings.reference is None
         return Moves(self.space.charts, self.metric, points, errors, training[self._counted] if follows_rows else None)
 
     @property
@@ -244,13 +299,13 @@ class FieldEstimator:
         return variance
 
     def in_words(self) -> dict[str, str]:
-        return {"Estimator": f"field, {self.settings.option('metric')} metric, scales by restricted likelihood"}
+        return {"Estimator": f"field, {self.settings.metric} metric, scales by restricted likelihood"}
 
     def notes(self) -> list[str]:
         covariance = self.locations.covariance
         draws = _DRAWS if covariance is not None and _needs_draws(covariance.internal) else None
         hat_share = self.calibration.stats.tr_s / self.outcome.count
-        notes = field_notes(len(self.rows.y), hat_share, self.locations.shares_nodes, draws)
+        notes = field_notes(len(self.posterior.layout.blocks) == 1, hat_share, self.locations.shares_nodes, draws)
         return notes if self.outcome.is_gaussian else [*notes, *unsettled_notes(lag(self.x, self.fields))]
 
     def _distinct_sites(

@@ -6,15 +6,17 @@ from typing import Annotated
 
 from torch import Tensor
 
+from ..design._data import Data
 from ..glm._least_squares import global_least_squares
 from ..inference._saturation import hidden_in_noise
-from ..local._regression import Regression
 from ._basis import standardising_basis
 from ._prior import Prior
 from .errors._random_fields import Field, RandomFields
 from .kernels._charts import FLAT, GEODESIC, Charts
 from .kernels._space import FieldSpace
+from .solvers import _layout
 from .solvers._condensed import Condensed
+from .solvers._layout import Approximation
 from .solvers._posterior import Posterior
 from .solvers._residuals import Residuals
 from .variances._choosing import Effort, choose_prior
@@ -38,28 +40,31 @@ class FittedPrior:
     prior: Prior
     unseen: Unseen
     effort: Effort
+    approximation: Approximation
 
     @classmethod
     def of(
         cls,
-        table: Regression,
+        table: Data,
         even: EvenRows,
         charts: Charts,
         effort: Effort,
         counted: Annotated[Tensor, "n"] | slice = slice(None),
         chosen: tuple[Prior, Unseen] | None = None,
         earlier: Prior | None = None,
+        stated: tuple[Tensor, Approximation] | None = None,
     ) -> "FittedPrior":
         """Unless it is ``chosen`` already, the prior is searched for, perhaps from an ``earlier`` one.
 
-        The terms are standardised over the ``counted`` rows.
+        The terms are standardised over the ``counted`` rows, unless a file has ``stated`` the basis.
         """
-        basis, is_intercept = standardising_basis(table.x[counted], table.constant), table.constant != 0
-        rows = Condensed.of(even.x @ basis, even.y, table.groups, even.extra_observations)
+        basis, approximation = stated or (standardising_basis(table.x[counted], table.constant), _layout.APPROXIMATION)
+        is_intercept = table.constant != 0
+        rows = Condensed.of(even.x @ basis, even.y, table.nodes, even.extra_observations)
         all_rows = FieldSpace(charts, charts.sites(table.z))
         space = FieldSpace(charts, all_rows.rows[rows.source])
         prior, unseen = chosen or choose_prior(rows, space, is_intercept, effort, even.dispersion, earlier)
-        return cls(even, table.groups, basis, is_intercept, all_rows, rows, space, prior, unseen, effort)
+        return cls(even, table.nodes, basis, is_intercept, all_rows, rows, space, prior, unseen, effort, approximation)
 
     @property
     def x(self) -> Annotated[Tensor, "n p"]:
@@ -91,7 +96,7 @@ class FittedPrior:
 
     @cached_property
     def posterior(self) -> Posterior:
-        return Posterior(self.rows, self.space, self.prior)
+        return Posterior(self.rows, self.space, self.prior, self.approximation)
 
     @cached_property
     def residuals(self) -> Residuals:

@@ -6,9 +6,11 @@ from typing import Annotated, Any, NamedTuple, Self
 import torch
 from torch import Tensor, nn
 
+from ..design._settings import check_metric
+from ..design._tensors import checked_tensors
+from ..geometry._checks import inverse_length
 from ..geometry._metrics import Lorentz, Metric
 from ..glm._least_squares import constant_column, global_least_squares
-from ..local._layer import LHWR, bind
 from ..support._messages import check_count, some
 from ..support._modes import wide, without_autocast
 from ._basis import standardising_basis
@@ -55,7 +57,8 @@ class CoefficientField(nn.Module):
 
     def __init__(self, terms: int = 1, metric: str = "lorentz", curvature: float = -1.0) -> None:
         super().__init__()
-        LHWR(k=1, metric=metric, curvature=curvature)
+        check_metric(metric, None)
+        inverse_length(curvature)
         self.terms, self.metric, self.curvature = check_count("terms", terms), metric, float(curvature)
 
         def logarithms(value: float, *shape: int) -> nn.Parameter:
@@ -131,7 +134,8 @@ class CoefficientField(nn.Module):
 
     def _checked(self, x: Any, y: Any, z: Any, at: Any) -> tuple[torch.dtype, Metric, Tensor, Tensor, Tensor, Tensor]:
         """The result's dtype, the metric, and the input in float64."""
-        smoother, x, y, z, at = bind(LHWR(k=1, metric=self.metric, curvature=self.curvature), x, y, z, at)
+        curvature = torch.tensor(self.curvature, dtype=torch.float64)
+        metric, x, y, z, at = checked_tensors(x, y, z, at, self.metric, curvature)
         n, p = x.shape
         if self.terms not in (1, p):
             raise ValueError(f"This field has {self.terms} terms, but x has {p} columns. Use CoefficientField({p}).")
@@ -146,7 +150,7 @@ class CoefficientField(nn.Module):
                 f"The column(s) {some(dependent.nonzero()[:, 0])} of x are linear combinations of one another. "
                 "Drop the redundant ones."
             )
-        metric = type(smoother.metric)(self.curvature).centered_on(wide(z))
+        metric = type(metric)(self.curvature).centered_on(wide(z))
         return x.dtype, metric, wide(x), wide(y), wide(z), wide(at)
 
     def _model(self, metric: Metric, x: Tensor, y: Tensor, z: Tensor, nodes: Any) -> _Model:

@@ -5,13 +5,12 @@ from typing import Annotated
 from torch import Tensor
 
 from ..support._notes import Caveat, Risk, SharedNodes
-from .solvers._layout import is_exact
 
 _NEARLY_ALL = 0.9
 _LARGE_LAG = 0.1  # on the link scale
 
 
-def field_notes(rows: int, hat_share: float, shares_nodes: bool, draws: int | None) -> list[str]:
+def field_notes(is_exact: bool, hat_share: float, shares_nodes: bool, draws: int | None) -> list[str]:
     """``hat_share`` is the mean weight of a row in its own fit. ``draws`` stand for the locations' covariance."""
     notes: list[str] = []
     if shares_nodes:
@@ -28,7 +27,7 @@ def field_notes(rows: int, hat_share: float, shares_nodes: bool, draws: int | No
             "Even close neighbours differ, and these locations cannot tell that from noise. The intercept takes "
             "nearly all of it, so judge the fit by its left-out error, not by R2, sigma2 or AICc."
         )
-    if not is_exact(rows):
+    if not is_exact:
         notes.append(
             "The table is large, so the scales come from samples of the rows, and each "
             "estimate uses distant rows only through the broad shape of the fields."

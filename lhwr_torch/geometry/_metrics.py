@@ -187,3 +187,11 @@ def _flat(coordinates: Tensor) -> Tensor:
 def _half_chord_squared(separation: Tensor) -> Tensor:
     # Antipodes stay just short of 1, where the arcsine has no derivative.
     return (separation / 4).clamp(max=1 - torch.finfo(separation.dtype).eps)
+
+
+def check_oriented(metric: Metric) -> None:
+    if isinstance(metric, PoincareEuclidean):
+        raise ValueError(
+            "metric='poincare_euclidean' depends on the embedding's arbitrary orientation, so location error "
+            "cannot be propagated. Use metric='lorentz' or 'tangent', or conditional intervals."
+        )

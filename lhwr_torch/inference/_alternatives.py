@@ -1,5 +1,6 @@
 """The leave-one-out errors of a fit beside those of OLS and of the other estimators on the same locations."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Annotated
@@ -10,12 +11,11 @@ import torch
 from torch import Tensor
 
 from ..design._locations import Locations
-from ..design._rows import Rows
+from ..design._rows import Rows, dependent_columns
 from ..design._settings import Settings
 from ..geometry._metrics import METRICS
 from ..glm._outcome import Outcome
 from ..glm._scoring import GlobalFit
-from ..model._estimators import fit_estimator
 from ..support._messages import collected_warnings
 from ..support._progress import progress
 from ._estimator import Estimator
@@ -23,6 +23,8 @@ from ._estimator import Estimator
 # One method is clearly better than another if it gains this share of the loss, and this many standard errors.
 _CLEAR_GAIN, _CLEAR_ERRORS = 0.02, 2.0
 _NO_FREEDOM = 1e-9
+
+Fitter = Callable[[Rows, Locations, Settings], Estimator]
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,20 +40,20 @@ class Comparison:
     own: str  # the method of the fit itself
 
     @classmethod
-    def with_ols(cls, settings: Settings, estimator: Estimator, overall: GlobalFit) -> "Comparison":
+    def with_ols(cls, estimator: Estimator, overall: GlobalFit) -> "Comparison":
         """A likelihood fit without a node is taken as one Newton step from that with it."""
-        nodes, own = estimator.locations.index, name_of(settings)
+        nodes, own = estimator.locations.index, estimator.name
         responses, precision = overall.working
         scales = torch.ones_like(responses) if precision is None else precision.sqrt()
         errors = ols_left_out(scales[:, None] * estimator.x, scales * responses, nodes)
         left_out = {"ols": responses - errors / scales, own: estimator.calibration.left_out}
         return cls(left_out, estimator.outcome, nodes.numpy(), own)
 
-    def with_others(self, rows: Rows, locations: Locations, settings: Settings, with_field: bool) -> "Comparison":
-        candidates = _candidates(settings, with_field)
+    def with_others(self, rows: Rows, locations: Locations, settings: Settings, fit: Fitter) -> "Comparison":
+        candidates = _candidates(settings, with_field=not dependent_columns(rows.counted_x))
         left_out = {"ols": self.left_out["ols"]}
         for name, other in progress(candidates.items(), "Alternatives", len(candidates)):
-            left_out[name] = self.left_out[name] if name == self.own else _left_out(rows, locations, other)
+            left_out[name] = self.left_out[name] if name == self.own else _left_out(rows, locations, other, fit)
         return replace(self, left_out=left_out | self.left_out)
 
     @cached_property
@@ -100,10 +102,6 @@ class Comparison:
         return table.rename_axis("method")
 
 
-def name_of(settings: Settings) -> str:
-    return "field" if settings.estimator == "field" else settings.option("metric")
-
-
 def ols_left_out(
     x: Annotated[Tensor, "n p"], y: Annotated[Tensor, "n"], nodes: Annotated[Tensor, "n"]
 ) -> Annotated[Tensor, "n"]:
@@ -131,20 +129,22 @@ def ols_left_out(
 
 def _candidates(settings: Settings, with_field: bool) -> dict[str, Settings]:
     """Local fits keep the kernel's options, and search for k."""
-    metric = settings.option("metric")
+    metric = settings.metric
     metrics = ["lorentz", "tangent"] if METRICS[metric].hyperbolic else [metric]
-    layer = {name: value for name, value in settings.layer.items() if name not in ("metric", "reference")}
-    candidates = {name: Settings.of(criterion=settings.criterion, metric=name, **layer) for name in metrics}
+    shared = Settings(family=settings.family, curvature=settings.curvature)
+    local = replace(
+        shared, criterion=settings.criterion, kernel=settings.kernel, degree=settings.degree, ridge=settings.ridge
+    )
+    candidates = {name: replace(local, metric=name) for name in metrics}
     if with_field:
-        shared = {name: value for name, value in layer.items() if name in ("curvature", "family")}
-        candidates["field"] = Settings.of(estimator="field", metric=metrics[0], **shared)
+        candidates["field"] = replace(shared, estimator="field", metric=metrics[0])
     return candidates
 
 
-def _left_out(rows: Rows, locations: Locations, settings: Settings) -> Annotated[Tensor, "n"]:
+def _left_out(rows: Rows, locations: Locations, settings: Settings, fit: Fitter) -> Annotated[Tensor, "n"]:
     with collected_warnings():
         try:
-            return fit_estimator(rows, locations, settings).calibration.left_out
+            return fit(rows, locations, settings).calibration.left_out
         except ValueError:  # no bandwidth is admissible
             return torch.full((len(rows.y),), torch.inf, dtype=torch.float64)
 

@@ -7,8 +7,6 @@ import pandas as pd
 import torch
 from numpy import ndarray
 
-from ..field.errors._group_effects import GroupEffects
-from ..field.errors._sums import field_sum_error
 from ..support._messages import some, warn
 from ._errors import check_interval_options, most_from_locations, satterthwaite_df
 from ._groups import group_codes, group_sizes, reference_position
@@ -81,8 +79,6 @@ def _by_group(
         if len(first):
             sums.fill(first.index.to_numpy(), _of_rows(result, first.to_numpy(), method, errors))
             waiting = waiting[~np.isin(waiting, first.index)]
-    has_effects = method == "total" and len(waiting) and GroupEffects.apply_to(codes, p)
-    effects = GroupEffects(result.estimator.fields, codes) if has_effects and result.estimator.has_fields else None
     reuse = result.own_targets.reuse(errors) if method == "total" and len(waiting) else None
     size = max(1, _CELLS_PER_BATCH // (n * p))
     for start in range(0, len(waiting), size):
@@ -90,7 +86,7 @@ def _by_group(
         weights = (codes == batch[:, None]) / sizes[batch, None]
         if base is not None:
             weights -= (codes == base) / sizes[base]
-        sums.fill(batch, _of_weights(result, weights, effects, reuse, method, errors))
+        sums.fill(batch, _of_weights(result, weights, codes, reuse, method, errors))
     return sums
 
 
@@ -102,7 +98,7 @@ def _of_rows(result: Result, rows: Annotated[ndarray, "m"], method: str, errors:
 def _of_weights(
     result: Result,
     weights: Annotated[ndarray, "G n"],
-    effects: GroupEffects | None,
+    codes: Annotated[ndarray, "n"],
     reuse: Reuse | None,
     method: str,
     errors: str,
@@ -116,20 +112,10 @@ def _of_weights(
         scatter = torch.tensor((by_node**2).sum().to_numpy())[:, None] * estimator.most_scatter(errors)
         representation = representation.minimum(most_from_locations(response + smoothing, scatter))
     bias = torch.zeros_like(response)
-    # The mean of many likelihood fits keeps their bias away from zero, which only the field can show.
-    is_biased = method == "total" and not estimator.outcome.is_gaussian and estimator.has_fields
-    is_local = result.settings.estimator == "local"
-    if effects is not None or (is_biased and is_local):
-        fields, of_rows, of_field, variance = estimator.fields, torch.from_numpy(weights), error, torch.zeros_like(bias)
-        if is_local:
-            of_field = field_sum_error(fields, of_rows, errors, fields.node_variance_of_coefficients(errors))
-        if effects is not None:
-            bias, variance = effects.missed(of_field.operators, of_rows)
-        if is_local:
-            # A local fit errs by what the field does, and by their difference, which is known.
-            bias += of_rows @ estimator.calibration.estimates.coef.nan_to_num() - of_field.operators @ fields.y
-        mean_square = bias.square() + variance + of_field.response + of_field.smoothing
-        smoothing = (mean_square - response).clamp(min=0)
+    if method == "total":
+        error = error._replace(response=response, smoothing=smoothing)
+        error = estimator.allowing_for_groups(error, torch.from_numpy(weights), codes, errors)
+        smoothing, bias = error.smoothing, bias + error.bias
     if reuse is not None:
         added = reuse.of_sums(torch.from_numpy(weights)).covariance(response + smoothing)
         response = (response + added.diagonal(0, 1, 2)).clamp(min=0)

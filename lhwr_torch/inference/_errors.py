@@ -5,12 +5,12 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 import torch
+from numpy import ndarray
 from torch import Tensor
 
 from ..design._locations import Locations
-from ..local._estimator import LocalEstimator
-from ..local._regression import Estimates
 from ..support._messages import check_choice, warn
+from ._calibration import Estimates
 from ._estimator import Estimator
 from ._reuse import Reuse
 from ._table import critical_value
@@ -47,9 +47,9 @@ class Targets:
         self, method: str, errors: str
     ) -> tuple[Annotated[np.ndarray, "3 m p"], Annotated[np.ndarray, "m p"]]:
         """The diagonals of ``parts``, and the degrees of freedom."""
-        if (method, errors) == ("conditional", "iid") and isinstance(self.estimator, LocalEstimator):
-            # The paper's interval needs no further pass over the fits.
-            response = self.estimator.conditional_dispersion * self.estimates.unit_variance.numpy()
+        is_plain = (method, errors) == ("conditional", "iid")
+        if is_plain and (plain := self.estimator.plain_variances(self.estimates)) is not None:
+            response = plain.numpy()
             none = 0 * response  # NaN where the fit is singular
             return np.stack([response, none, none]), np.full(response.shape, self.estimator.df)
         parts = self.parts(method, errors)
@@ -73,7 +73,7 @@ class Targets:
     def _computed(self, method: str, errors: str) -> Parts:
         if errors == "cluster" and not self.estimator.locations.shares_nodes:
             warn("No rows share a node, so errors='cluster' is the same as 'robust'. Index X by node to cluster.")
-        response, smoothing, response_df = self.estimator.sampling_error(self.locations.z, method, errors)
+        response, smoothing, response_df = self.estimator.sampling_error(self.locations, method, errors)
         representation = torch.zeros_like(response)
         if method == "total" and self.locations.covariance is not None and self.training is not None:
             linear = self.estimator.representation_error(self.locations, self.training)
@@ -106,3 +106,10 @@ def satterthwaite_df(
 ) -> Annotated[Tensor, "m p"]:
     """The degrees of freedom of a ``total`` variance, of which only the ``response`` part, with ``df``, is noisy."""
     return (df * (total / response).square()).nan_to_num(most).clamp(max=most)
+
+
+def variances_along(
+    x: Annotated[ndarray, "m p"], targets: Targets, method: str, errors: str
+) -> Annotated[ndarray, "3 m"]:
+    """The three parts of the error of ``x' beta``."""
+    return np.einsum("mp,cmpq,mq->cm", x, targets.parts(method, errors).covariances, x).clip(min=0)

@@ -1,16 +1,17 @@
 """What results, validation and saving ask of a fitted estimator of ``beta(z)``."""
 
-from typing import Annotated, Any, NamedTuple, Protocol
+from typing import Annotated, Any, NamedTuple, Protocol, Self
 
+import numpy as np
+import pandas as pd
 from torch import Tensor
 
 from ..design._locations import Locations
-from ..field._fitted import FittedPrior
-from ..field.errors._bias import SumError
+from ..design._rows import Rows
+from ..design._settings import Settings
 from ..geometry._metrics import Metric
 from ..glm._outcome import Outcome, variance_of
-from ..local._calibration import Calibration
-from ..local._regression import Estimates
+from ._calibration import Calibration, Estimates
 
 
 class SamplingError(NamedTuple):
@@ -21,11 +22,37 @@ class SamplingError(NamedTuple):
     df: Annotated[Tensor, "m p"]  # of the response part; infinite where its size is as good as known
 
 
+class SumError(NamedTuple):
+    """The variances of weighted sums of the estimates at the training rows."""
+
+    response: Annotated[Tensor, "G p"]
+    smoothing: Annotated[Tensor, "G p"]
+    representation: Annotated[Tensor, "G p"]
+    df: Annotated[Tensor, "G p"]  # of the response part
+    operators: Annotated[Tensor, "G p n"]  # the sums are these times the responses, as the estimator has scaled them
+    bias: Annotated[Tensor, "G p"] | float = 0.0  # what the responses show of the error; ``smoothing`` holds its square
+
+
 class Estimator(Protocol):
     """An estimator that has chosen its settings from the training rows. Given those, it is linear in ``y``.
 
     For a binary or count response that holds near the fit.
     """
+
+    @classmethod
+    def check(cls, rows: Rows, settings: Settings) -> None:
+        """Refuse what could not be fitted at any locations."""
+
+    @classmethod
+    def fitted(cls, rows: Rows, locations: Locations, settings: Settings, n_jobs: int | None) -> Self: ...
+
+    @classmethod
+    def restored(cls, rows: Rows, locations: Locations, settings: Settings, saved: dict[str, Any]) -> Self:
+        """From its ``choices``."""
+
+    @property
+    def name(self) -> str:
+        """Its row in the table of alternatives."""
 
     @property
     def x(self) -> Annotated[Tensor, "n p"]: ...
@@ -52,16 +79,12 @@ class Estimator(Protocol):
     def bandwidth(self) -> float:
         """The chosen ``k`` or radius; NaN for an estimator without one."""
 
-    @property
-    def has_fields(self) -> bool: ...
+    def estimates(self, targets: Locations) -> Estimates: ...
 
-    @property
-    def fields(self) -> FittedPrior:
-        """The field estimator's prior for these rows, on which the test of variation and the groups' effects rest."""
+    def sampling_error(self, targets: Locations, method: str, errors: str) -> SamplingError: ...
 
-    def estimates(self, at: Annotated[Tensor, "m D"]) -> Estimates: ...
-
-    def sampling_error(self, at: Annotated[Tensor, "m D"], method: str, errors: str) -> SamplingError: ...
+    def plain_variances(self, estimates: Estimates) -> Annotated[Tensor, "m p"] | None:
+        """Those of conditional intervals with iid errors, if they need no further work."""
 
     def representation_error(self, targets: Locations, training: Annotated[Tensor, "n"]) -> Annotated[Tensor, "m p p"]:
         """``J Sigma J'``. ``training`` gives each training row's node among the points of ``targets``."""
@@ -76,13 +99,27 @@ class Estimator(Protocol):
     ) -> Annotated[Tensor, "N d"]:
         """That of a weighted sum of one term's estimates at the rows, for moves as long as the ``steps``."""
 
-    def apply(self, responses: Annotated[Tensor, "n B"], at: Annotated[Tensor, "m D"]) -> Annotated[Tensor, "m p B"]:
+    def apply(self, responses: Annotated[Tensor, "n B"], targets: Locations) -> Annotated[Tensor, "m p B"]:
         """``A`` times changes of the responses."""
 
     def most_scatter(self, errors: str) -> Annotated[Tensor, "p"]:
         """The largest variance that errors of the locations can add from node to node, for all that the data show."""
 
     def sum_error(self, weights: Annotated[Tensor, "G n"], method: str, errors: str) -> SumError: ...
+
+    def allowing_for_groups(
+        self, error: SumError, weights: Annotated[Tensor, "G n"], codes: Annotated[np.ndarray, "n"], errors: str
+    ) -> SumError:
+        """The total ``error`` if the groups of rows with these ``codes`` may differ beyond their locations."""
+
+    def prediction_share(self, errors: str) -> float:
+        """How much of the representation part a prediction needs."""
+
+    def variation(self, seed: int) -> pd.DataFrame: ...
+
+    @property
+    def found_no_variation(self) -> bool:
+        """Whether its own search ended at constant coefficients."""
 
     def noise_variance(
         self, x: Annotated[Tensor, "m p"], method: str, errors: str, variances: Annotated[Tensor, "m"] | float = 1.0
@@ -91,6 +128,9 @@ class Estimator(Protocol):
 
     def in_words(self) -> dict[str, str]:
         """The settings, as lines of the summary."""
+
+    def scales_in_words(self) -> dict[str, str]:
+        """For each term, if it has scales of its own."""
 
     def notes(self) -> list[str]:
         """What was assumed or estimated, and what to distrust."""

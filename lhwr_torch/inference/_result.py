@@ -1,5 +1,6 @@
 """``Result``: the rows, their locations and the fitted estimator, with estimates and intervals at any targets."""
 
+import math
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Annotated
@@ -13,15 +14,12 @@ from ..design._locations import Locations
 from ..design._new_rows import NewRows
 from ..design._rows import Rows
 from ..design._settings import Settings
-from ..field.variation._table import variation
 from ..geometry._checks import as_floating
 from ..glm._scoring import GlobalFit, global_fit
-from ..local._calibration import Stats
-from ..local._estimator import LocalEstimator
-from ..local.errors._prediction import representation_share, variances_along
 from ..support._notes import Caveat
-from ._alternatives import Comparison
-from ._errors import Targets, check_interval_options
+from ._alternatives import Comparison, Fitter
+from ._calibration import Stats
+from ._errors import Targets, check_interval_options, variances_along
 from ._estimator import Estimator, response_variance
 from ._input_checks import COPIES, NO_NOISE, has_copies, has_no_noise, without_tests
 from ._predictions import prediction_table
@@ -34,8 +32,12 @@ class Result:
     locations: Locations
     settings: Settings
     estimator: Estimator
+    fit_other: Fitter
     _variations: dict[int, pd.DataFrame] = field(default_factory=dict)
-    _shares: dict[str, float] = field(default_factory=dict)
+
+    @property
+    def has_neighborhoods(self) -> bool:
+        return not math.isnan(self.estimator.bandwidth)
 
     @property
     def stats(self) -> Stats:
@@ -72,15 +74,15 @@ class Result:
 
     @cached_property
     def against_ols(self) -> Comparison:
-        return Comparison.with_ols(self.settings, self.estimator, self.global_fit)
+        return Comparison.with_ols(self.estimator, self.global_fit)
 
     @cached_property
     def alternatives(self) -> Comparison:
-        return self.against_ols.with_others(self.rows, self.locations, self.settings, self.estimator.has_fields)
+        return self.against_ols.with_others(self.rows, self.locations, self.settings, self.fit_other)
 
     def variation(self, seed: int = 0) -> pd.DataFrame:
         if seed not in self._variations:
-            self._variations[seed] = variation(self.rows, self.estimator.fields, seed)
+            self._variations[seed] = self.estimator.variation(seed)
         return self._variations[seed].copy()
 
     def targets(self, locations: Locations) -> Targets:
@@ -89,7 +91,7 @@ class Result:
             raise ValueError(f"z needs {width} columns, as in training, but it has {locations.points.shape[1]}.")
         self.estimator.metric.check(locations.z, "the new z")
         training = self.locations.rows_within(locations)
-        return Targets(self.estimator, locations, training, self.estimator.estimates(locations.z))
+        return Targets(self.estimator, locations, training, self.estimator.estimates(locations))
 
     def intervals(self, level: float = 0.95, method: str = "total", errors: str = "iid") -> pd.DataFrame:
         check_interval_options(level, method, errors)
@@ -115,10 +117,7 @@ class Result:
         x, outcome = as_floating(new.x.to_numpy()), new.outcome(self.settings.family)
         linear = (x * self.coefficients_at(targets)).sum(1)
         along_x = variances_along(x.numpy(), targets, method, errors)
-        # The field bounds its representation part by the responses already.
-        if isinstance(self.estimator, LocalEstimator) and (along_x[2] > 0).any():
-            if errors not in self._shares:
-                self._shares[errors] = representation_share(self.estimator, self.rows, errors)
-            along_x[2] *= self._shares[errors]
+        if (along_x[2] > 0).any():
+            along_x[2] *= self.estimator.prediction_share(errors)
         noise = response_variance(self.estimator, x, outcome, linear, method, errors)
         return prediction_table(outcome, linear, along_x, noise.numpy(), self.estimator.df, level)

@@ -33,7 +33,7 @@ class Reuse(NamedTuple):
         linear = estimator.calibration.linear.nan_to_num()
         sd = response_variance(estimator, estimator.x, estimator.outcome, linear, "total", errors).sqrt()
         directions, of_weights = torch.linalg.qr((by_response * sd).mT)
-        direct = estimator.apply(sd[:, None] * directions, targets.z)
+        direct = estimator.apply(sd[:, None] * directions, targets)
         return cls(direct, estimator.changes(targets, training, motion @ of_weights.mT))
 
     def of_sums(self, weights: Annotated[Tensor, "G m"]) -> "Reuse":

@@ -1,92 +1,18 @@
 """One pass over the fits at the rows: estimates, traces of the hat matrix, and the selection criteria."""
 
 import math
-from dataclasses import dataclass
-from typing import Annotated, NamedTuple
+from typing import Annotated
 
 import torch
 from torch import Tensor
 
 from ..glm._least_squares import singular_tolerance
-from ..glm._outcome import Outcome
-from ..glm._scoring import global_fit
+from ..inference._calibration import Calibration, Estimates
 from ._neighborhoods import Neighborhoods
-from ._regression import Estimates, Regression
+from ._regression import Regression, estimates_of
 from ._smoother import LocalFits
 
 COMPILED_FROM = 2000
-
-
-@dataclass(frozen=True)
-class Stats:
-    """Goodness of fit. ``edf = n - 2 tr S + tr S'S``, and ``cv`` is the deviance when each node is left out.
-
-    The Gaussian deviance is ``rss``. For other families ``sigma2`` is Pearson's dispersion, and ``r2`` the share of the
-    deviance that the fit explains.
-    """
-
-    rss: float
-    tr_s: float
-    tr_sts: float
-    edf: float
-    sigma2: float
-    aic: float
-    aicc: float
-    bic: float
-    cv: float
-    r2: float
-    deviance: float
-
-
-class Calibration(NamedTuple):
-    estimates: Estimates
-    linear: Annotated[Tensor, "n"]  # each row's x' beta
-    left_out: Annotated[Tensor, "n"]  # the same without the row's whole node; not finite where that leaves it open
-    residuals: Annotated[Tensor, "n"]
-    stats: Stats
-
-    @classmethod
-    def of(
-        cls,
-        x: Annotated[Tensor, "n p"],
-        outcome: Outcome,
-        estimates: Estimates,
-        left_out: Annotated[Tensor, "n"],
-        tr_s: float,
-        tr_sts: float,
-    ) -> "Calibration":
-        """Of any smoother with the hat matrix ``S``."""
-        linear, n = (x * estimates.coef).sum(1), outcome.count
-        residuals = outcome.y - outcome.mean(linear)
-        counted = outcome.counted
-        squares = outcome.weighted(residuals.square())[counted]
-        pearson = float((squares / outcome.variance(linear)[counted]).sum())
-        deviance, total = float(outcome.deviance(linear).sum()), null_deviance(outcome)
-        edf, criteria = n - 2 * tr_s + tr_sts, outcome.criteria(deviance, tr_s)
-        stats = Stats(
-            rss=float(squares.sum()),
-            tr_s=tr_s,
-            tr_sts=tr_sts,
-            edf=edf,
-            sigma2=pearson / edf * n / (n + outcome.extra_observations) if edf > 1e-8 * n else math.nan,
-            aic=criteria.aic,
-            aicc=criteria.aicc,
-            bic=criteria.bic,
-            cv=float(outcome.deviance(left_out).sum()),
-            r2=1 - deviance / total if total else math.nan,
-            deviance=deviance,
-        )
-        return cls(estimates, linear, left_out, residuals, stats)
-
-
-def null_deviance(outcome: Outcome) -> float:
-    """That of an intercept alone, with the offset."""
-    ones = torch.ones_like(outcome.y)
-    if outcome.is_gaussian:
-        level = outcome.weighted(outcome.working().responses).sum() / outcome.row_weights.sum()
-    else:
-        level = global_fit(ones[:, None], outcome).coefficients[0]
-    return float(outcome.deviance(level * ones).sum())
 
 
 def calibrate(regression: Regression) -> tuple[Calibration, Annotated[Tensor, "n"]]:
@@ -110,7 +36,7 @@ def _described(regression: Regression, near: Neighborhoods, targets: Tensor) -> 
     """Leverage, ``x' beta`` with the row's group left out, the radius, ``|S_i|^2``, and then the ``Estimates``."""
     fits = regression.fit_block(near, targets)
     operator, is_own = fits.system.operator(), near.index == near.targets[:, None]
-    hat, estimates = hat_rows(regression, fits, operator), Estimates.of(fits, operator)
+    hat, estimates = hat_rows(regression, fits, operator), estimates_of(fits, operator)
     leverage, hat_squares = (hat * is_own).sum(1), (hat.square() * fits.variances).sum(1)
     if fits.working.precision is not None:
         hat_squares *= (fits.working.precision * is_own).sum(1)

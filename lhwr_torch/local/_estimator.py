@@ -3,43 +3,51 @@
 import math
 from dataclasses import replace
 from functools import cached_property
-from typing import Annotated, Any
+from typing import Annotated, Any, Self
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
+from ..design._data import Data
 from ..design._locations import Locations
-from ..design._rows import Rows
+from ..design._rows import Rows, check_rank
 from ..design._settings import Settings
-from ..design._tensors import warn_stabilised
 from ..field._basis import standardising_basis
 from ..field._fitted import FittedPrior
-from ..field.errors._bias import SumError, bias_variance
+from ..field.errors._bias import bias_variance
+from ..field.errors._group_effects import GroupEffects, allowing_for_groups
 from ..field.errors._random_fields import BiasModel
+from ..field.errors._sums import field_sum_error
 from ..field.kernels._charts import Charts
 from ..field.variances._choosing import TESTING_EFFORT
 from ..field.variances._linearising import fit_fields
+from ..field.variation._table import variation
 from ..geometry._metrics import Metric
 from ..geometry._neighbors import NeighborSearch
 from ..glm._least_squares import global_least_squares
 from ..glm._outcome import Dispersion, Outcome, variance_of
-from ..inference._estimator import SamplingError
+from ..inference._calibration import Estimates, warn_irregular, warn_stabilised
+from ..inference._estimator import Estimator, SamplingError, SumError
 from ..inference._saturation import hidden_in_noise
+from ..support._messages import check_choice
 from ..support._notes import caveat_records, with_caveats
 from ..support._parallel import parallel_map
 from ._calibration import calibrate
-from ._layer import warn_irregular
+from ._kernels import as_kernel
+from ._layer import check_weighting
 from ._notes import local_notes, local_settings_in_words
-from ._regression import Estimates, Regression
+from ._regression import Regression
 from ._rounding import warn_of_rounding
-from ._smoother import LocalFits
+from ._smoother import LocalFits, Smoother
 from .bandwidth._candidates import Candidate, Selection
-from .bandwidth._search import select_k, workable_k
+from .bandwidth._search import check_k, select_k, select_radius, workable_k
 from .diagnostics._local_design import local_design
 from .errors._bias_model import fit_bias_model
 from .errors._linearity import distance_error_ratio
 from .errors._motion import LocalMotion
+from .errors._prediction import representation_share
 from .errors._response import noise_estimates, sandwich, summed_sandwich, under_model
 from .errors._smoothing import Bias, bias_from_link
 
@@ -50,22 +58,31 @@ _MOST_SHIFT = 1.0  # on the link scale; a left-out prediction farther from the f
 
 
 class LocalEstimator:
-    def __init__(self, unset: Regression, locations: Locations, settings: Settings, selection: Selection) -> None:
-        self.regression = settings.at(unset, selection.best)
-        self.x, self.outcome = unset.x, unset.outcome
-        self.locations = locations
-        self.settings = settings
-        self.selection = selection
+    def __init__(
+        self, rows: Rows, locations: Locations, settings: Settings, unset: Regression, selection: Selection
+    ) -> None:
+        """``unset`` is the regression before it has a bandwidth."""
+        self.regression = _at(unset, settings, selection.best)
+        self.x, self.outcome, self.name = unset.x, unset.outcome, settings.metric
+        self.rows, self.locations, self.settings, self.selection = rows, locations, settings, selection
         self.calibration, self.radii = calibrate(self.regression)
         self._biases: dict[str, Bias] = {}
+        self._prediction_shares: dict[str, float] = {}
 
     @classmethod
-    def fitted(cls, rows: Rows, locations: Locations, settings: Settings, n_jobs: int | None) -> "LocalEstimator":
-        unset = settings.regression(rows, locations, n_jobs)
-        result = cls(unset, locations, settings, settings.select(unset))
+    def check(cls, rows: Rows, settings: Settings) -> None:
+        check_choice("criterion", settings.criterion, ("aicc", "cv"))
+        check_weighting(settings.kernel, settings.degree, float(settings.ridge), settings.metric)
+        if not settings.ridge:
+            check_rank(rows.counted_x, takes_ridge=True)
+
+    @classmethod
+    def fitted(cls, rows: Rows, locations: Locations, settings: Settings, n_jobs: int | None) -> Self:
+        unset = _regression(rows, locations, settings, n_jobs)
+        result = cls(rows, locations, settings, unset, _select(unset, settings))
         if result.selection.is_estimate and result.calibration.estimates.irregular.any():
             # The sample has missed some singular fits.
-            result = cls(unset, locations, settings, select_k(unset, settings.criterion, None, may_sample=False))
+            result = cls(rows, locations, settings, unset, select_k(unset, settings.criterion, None, may_sample=False))
         estimates = result.calibration.estimates
         if estimates.irregular.any():
             k = workable_k(unset)
@@ -77,18 +94,18 @@ class LocalEstimator:
         return result
 
     @classmethod
-    def restored(cls, rows: Rows, locations: Locations, settings: Settings, saved: dict[str, Any]) -> "LocalEstimator":
+    def restored(cls, rows: Rows, locations: Locations, settings: Settings, saved: dict[str, Any]) -> Self:
         candidates = [Candidate(value, score, reason) for value, score, reason in saved["candidates"]]
         selection = Selection(saved["bandwidth"], candidates, with_caveats(saved["notes"], saved.get("caveats", ())))
-        return cls(settings.regression(rows, locations), locations, settings, selection)
+        return cls(rows, locations, settings, _regression(rows, locations, settings), selection)
 
-    def on_subset(self, rows: Rows, kept: Annotated[np.ndarray, "m"]) -> "LocalEstimator":
-        """The fit to some of its ``rows``, with neighbourhoods about as wide."""
-        locations, bandwidth = self.locations.subset(kept), self.bandwidth
+    def _on_subset(self, kept: Annotated[np.ndarray, "m"]) -> "LocalEstimator":
+        """The fit to some of the rows, with neighbourhoods about as wide."""
+        rows, locations, bandwidth = self.rows.subset(kept), self.locations.subset(kept), self.bandwidth
         if self.settings.adaptive:
-            bandwidth = min(math.ceil(bandwidth * len(kept) / len(rows.y)), len(kept) - 1)
-        unset = self.settings.regression(rows.subset(kept), locations, self.regression.n_jobs)
-        return LocalEstimator(unset, locations, self.settings, Selection(bandwidth, [], []))
+            bandwidth = min(math.ceil(bandwidth * len(kept) / len(self.x)), len(kept) - 1)
+        unset = _regression(rows, locations, self.settings, self.regression.n_jobs)
+        return LocalEstimator(rows, locations, self.settings, unset, Selection(bandwidth, [], []))
 
     def choices(self) -> dict[str, Any]:
         candidates = [[c.value, c.score, c.reason] for c in self.selection.candidates]
@@ -112,8 +129,8 @@ class LocalEstimator:
         """How well each row's neighbourhood determines its fit."""
         return local_design(self.regression, self.calibration.residuals)
 
-    def estimates(self, at: Annotated[Tensor, "m D"]) -> Estimates:
-        return self.regression.estimates(at)
+    def estimates(self, targets: Locations) -> Estimates:
+        return self.regression.estimates(targets.z)
 
     @cached_property
     def has_fields(self) -> bool:
@@ -124,7 +141,7 @@ class LocalEstimator:
     def fields(self) -> FittedPrior:
         metric, z = self.metric, self.regression.z
         charts = Charts.of(metric, z, self.outcome.counted, curved=metric.hyperbolic)
-        return fit_fields(self.regression, charts, TESTING_EFFORT)
+        return fit_fields(Data(self.x, self.outcome, z, self.locations.index, metric), charts, TESTING_EFFORT)
 
     @cached_property
     def _pilot(self) -> Annotated[Tensor, "n"] | None:
@@ -171,9 +188,12 @@ class LocalEstimator:
     def _noise_estimates(self, model: BiasModel, bias: Bias | None) -> Annotated[Tensor, "n"]:
         return noise_estimates(self.least_squares, self.least_squares.y - self.calibration.linear, model, bias)
 
-    def sampling_error(self, at: Annotated[Tensor, "m D"], method: str, errors: str) -> SamplingError:
+    def plain_variances(self, estimates: Estimates) -> Annotated[Tensor, "m p"]:
+        return self.conditional_dispersion * estimates.unit_variance
+
+    def sampling_error(self, targets: Locations, method: str, errors: str) -> SamplingError:
         """See "The three parts of the error" in docs/methods.md."""
-        regression = self.regression
+        regression, at = self.regression, targets.z
         # The paper's interval needs no bias model. Every other takes the noise's variance from it.
         model = None if (method, errors) == ("conditional", "iid") else self.bias(errors).model
         bias = self.bias(errors) if method == "total" else None
@@ -223,8 +243,40 @@ class LocalEstimator:
             representation = (jacobian * locations.covariance.internal.times(jacobian)).sum((0, 1)).view_as(response)
         return SumError(response, smoothing, representation, df, operators)
 
+    def allowing_for_groups(
+        self, error: SumError, weights: Annotated[Tensor, "G n"], codes: Annotated[np.ndarray, "n"], errors: str
+    ) -> SumError:
+        """A local fit errs by what the field does, and by their difference, which is known.
+
+        The mean of many likelihood fits also keeps their bias away from zero, which only the field can show.
+        """
+        is_needed = GroupEffects.apply_to(codes, self.x.shape[1]) or not self.outcome.is_gaussian
+        if not (is_needed and self.has_fields):
+            return error
+        fields = self.fields
+        plain = field_sum_error(fields, weights, errors, fields.node_variance_of_coefficients(errors))
+        of_field = allowing_for_groups(fields, plain, weights, codes)
+        bias = of_field.bias + weights @ self.calibration.estimates.coef.nan_to_num() - plain.operators @ fields.y
+        mean_square = bias.square() - of_field.bias**2 + of_field.response + of_field.smoothing
+        return error._replace(smoothing=(mean_square - error.response).clamp(min=0), bias=bias)
+
+    def prediction_share(self, errors: str) -> float:
+        if errors not in self._prediction_shares:
+            self._prediction_shares[errors] = representation_share(self, self._on_subset, errors)
+        return self._prediction_shares[errors]
+
+    def variation(self, seed: int) -> pd.DataFrame:
+        return variation(self.rows, self.fields, seed)
+
+    @property
+    def found_no_variation(self) -> bool:
+        return self.selection.is_widest
+
+    def scales_in_words(self) -> dict[str, str]:
+        return {}
+
     def _motion(self, points: Annotated[Tensor, "N D"], training: Annotated[Tensor, "n"]) -> LocalMotion:
-        regression, recentered = self.regression, self.settings.option("reference") is None
+        regression, recentered = self.regression, self.settings.reference is None
         return LocalMotion(regression.smoother, regression.x, regression.outcome, points, training, recentered)
 
     def location_gradient(
@@ -237,13 +289,13 @@ class LocalEstimator:
     ) -> Annotated[Tensor, "m p B"]:
         return self._motion(targets.points, training).changes(moves, targets.index)
 
-    def apply(self, responses: Annotated[Tensor, "n B"], at: Annotated[Tensor, "m D"]) -> Annotated[Tensor, "m p B"]:
+    def apply(self, responses: Annotated[Tensor, "n B"], targets: Locations) -> Annotated[Tensor, "m p B"]:
         scores = responses * self.outcome.row_weights[:, None]
 
         def changes(fits: LocalFits) -> list[Tensor]:
             return [fits.whitened(fits.whitened(fits.system.operator())) @ fits.near.gather(scores)]
 
-        return self.regression.per_target(changes, at)[0]
+        return self.regression.per_target(changes, targets.z)[0]
 
     def most_scatter(self, errors: str) -> Annotated[Tensor, "p"]:
         x, constant = self.x[self.outcome.counted], self.regression.constant
@@ -282,7 +334,7 @@ class LocalEstimator:
         if len(others) > _RIVALS:
             ranks = np.unique(np.geomspace(1, len(others), _RIVALS).round().astype(int))
             others = [others[rank - 1] for rank in ranks]
-        return [self.settings.at(self.least_squares, bandwidth) for bandwidth in others]
+        return [_at(self.least_squares, self.settings, bandwidth) for bandwidth in others]
 
     def in_words(self) -> dict[str, str]:
         return local_settings_in_words(self.settings, self.selection)
@@ -290,3 +342,33 @@ class LocalEstimator:
     def notes(self) -> list[str]:
         notes = local_notes(self.regression, self.settings, self.calibration, self.linearity(0))
         return [*self.selection.notes, *notes]
+
+
+def as_local(estimator: Estimator, member: str) -> LocalEstimator:
+    """For a ``member`` of ``Fit`` that only a local fit has."""
+    if not isinstance(estimator, LocalEstimator):
+        raise ValueError(
+            f"{member} describes a kernel's neighbourhoods, and estimator='field' has none. "
+            "See summary() for the field's scales, or fit with estimator='local'."
+        )
+    return estimator
+
+
+def _regression(rows: Rows, locations: Locations, settings: Settings, n_jobs: int | None = 1) -> Regression:
+    data = Data.of(rows, locations, settings)
+    smoother = Smoother(data.metric, as_kernel(settings.kernel), 1, None, settings.degree, float(settings.ridge))
+    return Regression(smoother, data.x, data.outcome, data.z, data.nodes, n_jobs)
+
+
+def _select(regression: Regression, settings: Settings) -> Selection:
+    if settings.single and settings.candidates:
+        if settings.adaptive:
+            check_k(regression, settings.candidates[0])
+        return Selection(settings.candidates[0], [], [])
+    return (select_k if settings.adaptive else select_radius)(regression, settings.criterion, settings.candidates)
+
+
+def _at(regression: Regression, settings: Settings, bandwidth: float) -> Regression:
+    if settings.adaptive:
+        return regression.with_bandwidth(k=int(bandwidth))
+    return regression.with_bandwidth(radius=bandwidth)

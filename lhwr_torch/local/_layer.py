@@ -9,13 +9,15 @@ import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
-from ..design._tensors import outcome_of, row_numbers, warn_stabilised
-from ..geometry._checks import as_floating, check_points, inverse_length
+from ..design._settings import check_metric
+from ..design._tensors import checked_tensors, outcome_of, row_numbers
+from ..geometry._checks import check_points, inverse_length
 from ..geometry._metrics import METRICS
 from ..glm._family import as_family
 from ..glm._least_squares import constant_column
-from ..support._messages import check_choice, check_count, some, warn
-from ..support._modes import HALF_DTYPES, ordinary, without_autocast
+from ..inference._calibration import warn_irregular, warn_stabilised
+from ..support._messages import check_choice, check_count
+from ..support._modes import HALF_DTYPES, without_autocast
 from ..support._untraced import untraced
 from ._kernels import as_kernel, tie_tolerance
 from ._neighborhoods import Neighborhoods
@@ -81,27 +83,20 @@ class LHWR(nn.Module):
             )
 
     def _check_settings(self, radius: float | None, reference: Tensor | None, learn: tuple[str, ...]) -> None:
-        as_kernel(self.kernel)
-        check_choice("metric", self.metric, METRICS)
-        check_choice("degree", self.degree, (0, 1))
+        check_metric(self.metric, reference)
+        check_weighting(self.kernel, self.degree, self.ridge, self.metric)
         for name in learn:
             check_choice("learn", name, ("radius", "curvature"))
         if (self.k is None) == (radius is None):
             raise ValueError("Pass either k, for an adaptive radius, or radius, for a fixed one.")
         if radius is not None and not radius > 0:
             raise ValueError(f"radius must be positive, but it is {radius}.")
-        if not 0 <= self.ridge < math.inf:
-            raise ValueError(f"ridge must be zero or positive, but it is {self.ridge}.")
         if "radius" in learn and (radius is None or math.isinf(radius)):
             raise ValueError("Only a finite fixed radius can be learned. Pass its first value as radius.")
         if "curvature" in learn and not METRICS[self.metric].hyperbolic:
             raise ValueError(f"metric={self.metric!r} has no curvature to learn. Use metric='lorentz'.")
         if learn and self.kernel == "boxcar":
             raise ValueError("The boxcar kernel has no gradient to learn from. Use kernel='bisquare'.")
-        if reference is not None and self.metric != "tangent":
-            raise ValueError(f"Only metric='tangent' has a reference, but metric is {self.metric!r}.")
-        if self.degree and self.metric == "precomputed":
-            raise ValueError("degree=1 needs coordinates, which precomputed distances lack. Pass degree=0.")
 
     @property
     def radius(self) -> Tensor | None:
@@ -151,6 +146,15 @@ class LHWR(nn.Module):
             )
         groups = torch.arange(len(x), device=getattr(x, "device", None)) if leave_one_out else None
         return local_coefficients(self, x, y, z, at, groups, rows, offset, weights)
+
+
+def check_weighting(kernel: str | Callable[[Tensor], Tensor], degree: int, ridge: float, metric: str) -> None:
+    as_kernel(kernel)
+    check_choice("degree", degree, (0, 1))
+    if not 0 <= ridge < math.inf:
+        raise ValueError(f"ridge must be zero or positive, but it is {ridge}.")
+    if degree and metric == "precomputed":
+        raise ValueError("degree=1 needs coordinates, which precomputed distances lack. Pass degree=0.")
 
 
 @without_autocast()
@@ -249,65 +253,7 @@ def _coarsest_dtype(*values: Any) -> torch.dtype:
 
 def bind(layer: LHWR, x: Any, y: Any, z: Any, at: Any = None) -> tuple[Smoother, Tensor, Tensor, Tensor, Tensor]:
     """The layer's smoother on these rows, and ``x, y, z, at`` checked and in one dtype."""
-    x, y, z = map(as_tensor, (x, y, z))
-    y = y[:, 0] if y.ndim == 2 and y.shape[1] == 1 else y
-    if x.ndim != 2 or y.ndim != 1 or z.ndim != 2 or not len(x) == len(y) == len(z) > 0:
-        raise ValueError(
-            "x, y and z need the shapes [n, p], [n] and [n, d+1] with n > 0, but they have "
-            f"{tuple(x.shape)}, {tuple(y.shape)} and {tuple(z.shape)}."
-        )
-    dtype = torch.promote_types(torch.promote_types(x.dtype, y.dtype), as_floating(z).dtype)
-    x, y = x.to(dtype), y.to(dtype)
-    untraced(_check_finite, x, y)
-    metric = METRICS[layer.metric](layer.curvature.to(z.device, dtype), layer.reference)
-    # A learned curvature has left the sheet that z was made for. The parameter says so even under no_grad.
-    training = layer.log_curvature.requires_grad
-    z = metric.check(z, "z", training).to(dtype)
-    at = z if at is None else as_tensor(at).to(z.device)
-    for name, points, rank in (("at", at, 2), ("reference", layer.reference, 1)):
-        if points is not None and (points.ndim != rank or points.shape[-1] != z.shape[1]):
-            raise ValueError(
-                f"{name} needs {rank} dimension(s) and {z.shape[1]} coordinates like z, "
-                f"but it has shape {tuple(points.shape)}."
-            )
-    if at is not z:
-        at = metric.check(at, "at", training).to(dtype)
+    is_learned = layer.log_curvature.requires_grad  # the parameter says so even under no_grad
+    metric, x, y, z, at = checked_tensors(x, y, z, at, layer.metric, layer.curvature, layer.reference, is_learned)
     radius = None if layer.radius is None else layer.radius.to(z)
-    smoother = Smoother(metric.centered_on(z), as_kernel(layer.kernel), layer.k, radius, layer.degree, layer.ridge)
-    return smoother, x, y, z, at
-
-
-def as_tensor(values: Any) -> Tensor:
-    """A tensor keeps its dtype, by which its points are checked. Anything else becomes float64."""
-    return ordinary(values) if isinstance(values, Tensor) else as_floating(values)
-
-
-def _check_finite(x: Tensor, y: Tensor) -> tuple[Tensor, ...]:
-    for name, values in (("x", x), ("y", y[:, None])):
-        if not values.isfinite().all():
-            row, column = (~values.isfinite()).nonzero()[0].tolist()
-            raise ValueError(f"{name} is not finite in column {column}, row {row}. Drop or fill that row.")
-    return ()
-
-
-def warn_irregular(
-    names: Iterable[Any],
-    undetermined: Annotated[Tensor, "m P"],
-    empty: Annotated[Tensor, "m"],
-    remedy: str = "Widen the neighbourhoods, or add a ridge.",
-) -> tuple[Tensor, ...]:
-    """One warning for targets without neighbours, and one for singular designs."""
-    if empty.any():
-        warn(
-            f"{int(empty.sum())} of {len(empty)} targets have no row inside the radius, so their "
-            "coefficients are NaN. Pass a larger radius, or k for an adaptive one."
-        )
-    singular, names = undetermined[~empty], list(names)
-    if singular.any():
-        involved = singular.any(0).reshape(-1, len(names)).any(0)
-        warn(
-            f"{int(singular.any(1).sum())} of {len(empty)} local fits are singular in the column(s) "
-            f"{some([name for name, flag in zip(names, involved, strict=True) if flag])}. They get the "
-            f"minimum-norm solution and no standard errors. {remedy}"
-        )
-    return ()
+    return Smoother(metric, as_kernel(layer.kernel), layer.k, radius, layer.degree, layer.ridge), x, y, z, at

@@ -5,9 +5,8 @@ from typing import Annotated
 from torch import Tensor
 
 from ..design._settings import Settings
-from ..design._tensors import WIDEN, stabilised_in_words
+from ..inference._calibration import WIDEN, Calibration, stabilised_in_words
 from ..support._notes import Caveat, Risk, SharedNodes
-from ._calibration import Calibration
 from ._regression import Regression
 from .bandwidth._candidates import Selection
 from .errors._bias_model import EXACT_UP_TO
@@ -21,11 +20,11 @@ _WORTHWHILE_GROWTH = 1.5
 
 
 def local_settings_in_words(settings: Settings, selection: Selection) -> dict[str, str]:
-    kernel = settings.option("kernel")
-    weights = f"{kernel if isinstance(kernel, str) else 'custom'} kernel, {settings.option('metric')} metric"
-    weights += f", degree {settings.option('degree')}"
-    if settings.option("ridge"):
-        weights += f", ridge {settings.option('ridge'):g}"
+    kernel = settings.kernel
+    weights = f"{kernel if isinstance(kernel, str) else 'custom'} kernel, {settings.metric} metric"
+    weights += f", degree {settings.degree}"
+    if settings.ridge:
+        weights += f", ridge {settings.ridge:g}"
     size = f"k = {int(selection.best)}" if settings.adaptive else f"radius {selection.best:g}"
     criterion = {"aicc": "AICc", "cv": "cross-validation"}[settings.criterion]
     choice = "as given" if settings.single else f"by {criterion} among {len(selection.candidates)} candidates"

@@ -4,13 +4,14 @@ import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Annotated, NamedTuple, TypeVar
+from typing import Annotated, TypeVar
 
 import torch
 from torch import Tensor
 
 from ..glm._least_squares import constant_column
 from ..glm._outcome import Outcome
+from ..inference._calibration import Estimates
 from ..support._parallel import parallel_map, worker_count
 from ..support._progress import progress
 from ._neighborhoods import Neighborhoods
@@ -45,10 +46,6 @@ class Regression:
     @cached_property
     def shares_groups(self) -> bool:
         return int(self.groups.bincount().max()) > 1
-
-    def subset(self, kept: Annotated[Tensor, "n"]) -> "Regression":
-        outcome = self.outcome.map(lambda part: part[kept])
-        return replace(self, x=self.x[kept], outcome=outcome, z=self.z[kept], groups=self.groups[kept])
 
     def with_bandwidth(self, *, k: int | None = None, radius: float | None = None) -> "Regression":
         fixed = None if radius is None else self.y.new_tensor(radius)
@@ -140,35 +137,16 @@ class Regression:
         return total
 
     def estimates(self, at: Annotated[Tensor, "m D"]) -> "Estimates":
-        return Estimates(*self.per_target(lambda f: Estimates.of(f, f.system.operator()), at))
+        return Estimates(*self.per_target(lambda f: estimates_of(f, f.system.operator()), at))
 
 
-class Estimates(NamedTuple):
-    coef: Annotated[Tensor, "m p"]
-    unit_variance: Annotated[Tensor, "m p"]  # at a dispersion of 1; NaN where the fit is singular, or is no local one
-    undetermined: Annotated[Tensor, "m p"]
-    no_neighbors: Annotated[Tensor, "m"]
-    stabilised: Annotated[Tensor, "m"]
-
-    @classmethod
-    def of(cls, fits: LocalFits, operator: Annotated[Tensor, "m p K"]) -> "Estimates":
-        empty = fits.empty
-        return cls(
-            (operator @ fits.working.responses[..., None])[..., 0].masked_fill(empty[:, None], torch.nan),
-            torch.linalg.vector_norm(fits.whitened(operator), dim=2)
-            .square()
-            .masked_fill((empty | fits.system.singular)[:, None], torch.nan),
-            fits.system.undetermined.unflatten(1, (-1, operator.shape[1])).any(1),
-            empty,
-            fits.stabilised,
-        )
-
-    @classmethod
-    def regular(cls, coef: Annotated[Tensor, "m p"]) -> "Estimates":
-        """Those of an estimator without neighbourhoods."""
-        never = torch.zeros_like(coef, dtype=torch.bool)
-        return cls(coef, torch.full_like(coef, torch.nan), never, never[:, 0], never[:, 0])
-
-    @property
-    def irregular(self) -> Annotated[Tensor, "m"]:
-        return self.undetermined.any(1) | self.no_neighbors
+def estimates_of(fits: LocalFits, operator: Annotated[Tensor, "m p K"]) -> Estimates:
+    empty = fits.empty
+    variances = torch.linalg.vector_norm(fits.whitened(operator), dim=2).square()
+    return Estimates(
+        (operator @ fits.working.responses[..., None])[..., 0].masked_fill(empty[:, None], torch.nan),
+        variances.masked_fill((empty | fits.system.singular)[:, None], torch.nan),
+        fits.system.undetermined.unflatten(1, (-1, operator.shape[1])).any(1),
+        empty,
+        fits.stabilised,
+    )

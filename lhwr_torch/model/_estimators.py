@@ -1,23 +1,41 @@
-"""From the settings to the estimator that they name."""
+"""From the options of ``fit`` to the estimator that they name."""
 
 from typing import Any
 
 from ..design._locations import Locations
-from ..design._rows import Rows
-from ..design._settings import Settings
+from ..design._rows import Rows, read_rows
+from ..design._settings import ROW_OPTIONS, Settings
 from ..field._estimator import FieldEstimator
 from ..inference._estimator import Estimator
+from ..inference._result import Result
 from ..local._estimator import LocalEstimator
+from ..support._messages import check_choice
+
+ESTIMATORS: dict[str, type[Estimator]] = {"local": LocalEstimator, "field": FieldEstimator}
 
 
-def fit_estimator(rows: Rows, locations: Locations, settings: Settings, n_jobs: int | None = 1) -> Estimator:
-    if settings.estimator == "field":
-        return FieldEstimator(rows, locations, settings)
-    return LocalEstimator.fitted(rows, locations, settings, n_jobs)
+def checked_input(X: Any, y: Any, options: dict[str, Any]) -> tuple[Rows, Settings]:
+    settings = Settings.of(**{name: value for name, value in options.items() if name not in ROW_OPTIONS})
+    offset, weights = options.get("offset"), options.get("weights")
+    rows = read_rows(X, y, options.get("intercept", True), settings.family, offset, weights)
+    _named(settings).check(rows, settings)
+    return rows, settings
 
 
-def restore_estimator(rows: Rows, locations: Locations, settings: Settings, choices: dict[str, Any]) -> Estimator:
-    """The same from its saved ``choices``, without searching again."""
-    if settings.estimator == "field":
-        return FieldEstimator(rows, locations, settings, choices)
-    return LocalEstimator.restored(rows, locations, settings, choices)
+def fitted_result(rows: Rows, locations: Locations, settings: Settings, n_jobs: int | None = 1) -> Result:
+    return Result(rows, locations, settings, _fitted(rows, locations, settings, n_jobs), _fitted)
+
+
+def result_with_choices(rows: Rows, locations: Locations, settings: Settings, choices: dict[str, Any]) -> Result:
+    """The same from an estimator's saved ``choices``, without searching again."""
+    _named(settings).check(rows, settings)
+    return Result(rows, locations, settings, _named(settings).restored(rows, locations, settings, choices), _fitted)
+
+
+def _fitted(rows: Rows, locations: Locations, settings: Settings, n_jobs: int | None = 1) -> Estimator:
+    return _named(settings).fitted(rows, locations, settings, n_jobs)
+
+
+def _named(settings: Settings) -> type[Estimator]:
+    check_choice("estimator", settings.estimator, ESTIMATORS)
+    return ESTIMATORS[settings.estimator]

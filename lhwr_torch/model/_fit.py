@@ -7,15 +7,13 @@ from typing import Any
 import pandas as pd
 
 from ..design._new_rows import NewRows, read_new_rows
-from ..design._tensors import warn_stabilised
 from ..inference._averages import averages
+from ..inference._calibration import Stats, warn_irregular, warn_stabilised
 from ..inference._errors import Targets, check_interval_options
 from ..inference._result import Result
 from ..inference._table import benjamini_hochberg
 from ..inference.summary._text import Summary, summary_of
-from ..local._calibration import Stats
-from ..local._estimator import LocalEstimator
-from ..local._layer import warn_irregular
+from ..local._estimator import LocalEstimator, as_local
 from ..local.bandwidth._candidates import Candidate
 from ..local.diagnostics._autocorrelation import Autocorrelation, Moran, autocorrelation
 from ..local.diagnostics._f_tests import f_tests
@@ -35,15 +33,15 @@ class Fit:
 
     def __repr__(self) -> str:
         size = f"k={self.k}" if self.radius is None else f"radius={self.radius:g}"
-        if self.internal.settings.estimator == "field":
-            size = "field"
+        if not self.internal.has_neighborhoods:
+            size = self.internal.estimator.name
         return f"Fit({len(self.internal.rows.y)} rows, {size}, aicc={self.stats.aicc:.6g})"
 
     @property
     def k(self) -> int | None:
         """The number of neighbours that sets the adaptive radius; None under a fixed radius, and for the field."""
-        estimator = self.internal.estimator
-        return estimator.regression.smoother.k if isinstance(estimator, LocalEstimator) else None
+        result = self.internal
+        return int(result.estimator.bandwidth) if result.has_neighborhoods and result.settings.adaptive else None
 
     @property
     def radius(self) -> float | None:
@@ -200,13 +198,7 @@ class Fit:
         return summary_of(self.internal)
 
     def _local(self, member: str) -> LocalEstimator:
-        estimator = self.internal.estimator
-        if not isinstance(estimator, LocalEstimator):
-            raise ValueError(
-                f"{member} describes a kernel's neighbourhoods, and estimator='field' has none. "
-                "See summary() for the field's scales, or fit with estimator='local'."
-            )
-        return estimator
+        return as_local(self.internal.estimator, member)
 
     def _gaussian(self, member: str) -> LocalEstimator:
         local = self._local(member)
@@ -223,7 +215,7 @@ class Fit:
 
     def _new_rows(self, X: Any, z: Any, **given: Any) -> tuple[NewRows, Targets]:
         result = self.internal
-        new = read_new_rows(X, z, result.rows, result.locations, result.settings.option("metric"), given)
+        new = read_new_rows(X, z, result.rows, result.locations, result.settings.metric, given)
         targets = result.targets(new.locations)
         located = ~targets.locations.unlocated
         if not located.all():

@@ -8,14 +8,13 @@ from typing import Any
 from ..design._locations import Locations
 from ..design._row_numbers import warn_of_row_numbers
 from ..design._rows import Rows
-from ..design._settings import Settings, checked_input
+from ..design._settings import Settings
 from ..inference._input_checks import COPIES
-from ..inference._result import Result
 from ..inference.summary._family_words import family_warnings
 from ..inference.summary._text import SUPERVISED
 from ..representation._embedding import Embedding
 from ..support._messages import warn, warn_once_each
-from ._estimators import fit_estimator
+from ._estimators import checked_input, fitted_result
 from ._fit import Fit
 from .saving._files import open_saved
 
@@ -65,14 +64,13 @@ def fit(
 
 
 def fit_checked(rows: Rows, z: Any, settings: Settings, n_jobs: int | None) -> Fit:
-    locations = Locations.of(z, rows.x.index, settings.option("metric"))
+    locations = Locations.of(z, rows.x.index, settings.metric)
     warn_of_row_numbers(locations.embedding, rows.x)
-    estimator = fit_estimator(rows, locations, settings, n_jobs)
+    result = fitted_result(rows, locations, settings, n_jobs)
     if count := int(locations.unlocated.sum()):
         warn(f"{count} row(s) belong to nodes without links, whose locations are arbitrary. Consider dropping them.")
     if locations.listed("supervised_nodes").any():
         warn(SUPERVISED)
-    result = Result(rows, locations, settings, estimator)
     warn_once_each(family_warnings(result))
     if result.has_copies:
         warn(COPIES)

@@ -12,7 +12,6 @@ from ..design._new_rows import (
     usable_locations,
     usable_values,
 )
-from ..design._settings import checked_input
 from ..design.formula._columns import training_columns
 from ..design.formula._formula import Formula
 from ..design.formula._frame import FrameColumns, raw_table
@@ -23,6 +22,7 @@ from ..representation._embedding import Embedding
 from ..support._ids import could_be_row_numbers, find_nodes_of_rows
 from ..support._messages import warn_once_each
 from ..support._tables import id_column
+from ._estimators import checked_input
 from ._fit import Fit
 from ._fitting import fit_checked
 

@@ -70,7 +70,7 @@ class Findings:
             comparison = affordable_comparison(result)
             variation = fit.variation(seed)
             kernel = None
-            if result.settings.estimator == "local":
+            if result.has_neighborhoods:
                 draws = 999 if len(fit.coef) <= 2000 else 99
                 moran = None if why_not_gaussian(result.estimator.outcome) else fit.moran(draws, seed)
                 kernel = KernelDiagnostics(draws, moran, fit.collinearity())

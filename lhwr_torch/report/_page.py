@@ -12,7 +12,7 @@ from typing import Any
 import pandas as pd
 
 from ..inference.summary._family_words import family_in_words
-from ..inference.summary._text import coefficient_spread, scales_in_words, settings_in_words, statistics_in_words
+from ..inference.summary._text import coefficient_spread, settings_in_words, statistics_in_words
 from ..local.diagnostics._null import why_not_gaussian
 from ..model._fit import Fit
 from ..model.validation._cross_fit import CrossFit
@@ -77,7 +77,7 @@ def render(findings: Findings, title: str, ids: Sequence[Any]) -> str:
         unmapped=len(findings.terms) - len(terms),
         facts=settings_in_words(fit.internal) | statistics_in_words(fit.internal, findings.comparison),
         spread=coefficient_spread(fit.internal),
-        scales=scales_in_words(fit.internal),
+        scales=fit.internal.estimator.scales_in_words(),
         tests=tests,
         kernel=kernel,
         untested=why_not_gaussian(fit.internal.estimator.outcome),

@@ -56,7 +56,7 @@ def test_a_large_tables_gradient_stays_close_to_the_exact_one(known_prior, monke
     X, y, z = examples.table(700)
     steps = torch.zeros(700, 2, 2).double()
     exact = mean_estimate_gradient(lh.fit(X, y, z, estimator="field"), "a", z[:, 1] > 1, steps)
-    monkeypatch.setattr(_layout, "EXACT_UP_TO", 100)
+    monkeypatch.setattr(_layout, "APPROXIMATION", _layout.Approximation(exact_up_to=100))
     found = mean_estimate_gradient(lh.fit(X, y, z, estimator="field"), "a", z[:, 1] > 1, steps)
     assert (found - exact).norm() < 0.1 * exact.norm()
 

@@ -101,7 +101,8 @@ def test_few_clusters_give_few_degrees_of_freedom(known_prior):
     dense = dense_field(PRIOR, x, y, z[nodes].numpy(), nodes)
     products = dense.operator * (dense.operator @ dense.noise)
     shares = products @ (nodes[:, None] == np.arange(12))
-    df = field_fit(x, y, z, nodes).internal.estimator.sampling_error(z[nodes], "total", "cluster").df
+    result = field_fit(x, y, z, nodes).internal
+    df = result.estimator.sampling_error(result.locations, "total", "cluster").df
     np.testing.assert_allclose(df, shares.sum(2) ** 2 / (shares**2).sum(2), rtol=1e-6)
 
 
@@ -241,10 +242,8 @@ def test_the_route_for_large_tables_stays_close_to_the_exact_one(known_prior, mo
     covariance = lh.LocationCovariance.from_draws(0.1 * np.random.default_rng(1).standard_normal((8, 500, 2)))
     exact = field_fit(x, y, z, nodes, covariance)
     expected = [exact.intervals(errors=errors) for errors in ("iid", "cluster")]
-    for name, value in (("EXACT_UP_TO", 100), ("_BLOCK_ROWS", 60), ("_NEIGHBORHOOD_ROWS", 250)):
-        monkeypatch.setattr(_layout, name, value)
+    monkeypatch.setattr(_layout, "APPROXIMATION", _layout.Approximation(100, 60, 250, landmarks=100))
     monkeypatch.setattr("lhwr_torch.geometry._neighbors.TREE_FROM", 100)
-    monkeypatch.setattr("lhwr_torch.field.solvers._features._LANDMARKS", 100)
     large = field_fit(x, y, z, nodes, covariance)
     assert len(large.internal.estimator.posterior.layout.blocks) > 10
     for errors, wanted in zip(("iid", "cluster"), expected, strict=True):
@@ -258,7 +257,7 @@ def test_the_route_for_large_tables_stays_close_to_the_exact_one(known_prior, mo
 
 def test_scales_from_samples_give_nearly_the_same_fit(monkeypatch):
     exact = lh.fit(*examples.table(600), estimator="field")
-    monkeypatch.setattr(_layout, "EXACT_UP_TO", 100)
+    monkeypatch.setattr(_layout, "APPROXIMATION", _layout.Approximation(exact_up_to=100))
     monkeypatch.setattr(_choosing, "FIELD_SAMPLE", 200)
     assert lh.fit(*examples.table(600), estimator="field").stats.cv == pytest.approx(exact.stats.cv, rel=0.02)
 

@@ -149,7 +149,7 @@ def test_group_effects_in_a_large_table_stay_close_to_the_exact_ones(known_prior
     X, y, z = examples.table(700)
     groups = (z[:, 1] > 0).numpy()
     exact = lh.fit(X, y + groups * X["a"], z, estimator="field").averages(groups)
-    monkeypatch.setattr(_layout, "EXACT_UP_TO", 100)
+    monkeypatch.setattr(_layout, "APPROXIMATION", _layout.Approximation(exact_up_to=100))
     np.testing.assert_allclose(
         lh.fit(X, y + groups * X["a"], z, estimator="field").averages(groups)["se"], exact["se"], rtol=0.05
     )

@@ -170,7 +170,7 @@ def test_a_missing_or_wrong_key_is_refused_unless_no_number_rests_on_it(tmp_path
             opened.add(key)
         except ValueError as error:
             messages.append(str(error))
-    assert opened <= {"response", "name", "layer_keys"}
+    assert opened <= {"response", "name"}
     assert len(messages) > 60
     assert all("damaged, or not a file saved" in message and "\n" not in message for message in messages)
 

@@ -10,6 +10,8 @@ import torch
 
 import lhwr_torch as lh
 from lhwr_embeddings import LinkModel
+from lhwr_torch.field.kernels._charts import ClassicalScaling
+from lhwr_torch.field.solvers import _layout
 
 FOLDER = Path(__file__).parents[1] / "fixtures" / "format-2"
 ROWS = pd.read_csv(FOLDER / "rows.csv").set_index("node", drop=False)
@@ -53,6 +55,17 @@ def test_a_fit_keeps_its_estimates_and_predictions_also_when_saved_again(name, t
     assert_as_released(fit, name)
     fit.save(tmp_path / "again.lhwr")
     assert_as_released(lh.load(tmp_path / "again.lhwr"), name)
+
+
+@pytest.mark.parametrize("name", ["network", "distances", "count", pytest.param("large", marks=pytest.mark.slow)])
+def test_other_constants_of_the_field_move_no_saved_prediction(name, monkeypatch, tmp_path):
+    lh.load(FOLDER / f"{name}.lhwr").save(tmp_path / "present.lhwr")
+    monkeypatch.setattr(_layout, "APPROXIMATION", _layout.Approximation(20, 10, 30, 5, 12, 15, 10**4, 0.5))
+    monkeypatch.setattr(ClassicalScaling.of.__func__, "__defaults__", (7, 1, 0.5))
+    monkeypatch.setattr("lhwr_torch.field.kernels._near._NEAR", 2)
+    monkeypatch.setattr("lhwr_torch.field._fitted.standardising_basis", None)
+    for path in (FOLDER / f"{name}.lhwr", tmp_path / "present.lhwr"):
+        assert_as_released(lh.load(path), name)
 
 
 @pytest.mark.parametrize("name", [name for name in LOCATIONS if name != "large"])

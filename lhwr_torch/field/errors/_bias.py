@@ -1,6 +1,6 @@
 """The error of a weighted sum of estimates over the rows. See "Group averages" in docs/methods.md."""
 
-from typing import Annotated, NamedTuple
+from typing import Annotated
 
 import torch
 from torch import Tensor
@@ -10,16 +10,6 @@ from ._random_fields import RandomFields
 
 # Beyond this many rows in a sum, half as many keep their places, and as many landmarks stand for the rest.
 EXACT_UP_TO = 4000
-
-
-class SumError(NamedTuple):
-    """The variances of weighted sums of the estimates at the training rows."""
-
-    response: Annotated[Tensor, "G p"]
-    smoothing: Annotated[Tensor, "G p"]
-    representation: Annotated[Tensor, "G p"]
-    df: Annotated[Tensor, "G p"]  # of the response part
-    operators: Annotated[Tensor, "G p n"]  # the sums are these times the responses, as the estimator has scaled them
 
 
 def bias_variance(

@@ -4,13 +4,17 @@ No field expects a jump between two communities that an embedding mixes. So the 
 each standardised term, whose size the responses decide.
 """
 
-from typing import Annotated, NamedTuple
+import weakref
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 import torch
 from scipy import sparse
 from torch import Tensor
 
+from ...inference._estimator import SumError
 from .._fitted import FittedPrior
 from ..variances._search import SCEPTICISM
 
@@ -59,6 +63,22 @@ class GroupEffects:
         estimated, further = errors[..., : self._estimated], errors[..., self._estimated :]
         of_further = further.square() @ self._sd.square().repeat(further.shape[2] // len(self._sd))
         return Missed(estimated @ self._mean, ((estimated @ self._covariance) * estimated).sum(2) + of_further)
+
+
+def allowing_for_groups(
+    fitted: FittedPrior, error: SumError, weights: Annotated[Tensor, "G n"], codes: Annotated[np.ndarray, "n"]
+) -> SumError:
+    """The ``error`` of the field's own sums, with what the groups' effects add."""
+    if not GroupEffects.apply_to(codes, len(fitted.basis)):
+        return error
+    bias, variance = _effects(weakref.ref(fitted), codes.astype(np.int64).tobytes()).missed(error.operators, weights)
+    return error._replace(smoothing=error.smoothing + bias.square() + variance, bias=bias)
+
+
+@lru_cache(1)
+def _effects(fitted: Callable[[], Any], codes: bytes) -> GroupEffects:
+    """The sums of many groups come in batches."""
+    return GroupEffects(fitted(), np.frombuffer(codes, np.int64))
 
 
 def _members(codes: Annotated[np.ndarray, "n"], fewest: int) -> Annotated[sparse.csc_array, "n G"]:

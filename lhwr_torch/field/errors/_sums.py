@@ -5,9 +5,10 @@ from typing import Annotated
 import torch
 from torch import Tensor
 
+from ...inference._estimator import SumError
 from .._fitted import FittedPrior
 from ..solvers._condensed import times
-from ._bias import SumError, bias_variance
+from ._bias import bias_variance
 from ._errors import Noise, shares_by_node
 
 

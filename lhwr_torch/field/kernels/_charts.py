@@ -1,7 +1,7 @@
 """The charts in which the fields' correlations are measured. See "The bias model" in docs/methods.md."""
 
 from dataclasses import dataclass
-from typing import Annotated
+from typing import Annotated, Any
 
 import torch
 from torch import Tensor
@@ -11,8 +11,6 @@ from ...geometry._metrics import Euclidean, Lorentz, Metric, Precomputed, Tangen
 from ._near import near_separation, without_stalks
 
 GEODESIC, FLAT, RADIAL = 0, 1, 2  # the order of the charts, and of all that belongs to them
-_LANDMARKS, _MOST_DIMENSIONS = 300, 10
-_SMALLEST_AXIS = 1e-3  # as a share of the largest one's variance
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,14 +22,25 @@ class ClassicalScaling:
     axes: Annotated[Tensor, "M d"]
 
     @classmethod
-    def of(cls, distances: Annotated[Tensor, "n n"], rows: Annotated[Tensor, "r"]) -> "ClassicalScaling":
-        marks = rows[:: max(1, len(rows) // _LANDMARKS)]
+    def of(
+        cls,
+        distances: Annotated[Tensor, "n n"],
+        rows: Annotated[Tensor, "r"],
+        landmarks: int = 300,
+        most_dimensions: int = 10,
+        smallest_axis: float = 1e-3,
+    ) -> "ClassicalScaling":
+        """The ``smallest_axis`` is a share of the largest one's variance."""
+        marks = rows[:: max(1, len(rows) // landmarks)]
         squared = distances[marks][:, marks].square()
         centering = torch.eye(len(marks), dtype=squared.dtype, device=squared.device) - 1 / len(marks)
         variances, vectors = torch.linalg.eigh(-centering @ (squared + squared.mT) @ centering / 4)
-        kept = variances > _SMALLEST_AXIS * variances[-1]
-        kept[:-_MOST_DIMENSIONS] = False
+        kept = variances > smallest_axis * variances[-1]
+        kept[:-most_dimensions] = False
         return cls(marks, squared.mean(0), vectors[:, kept] / variances[kept].sqrt())
+
+    def saved(self) -> dict[str, Tensor]:
+        return {"marks": self.marks, "mean_square": self.mean_square, "axes": self.axes}
 
     def rows(self, at: Annotated[Tensor, "m n"]) -> Annotated[Tensor, "m F"]:
         """Flat chart rows."""
@@ -68,6 +77,20 @@ class Charts:
             return cls(Tangent(metric.curvature).centered_on(z[rows]), lorentz, per_unit)
         flat = ClassicalScaling.of(z, rows) if isinstance(metric, Precomputed) else metric
         return cls(flat, None, near_separation(flat.rows(z[rows])) ** -0.5 if per_unit is None else per_unit)
+
+    def saved(self) -> dict[str, Any]:
+        centroid = self.flat.reference if isinstance(self.flat, Tangent) else None
+        scaling = self.flat.saved() if isinstance(self.flat, ClassicalScaling) else None
+        return {"per_unit": self.per_unit, "centroid": centroid, "scaling": scaling}
+
+    @classmethod
+    def restored(cls, metric: Metric, saved: dict[str, Any]) -> "Charts":
+        flat: Metric | ClassicalScaling = metric
+        if isinstance(metric, Precomputed):
+            flat = ClassicalScaling(*(saved["scaling"][key] for key in ("marks", "mean_square", "axes")))
+        elif isinstance(metric, Lorentz) or saved["centroid"] is not None:
+            flat = Tangent(metric.curvature, metric.check(saved["centroid"], "the centroid"))
+        return cls(flat, Lorentz(metric.curvature) if isinstance(metric, Lorentz) else None, saved["per_unit"])
 
     def sites(self, z: Annotated[Tensor, "m D"]) -> Annotated[Tensor, "m c F"]:
         flat = self.flat.rows(z)

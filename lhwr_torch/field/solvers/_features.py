@@ -12,11 +12,7 @@ from torch import Tensor
 
 from .._prior import Prior
 from ..kernels._space import FieldSpace, many_gaps
-from ._layout import is_exact
-
-_LANDMARKS, _MOST_FEATURES, _MOST_CELLS = 400, 600, 100_000_000
-# A feature is dropped if all rows together would reduce the variance of its weight by less than this share.
-_LEAST_INFORMATION = 1e-2
+from ._layout import Approximation
 
 
 class Group(NamedTuple):
@@ -36,16 +32,16 @@ class Features:
     terms: Annotated[Tensor, "R"]  # the term that each feature belongs to
 
     @classmethod
-    def of(cls, prior: Prior, space: FieldSpace) -> "Features":
+    def of(cls, prior: Prior, space: FieldSpace, sizes: Approximation) -> "Features":
         r, terms = len(space.rows), list(range(prior.variance.shape[1]))
-        if is_exact(r) or not prior.fields():
+        if r <= sizes.exact_up_to or not prior.fields():
             return cls(prior, space.rows[:0], [], torch.tensor(terms))
-        landmarks = space.rows[space.spread_rows(_LANDMARKS)]
+        landmarks = space.rows[space.spread_rows(sizes.landmarks)]
         gaps = many_gaps(landmarks, landmarks)
         spectra = [torch.linalg.eigh(prior.kernel(gaps, chart, term)) for chart, term in prior.fields()]
         ranked = torch.cat([values for values, _ in spectra]).sort(descending=True).values
-        last = min(_MOST_FEATURES, _MOST_CELLS // r, len(ranked)) - 1
-        least = max(ranked[last], _LEAST_INFORMATION * prior.sigma2 * len(landmarks) / r, 1e-10 * ranked[0])
+        last = min(sizes.most_features, sizes.most_cells // r, len(ranked)) - 1
+        least = max(ranked[last], sizes.least_information * prior.sigma2 * len(landmarks) / r, 1e-10 * ranked[0])
         groups = []
         for (chart, term), (values, vectors) in zip(prior.fields(), spectra, strict=True):
             kept = values >= least

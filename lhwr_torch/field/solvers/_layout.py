@@ -9,13 +9,22 @@ from ...geometry._metrics import Euclidean
 from ...geometry._neighbors import NeighborSearch
 from ..kernels._charts import FLAT, GEODESIC
 
-EXACT_UP_TO = 3500  # rows, of which a node counts for at most p
-_BLOCK_ROWS, _NEIGHBORHOOD_ROWS = 160, 600
-_NEAREST = 100  # how many neighbours each row proposes, in each chart
+
+class Approximation(NamedTuple):
+    """The sizes of the route for large tables. A saved field keeps its own."""
+
+    exact_up_to: int = 3500  # rows, of which a node counts for at most p
+    block_rows: int = 160
+    neighborhood_rows: int = 600
+    nearest: int = 100  # how many neighbours each row proposes, in each chart
+    landmarks: int = 400
+    most_features: int = 600
+    most_cells: int = 100_000_000  # rows times features
+    # A feature is dropped if all rows together would reduce the variance of its weight by less than this share.
+    least_information: float = 1e-2
 
 
-def is_exact(rows: int) -> bool:
-    return rows <= EXACT_UP_TO
+APPROXIMATION = Approximation()
 
 
 class Block(NamedTuple):
@@ -28,28 +37,30 @@ class Block(NamedTuple):
 class Layout:
     """A small table is a single block."""
 
-    def __init__(self, sites: Annotated[Tensor, "r c F"], nodes: Annotated[Tensor, "r"]) -> None:
+    def __init__(self, sites: Annotated[Tensor, "r c F"], nodes: Annotated[Tensor, "r"], sizes: Approximation) -> None:
+        self._sizes = sizes
         searches = [NeighborSearch(Euclidean(), sites[:, chart].contiguous()) for chart in (GEODESIC, FLAT)]
         self._flat = searches[FLAT]
-        if is_exact(len(sites)):
+        if len(sites) <= sizes.exact_up_to:
             self.block_of_row = torch.zeros_like(nodes)
             self.blocks = [Block(torch.arange(len(sites)), slice(0, len(sites)))]
             return
         # The search tree lists near rows together. All rows of a node go where its first one does.
         position = self._flat.order(self._flat.rows).argsort()
         first_of_node = torch.searchsorted(nodes, nodes)
-        self.block_of_row = (position[first_of_node] // _BLOCK_ROWS).unique(return_inverse=True)[1]
+        self.block_of_row = (position[first_of_node] // sizes.block_rows).unique(return_inverse=True)[1]
         members = self.block_of_row.argsort(stable=True).split(self.block_of_row.bincount().tolist())
         self.blocks = [self._with_neighbors(number, own, searches) for number, own in enumerate(members)]
 
     def _with_neighbors(self, number: int, own: Annotated[Tensor, "m"], searches: list[NeighborSearch]) -> Block:
         """A row is taken the sooner, the higher any of the block's rows ranks it."""
-        nearest = [search.nearest(search.rows[own], min(_NEAREST, len(search.rows)))[1] for search in searches]
+        count = min(self._sizes.nearest, len(self.block_of_row))
+        nearest = [search.nearest(search.rows[own], count)[1] for search in searches]
         by_rank = torch.cat(nearest).mT.flatten()
         by_rank = by_rank[self.block_of_row[by_rank] != number]
         others, which = by_rank.unique(return_inverse=True)
         first_seen = torch.full_like(others, len(by_rank)).scatter_reduce(0, which, torch.arange(len(which)), "amin")
-        others = others[first_seen.argsort()[: max(0, _NEIGHBORHOOD_ROWS - len(own))]]
+        others = others[first_seen.argsort()[: max(0, self._sizes.neighborhood_rows - len(own))]]
         is_earlier = self.block_of_row[others] < number
         start = int(is_earlier.sum())
         return Block(torch.cat([others[is_earlier], own, others[~is_earlier]]), slice(start, start + len(own)))

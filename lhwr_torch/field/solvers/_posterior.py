@@ -17,7 +17,7 @@ from .._prior import Prior
 from ..kernels._space import FieldSpace, many_gaps
 from ._condensed import Condensed
 from ._features import Features
-from ._layout import Block, Layout
+from ._layout import Approximation, Block, Layout
 
 _CELLS_PER_CHUNK, _PAIRS_IN_CACHE = 1 << 21, 1 << 16
 
@@ -39,10 +39,10 @@ class Chunk(NamedTuple):
 class Posterior:
     """Everything here is in standardised terms and condensed rows."""
 
-    def __init__(self, rows: Condensed, space: FieldSpace, prior: Prior) -> None:
+    def __init__(self, rows: Condensed, space: FieldSpace, prior: Prior, sizes: Approximation) -> None:
         self.rows, self.sites, self.prior = rows, space.rows, prior
-        self.features = Features.of(prior, space)
-        self.layout = Layout(space.rows, rows.nodes)
+        self.features = Features.of(prior, space, sizes)
+        self.layout = Layout(space.rows, rows.nodes, sizes)
         self.design = rows.x.new_empty(len(rows.y), len(self.features.terms))  # Phi
         for part in torch.arange(len(rows.y)).split(2000):
             self.design[part] = self.features.values(self.sites[part]) * rows.x[part][:, self.features.terms]

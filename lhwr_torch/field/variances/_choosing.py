@@ -46,7 +46,7 @@ TESTING_EFFORT = Effort(exact_up_to=700, sample_size=500)
 
 
 def field_effort() -> Effort:
-    return Effort(_layout.EXACT_UP_TO, FIELD_SAMPLE)
+    return Effort(_layout.APPROXIMATION.exact_up_to, FIELD_SAMPLE)
 
 
 def choose_prior(

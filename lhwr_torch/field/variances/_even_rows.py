@@ -5,9 +5,9 @@ from typing import Annotated, NamedTuple
 import torch
 from torch import Tensor
 
+from ...design._data import Data
 from ...glm._outcome import Dispersion
 from ...glm._scoring import global_fit
-from ...local._regression import Regression
 
 
 class EvenRows(NamedTuple):
@@ -20,7 +20,7 @@ class EvenRows(NamedTuple):
     around: Annotated[Tensor, "n"] | None  # the x' beta at which a likelihood was linearised
 
     @classmethod
-    def of(cls, table: Regression, around: Annotated[Tensor, "n"] | None = None) -> "EvenRows":
+    def of(cls, table: Data, around: Annotated[Tensor, "n"] | None = None) -> "EvenRows":
         if around is None:
             responses, precision = table.outcome.working()
         else:

@@ -8,7 +8,7 @@ from typing import Annotated
 
 from torch import Tensor
 
-from ...local._regression import Regression
+from ...design._data import Data
 from .._fitted import FittedPrior
 from .._prior import Prior
 from ..kernels._charts import Charts
@@ -21,7 +21,7 @@ _MOST_ROUNDS, _MOST_STEPS = 5, 30
 _SETTLED_SCALES, _NEAR_MODE, _AT_MODE, _LONGEST_STEP = 0.1, 0.3, 1e-3, 1.5
 
 
-def fit_fields(table: Regression, charts: Charts, effort: Effort) -> FittedPrior:
+def fit_fields(table: Data, charts: Charts, effort: Effort) -> FittedPrior:
     """Rows without weight have no say in anything that is chosen."""
     counted = table.outcome.counted
     if counted.all():
@@ -29,12 +29,12 @@ def fit_fields(table: Regression, charts: Charts, effort: Effort) -> FittedPrior
     fitted = _fit_counted(table.subset(counted), charts, effort)
     around = fitted.even.around
     even = EvenRows.of(
-        table, None if around is None else table.y.new_zeros(len(counted)).masked_scatter(counted, around)
+        table, None if around is None else table.x.new_zeros(len(counted)).masked_scatter(counted, around)
     )
     return FittedPrior.of(table, even, charts, effort, counted, (fitted.prior, fitted.unseen))
 
 
-def _fit_counted(table: Regression, charts: Charts, effort: Effort) -> FittedPrior:
+def _fit_counted(table: Data, charts: Charts, effort: Effort) -> FittedPrior:
     if table.outcome.is_gaussian:
         return FittedPrior.of(table, EvenRows.of(table), charts, effort)
     # The global fit may be far off, so the scales that it suggests serve only to get nearer.
@@ -53,7 +53,7 @@ def lag(x: Annotated[Tensor, "n p"], fitted: FittedPrior) -> Annotated[Tensor, "
     return ((x * fitted.row_estimates).sum(1) - fitted.even.around) * (fitted.even.scales > 0)
 
 
-def _toward_mode(table: Regression, fitted: FittedPrior, tolerance: float) -> FittedPrior:
+def _toward_mode(table: Data, fitted: FittedPrior, tolerance: float) -> FittedPrior:
     """With the scales held."""
     share, before = 1.0, float("inf")
     for _ in range(_MOST_STEPS):
@@ -69,7 +69,7 @@ def _toward_mode(table: Regression, fitted: FittedPrior, tolerance: float) -> Fi
     return fitted
 
 
-def _next_point(table: Regression, fitted: FittedPrior, share: float = 1.0) -> Annotated[Tensor, "n"]:
+def _next_point(table: Data, fitted: FittedPrior, share: float = 1.0) -> Annotated[Tensor, "n"]:
     """A count far above its mean makes a step overshoot, so no row goes farther than the expansion holds."""
     assert fitted.even.around is not None
     return fitted.even.around + share * lag(table.x, fitted).clamp(-_LONGEST_STEP, _LONGEST_STEP)

@@ -58,5 +58,5 @@ def family_notes(result: Result) -> list[str]:
             f"The responses are overdispersed: they scatter about the fit with {dispersion:.3g} times the variance of "
             "their family. Total intervals allow for that"
         )
-        notes.append(f"{note}; conditional ones do not." if result.settings.estimator == "local" else f"{note}.")
+        notes.append(f"{note}; conditional ones do not." if result.has_neighborhoods else f"{note}.")
     return notes

@@ -7,7 +7,6 @@ import pandas as pd
 
 from ...design._row_numbers import BY_ROW_NUMBER, met_by_row_number
 from ...design._rows import INTERCEPT
-from ...field._estimator import FieldEstimator
 from ...support._messages import printable, wrapped
 from ...support._notes import Caveat, Ranked, Risk, ranked, with_caveats
 from .._alternatives import Comparison
@@ -77,7 +76,7 @@ def details_text(
         "Details": [wrapped(text, f"{label:<11}") for label, text in facts.items()],
         "Local coefficients over the rows, beside the global fit": [spread],
     }
-    if scales := scales_in_words(result):
+    if scales := result.estimator.scales_in_words():
         width = max(len(term) for term in scales) + 2
         sections["How much the field lets each term vary, and at what scale (no test; variation() has its own sd)"] = [
             wrapped(text, f"{term:<{width}}" if width < 40 else f"{term}: ") for term, text in scales.items()
@@ -99,7 +98,7 @@ def statistics_in_words(result: Result, comparison: Comparison) -> dict[str, str
         if result.estimator.outcome.dispersion.allows_overdispersion:
             words["Fit"] += f"; dispersion {stats.sigma2:.3g}"
         words["Criteria"] = f"AICc {stats.aicc:.6g}, CV {stats.cv:.7g} (leave-one-out deviance)"
-    if isinstance(result.estimator, FieldEstimator):
+    if not result.has_neighborhoods:
         words["Criteria"] += ". For a field, the fit in sample and AICc mean little: judge it by the left-out error"
     return words
 
@@ -119,26 +118,6 @@ def coefficient_spread(result: Result) -> pd.DataFrame:
     spread = result.coef.quantile([0, 0.25, 0.5, 0.75, 1]).T.set_axis(["min", "25%", "median", "75%", "max"], axis=1)
     name = "OLS" if result.estimator.outcome.is_gaussian else "global"
     return spread.assign(**{name: result.global_fit.coefficients.numpy()})
-
-
-def scales_in_words(result: Result) -> dict[str, str]:
-    """For each term of a field; empty for a local fit."""
-    estimator = result.estimator
-    if not isinstance(estimator, FieldEstimator):
-        return {}
-    words = {}
-    for term, sd, alike, node_sd in zip(
-        result.rows.x.columns, *(part.tolist() for part in estimator.extent), strict=True
-    ):
-        text = "no variation found"
-        if sd > 0:
-            count = max(1, round(alike * len(result.rows.y)))
-            share = "under 1%" if alike < 0.01 else f"{alike:.0%}"
-            text = f"sd {sd:.3g}; similar over about {count} row(s) ({share})"
-        if node_sd > 0:
-            text += f"; unrelated to the locations, sd {node_sd:.3g} between nodes (or uneven noise)"
-        words[printable(str(term))] = text
-    return words
 
 
 def notes_on(result: Result) -> list[str]:

@@ -5,8 +5,6 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from ...field._estimator import FieldEstimator
-from ...local._estimator import LocalEstimator
 from .._alternatives import Comparison
 from .._result import Result
 
@@ -194,13 +192,10 @@ def p_in_words(p: float) -> str:
 
 def _may_be_constant(result: Result, comparison: Comparison) -> bool:
     """A bandwidth at its upper bound is not enough: on a graph with hubs the search ends there whatever the truth."""
-    estimator = result.estimator
     if any(comparison.clearly_better(name, "ols") for name in comparison.left_out):
         return False
-    if isinstance(estimator, FieldEstimator):
-        return not estimator.prior.fields()
-    is_widest = isinstance(estimator, LocalEstimator) and estimator.selection.is_widest
-    return is_widest and ("field" in comparison.left_out or not comparison.clearly_better("ols", comparison.own))
+    is_checked = "field" in comparison.left_out or not comparison.clearly_better("ols", comparison.own)
+    return result.estimator.found_no_variation and is_checked
 
 
 def _name(method: str) -> str:

@@ -5,12 +5,12 @@ from typing import Annotated, Any
 import torch
 from torch import Tensor
 
-from ...design._tensors import outcome_of, refuse_numeric_mask
+from ...design._tensors import as_tensor, outcome_of, refuse_numeric_mask
 from ...geometry._checks import as_floating
 from ...representation._covariance import LocationCovariance, check_covariances, factored
 from ...support._modes import differentiating, ordinary, wide
 from ...support._untraced import untraced
-from .._layer import LHWR, as_tensor, bind
+from .._layer import LHWR, bind
 from .._smoother import in_target_order
 from ._motion import LocalMotion, chart_derivative, check_movable, gradients
 

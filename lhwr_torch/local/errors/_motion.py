@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ...geometry import _ball
-from ...geometry._metrics import Lorentz, Metric, PoincareEuclidean, Precomputed, Tangent
+from ...geometry._metrics import Lorentz, Metric, Precomputed, Tangent, check_oriented
 from ...glm._least_squares import constant_column
 from ...glm._outcome import Outcome
 from ...inference._saturation import LINEAR_DISTANCE, damping
@@ -155,14 +155,6 @@ def check_differentiable(smoother: Smoother) -> None:
             "Use kernel='bisquare', or conditional intervals."
         )
     check_oriented(smoother.metric)
-
-
-def check_oriented(metric: Metric) -> None:
-    if isinstance(metric, PoincareEuclidean):
-        raise ValueError(
-            "metric='poincare_euclidean' depends on the embedding's arbitrary orientation, so location error "
-            "cannot be propagated. Use metric='lorentz' or 'tangent', or conditional intervals."
-        )
 
 
 def check_movable(smoother: Smoother) -> None:

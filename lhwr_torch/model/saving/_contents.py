@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
-from ...design._settings import Settings
+from ...field.solvers._layout import Approximation
 from ...inference._errors import check_interval_options
 from ...representation._embedding import Embedding
 from ...support._notes import with_caveats
@@ -45,8 +45,13 @@ _FIT = {
         "candidates": ([float], None),
         "single": bool,
         "criterion": str,
-        "layer": dict,
-        "layer_keys": IfPresent([str]),
+        "family": str,
+        "metric": str,
+        "curvature": (float, None),
+        "reference": (Numbers(Tensor, "D"), None),
+        "kernel": str,
+        "degree": int,
+        "ridge": float,
         "reference_labels": (list, None),
     },
     "workflow": (
@@ -78,8 +83,16 @@ _CHOICES = {
         "unseen_variance": Numbers(list, "p"),
         "unseen_decay": float,
         "doubt": Numbers(list, "p"),
-        "per_unit": float,
-        "counted_only": IfPresent(bool),
+        "basis": Numbers(Tensor, "p p"),
+        "charts": {
+            "per_unit": float,
+            "centroid": (Numbers(Tensor, "D"), None),
+            "scaling": (
+                {"marks": Numbers(Tensor, "M"), "mean_square": Numbers(Tensor, "M"), "axes": Numbers(Tensor, "M d")},
+                None,
+            ),
+        },
+        "approximation": dict.fromkeys(Approximation._fields, float),
         "sigma2": float,
         "around": (Numbers(Tensor, "n"), None),
     },
@@ -98,8 +111,6 @@ def check_fit(saved: Saved) -> None:
     lengths: dict[str, int] = {}
     check_form(saved, _FIT, "the fit", lengths)
     rows, locations, settings = saved["rows"], saved["locations"], saved["settings"]
-    check_form(settings["layer"], dict.fromkeys(settings.get("layer_keys", ()), object), "'layer' of the fit", lengths)
-    Settings.of(criterion=settings["criterion"], estimator=settings["estimator"], **settings["layer"])
     check_form(saved["choices"], _CHOICES[settings["estimator"]], "'choices' of the fit", lengths)
     if len(rows["columns"]) + rows["intercept"] - (rows["constant"] is not None) != lengths["p"]:
         raise ValueError("its columns are not those of its rows")

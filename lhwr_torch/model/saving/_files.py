@@ -7,7 +7,7 @@ from ...inference._result import Result
 from ...representation._embedding import Embedding, embedding_entry, restored_embedding
 from ...support._messages import check_choice
 from ...support.archive._container import read_archive, refusing_damage, write_archive
-from . import _format_1
+from . import _format_1, _format_2
 from ._contents import check_embedding, check_fit
 from ._schema import Saved, restored_result, saved_result
 
@@ -30,6 +30,8 @@ def open_saved(path: Path) -> Opened:
     with refusing_damage(path):
         if version == 1:
             content = _format_1.migrated(content)
+        if version <= 2:
+            content = _format_2.migrated(content)
         check_choice("kind", content["kind"], ("fit", "embedding"))
         if content["kind"] == "embedding":
             check_embedding(content["embedding"])

@@ -1,4 +1,4 @@
-"""Turn the content of a file of format 1, which release 0.1.0 wrote, into that of the present format.
+"""Turn the content of a file of format 1, which release 0.1.0 wrote, into that of format 2.
 
 Format 1 held records: the name of a class of that release, and its fields by name.
 """

@@ -10,14 +10,29 @@ import pandas as pd
 from ...design._locations import Locations
 from ...design._response import Classes
 from ...design._rows import Design, Rows
-from ...design._settings import Settings
+from ...design._settings import Settings, check_metric
 from ...design.formula._training import RawTable, TrainedFormula
+from ...glm._family import as_family
 from ...inference._result import Result
 from ...support._notes import caveat_records, with_caveats
 from ...support.archive._container import can_be_saved
-from .._estimators import restore_estimator
+from .._estimators import result_with_choices
 
 Saved = dict[str, Any]
+_SETTINGS = (
+    "estimator",
+    "criterion",
+    "metric",
+    "curvature",
+    "reference",
+    "reference_labels",
+    "kernel",
+    "degree",
+    "ridge",
+    "adaptive",
+    "candidates",
+    "single",
+)
 
 
 def saved_result(result: Result) -> Saved:
@@ -33,7 +48,7 @@ def restored_result(saved: Saved) -> Result:
     rows = _restored_rows(saved["rows"])
     locations = _restored_locations(saved["locations"])
     settings = _restored_settings(saved["settings"])
-    return Result(rows, locations, settings, restore_estimator(rows, locations, settings, saved["choices"]))
+    return result_with_choices(rows, locations, settings, saved["choices"])
 
 
 def _saved_rows(rows: Rows) -> Saved:
@@ -97,25 +112,9 @@ def _restored_locations(saved: Saved) -> Locations:
 
 
 def _saved_settings(settings: Settings) -> Saved:
-    return {
-        "estimator": settings.estimator,
-        "adaptive": settings.adaptive,
-        "candidates": settings.candidates,
-        "single": settings.single,
-        "criterion": settings.criterion,
-        "layer": settings.layer,  # its keys are public arguments of fit
-        "layer_keys": list(settings.layer),  # a lost key would otherwise pass for its default
-        "reference_labels": settings.reference_labels,
-    }
+    return {key: getattr(settings, key) for key in _SETTINGS} | {"family": settings.family.name}
 
 
 def _restored_settings(saved: Saved) -> Settings:
-    return Settings(
-        estimator=saved["estimator"],
-        adaptive=saved["adaptive"],
-        candidates=saved["candidates"],
-        single=saved["single"],
-        criterion=saved["criterion"],
-        layer=saved["layer"],
-        reference_labels=saved["reference_labels"],
-    )
+    check_metric(saved["metric"], saved["reference"])
+    return Settings(family=as_family(saved["family"]), **{key: saved[key] for key in _SETTINGS})

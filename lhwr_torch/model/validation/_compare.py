@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ...design._data import Data
 from ...design._locations import Locations
 from ...support._messages import collected_warnings, some, warn_once_each
 from ._cross_fit import Plan
@@ -46,7 +47,7 @@ def compare(
             options = fit_options | {"metric": metric, "reference": reference if metric == "tangent" else None}
             plan = Plan.of(X, y, None, folds, groups, fold_seed, options)
             where = Locations.of(locations, plan.rows.x.index, metric)
-            plan.settings.regression(plan.rows, where)  # refuses unfit locations before any fold has run
+            Data.of(plan.rows, where, plan.settings)  # refuses unfit locations before any fold has run
             plans[name] = plan, where
         results = {name: plan.run_on(where, n_jobs) for name, (plan, where) in plans.items()}
     warn_once_each(warnings)

@@ -13,18 +13,16 @@ from ...design._locations import Locations
 from ...design._response import doubts
 from ...design._row_numbers import warn_of_row_numbers
 from ...design._rows import Rows, aligned, is_labelled
-from ...design._settings import Settings, checked_input
-from ...design._tensors import warn_stabilised
+from ...design._settings import Settings
 from ...geometry._checks import as_floating
 from ...glm._family import Family
 from ...glm._outcome import Outcome
+from ...inference._calibration import warn_irregular, warn_stabilised
 from ...inference._errors import Targets, check_interval_options
 from ...inference._input_checks import COPIES, without_tests
-from ...inference._result import Result
 from ...inference._table import interval_table
 from ...inference.summary._family_words import SEPARATED
 from ...inference.summary._text import FIXED_LOCATIONS, SUPERVISED, Summary
-from ...local._layer import warn_irregular
 from ...representation._embedding import Embedder
 from ...representation._feature_map import FeatureMap
 from ...support._ids import among, node_index
@@ -32,7 +30,7 @@ from ...support._messages import check_choice, some, warn, warn_once_each, wrapp
 from ...support._parallel import parallel_map
 from ...support._progress import progress
 from ...support._tables import numeric_table, with_labels
-from .._estimators import fit_estimator
+from .._estimators import checked_input, fitted_result
 from ._folds import Split, assign_folds, check_splits, row_units, split_rows
 from ._scores import Scores, scores_in_words
 
@@ -170,7 +168,7 @@ class Plan:
             source = _with_rows(with_labels(source), index)
         if embedder is None or (holdout == "responses" and not getattr(embedder, "supervised", False)):
             z = source if embedder is None else embedder.fit(source)
-            return self.run_on(Locations.of(z, index, self.settings.option("metric")), n_jobs)
+            return self.run_on(Locations.of(z, index, self.settings.metric), n_jobs)
         return self.run_on(_Training(embedder, source, holdout == "nodes"), n_jobs)
 
     def run_on(self, first_stage: "Locations | _Training", n_jobs: int | None) -> CrossFit:
@@ -222,15 +220,14 @@ class _Training(NamedTuple):
 def _run_fold(rows: Rows, settings: Settings, split: Split, first_stage: Locations | _Training) -> _Fold:
     if isinstance(first_stage, Locations):
         known, held_out = first_stage.subset(split.fitted), first_stage.subset(split.held_out)
-        if settings.option("metric") == "precomputed":
+        if settings.metric == "precomputed":
             known, held_out = known.with_distances_to(split.fitted), held_out.with_distances_to(split.fitted)
     else:
         known, held_out = first_stage.locations(rows, split)
     if known.unlocated.any():
         warn("In some folds, training rows belong to nodes without links, whose locations are arbitrary.")
     training = rows.subset(split.fitted)
-    estimator = fit_estimator(training, known, settings)
-    result = Result(training, known, settings, estimator)
+    result = fitted_result(training, known, settings)
     targets, ols = result.targets(held_out), result.global_fit.coefficients.numpy()
     if result.global_fit.pull > 0:
         warn(SEPARATED)
@@ -240,4 +237,4 @@ def _run_fold(rows: Rows, settings: Settings, split: Split, first_stage: Locatio
     singular = targets.estimates.undetermined[~unplaced]
     warn_irregular(rows.x.columns, singular, targets.estimates.no_neighbors[~unplaced])
     coef = np.where(unplaced[:, None], ols, targets.estimates.coef.numpy())
-    return _Fold(split.held_out, estimator.bandwidth, coef, ols, unplaced, targets, result.has_no_noise)
+    return _Fold(split.held_out, result.estimator.bandwidth, coef, ols, unplaced, targets, result.has_no_noise)

@@ -70,7 +70,7 @@ def check_splits(rows: Rows, settings: Settings, splits: list[Split]) -> None:
             )
         if not len(rows.subset(positions).counted_x):
             raise ValueError(f"{fold}, every row has the weight zero. Pass folds that spread the other rows.")
-        if not settings.option("ridge") and (columns := dependent_columns(rows.subset(positions).counted_x)):
+        if not settings.ridge and (columns := dependent_columns(rows.subset(positions).counted_x)):
             raise ValueError(
                 f"{fold}, the column(s) {some(columns)} are constant or collinear, as when a category lies "
                 "in that fold alone. Merge rare categories, or pass fold labels that spread them."

@@ -22,7 +22,7 @@ from .._atomic import staged_file
 from .._messages import check_count
 from ._labels import LABEL_BUILDERS, label_parts
 
-FORMAT = 2
+FORMAT = 3
 _DOCUMENT, _NAME = "lhwr.json", "lhwr-torch"
 _DAMAGE = (
     zipfile.BadZipFile,
