@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from .field._module import CoefficientField
     from .local._layer import LHWR
-    from .local.errors._jacobians import coefficient_jacobian, representation_covariance, target_covariance
+    from .local.errors._covariances import coefficient_jacobian, representation_covariance, target_covariance
     from .local.errors._weighted_score import weighted_score
     from .model._fit import Fit
     from .model._fitting import fit, load
@@ -58,9 +58,9 @@ _HOMES = {
     "Embedding": ".representation._embedding",
     "FeatureMap": ".representation._feature_map",
     "LHWR": ".local._layer",
-    "coefficient_jacobian": ".local.errors._jacobians",
-    "representation_covariance": ".local.errors._jacobians",
-    "target_covariance": ".local.errors._jacobians",
+    "coefficient_jacobian": ".local.errors._covariances",
+    "representation_covariance": ".local.errors._covariances",
+    "target_covariance": ".local.errors._covariances",
     "weighted_score": ".local.errors._weighted_score",
     "compare": ".model.validation._compare",
     "cross_fit": ".model.validation._cross_fit",

@@ -1,6 +1,7 @@
 """What authors of embedders may use beyond the public names. ``lhwr_embeddings`` uses nothing else.
 
-These names take clean input and check little, and they may change between releases. docs/api.md lists them.
+``__all__`` holds what an embedder needs, and docs/api.md describes it. The other names are plumbing that our own
+embedders share with the library. They were released, so they stay importable. All take clean input and check little.
 """
 
 from .design._rows import Rows, read_rows
@@ -33,60 +34,25 @@ from .support._tables import as_pandas, pick_columns
 from .support._untraced import untraced
 
 __all__ = [
-    "BLANKS",
-    "LINEAGE",
-    "MISSING_MARKS",
     "Caveat",
-    "Lorentz",
     "Risk",
     "Rows",
-    "among",
-    "as_pandas",
     "ball",
     "caveat_records",
-    "check_choice",
-    "check_count",
-    "check_exact",
     "check_points",
-    "collected_warnings",
-    "compiled",
-    "differentiating",
     "draw_links",
     "edge_list",
-    "embedding_of",
-    "exact_index",
     "find_ids",
-    "flat_gradient",
     "from_normal",
-    "id_key",
     "inverse_length",
-    "jacobian",
     "local_coefficients",
     "location_covariance",
-    "mean_estimate_gradient",
-    "merge_spellings",
-    "natural_order",
     "node_index",
     "node_positions",
-    "ordinary",
-    "over_ranges",
-    "parallel_map",
-    "pick_columns",
-    "progress",
-    "radius_quantiles",
-    "reachable_k",
     "read_rows",
-    "read_tree_file",
     "sample_pairs",
-    "some",
-    "square",
     "stretch",
     "stretch_matrix",
-    "tall_jacobian",
     "to_normal",
-    "untraced",
-    "warn",
-    "wide",
-    "without_autocast",
     "without_rigid_motion",
 ]

@@ -7,6 +7,7 @@ from graphlib import TopologicalSorter
 from pathlib import Path
 
 import grimp
+import pytest
 
 ROOT = Path(__file__).parents[1]
 PACKAGES = (ROOT / "lhwr_torch", ROOT / "embeddings" / "lhwr_embeddings")
@@ -20,8 +21,9 @@ def test_no_files_import_one_another_in_a_circle():
     assert len(list(TopologicalSorter(imports).static_order())) == len(files) > 100
 
 
-def test_the_methods_page_names_functions_that_exist():
-    named = re.findall(r"`([\w/]+\.py)::([\w.]+)`", (ROOT / "docs" / "methods.md").read_text("utf-8"))
+@pytest.mark.parametrize("page", ["methods.md", "architecture.md"])
+def test_a_page_names_functions_that_exist(page):
+    named = re.findall(r"`([\w/]+\.py)::([\w.]+)`", (ROOT / "docs" / page).read_text("utf-8"))
     assert named
     for path, name in named:
         (file,) = (found for package in PACKAGES if (found := package / path.removeprefix("lhwr_torch/")).exists())

@@ -126,7 +126,7 @@ def offset_without_log(offset: pd.Series, family: Family) -> Caveat:
     return Caveat(Risk.INPUT, problem, "If it is an exposure, such as hours or a population, pass its log.")
 
 
-def doubts(y: pd.Series, offset: pd.Series | None, weights: pd.Series | None, family: Family) -> list[Caveat]:
+def response_caveats(y: pd.Series, offset: pd.Series | None, weights: pd.Series | None, family: Family) -> list[Caveat]:
     """About input that can be fitted, but is probably not what was meant."""
     if family.name == "gaussian":
         return [_LOOKS_BINARY] if set(y.unique()) == {0, 1} else []

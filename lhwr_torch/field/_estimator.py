@@ -15,8 +15,8 @@ from ..design._rows import Rows, check_rank
 from ..design._settings import Settings
 from ..geometry._metrics import Lorentz, check_oriented
 from ..inference._calibration import Calibration, Estimates
+from ..inference._damping import independent_probes
 from ..inference._estimator import SamplingError, SumError
-from ..inference._saturation import independent_probes
 from ..representation._factored import FactoredCovariance
 from ..support._messages import printable
 from ..support._modes import differentiating, ordinary, without_autocast
@@ -24,20 +24,20 @@ from ._fitted import FittedPrior
 from ._notes import field_notes, unsettled_notes
 from ._prior import Prior
 from .errors._doubt import Doubt
-from .errors._errors import Noise, model_errors
 from .errors._gradient import site_gradient
 from .errors._group_effects import allowing_for_groups
-from .errors._motion import estimate_changes
-from .errors._moves import Moves
+from .errors._jacobian import estimate_changes
+from .errors._pointwise import Noise, model_errors
+from .errors._site_jacobian import SiteJacobian
 from .errors._sums import field_sum_error
 from .kernels._charts import Charts
 from .solvers._condensed import times
 from .solvers._layout import Approximation
 from .variances._choosing import field_effort
-from .variances._even_rows import EvenRows
 from .variances._linearising import fit_fields, lag
 from .variances._rebalancing import Shift
 from .variances._unseen import Unseen
+from .variances._whitened_rows import WhitenedRows
 from .variation._extent import Extent, extent
 from .variation._table import variation
 
@@ -65,7 +65,7 @@ class FieldEstimator:
             charts = Charts.of(self.metric, bound.z, self._counted, curved=isinstance(self.metric, Lorentz))
             self.fields = fit_fields(bound, charts, field_effort())
         else:
-            even, charts = EvenRows.of(bound, saved["around"]), Charts.restored(self.metric, saved["charts"])
+            even, charts = WhitenedRows.of(bound, saved["around"]), Charts.restored(self.metric, saved["charts"])
             stated = saved["basis"], Approximation(**saved["approximation"])
             self.fields = FittedPrior.of(bound, even, charts, field_effort(), chosen=_restored(saved), stated=stated)
         self.basis, self.rows, self.space = self.fields.basis, self.fields.rows, self.fields.space
@@ -161,7 +161,7 @@ class FieldEstimator:
     def _doubt(self) -> Doubt:
         if self.locations.covariance is None:
             return Doubt(self.fields, torch.zeros_like(self.prior.node_variance))
-        return Doubt(self.fields, self._credible_share * self._mean_representation)
+        return Doubt(self.fields, self._variance_cap_ratio * self._mean_representation)
 
     def sum_error(self, weights: Annotated[Tensor, "G n"], method: str, errors: str) -> SumError:
         """See "Group averages" in docs/methods.md."""
@@ -172,7 +172,7 @@ class FieldEstimator:
             return error
         changes, position = self._own_changes
         by_node = weights.new_zeros(len(weights), len(changes)).index_add_(1, position, weights)
-        summed = torch.einsum("gn,npb->gpb", by_node, changes) * self._credible_share.sqrt()[:, None]
+        summed = torch.einsum("gn,npb->gpb", by_node, changes) * self._variance_cap_ratio.sqrt()[:, None]
         return error._replace(representation=(self.basis @ summed).square().sum(2))
 
     def allowing_for_groups(
@@ -218,12 +218,12 @@ class FieldEstimator:
             return variance
         return (variance - self._mean_representation).clamp(min=0)
 
-    def most_scatter(self, errors: str) -> Annotated[Tensor, "p"]:
-        return self.basis.square() @ self.fields.most_scatter
+    def variance_cap(self, errors: str) -> Annotated[Tensor, "p"]:
+        return self.basis.square() @ self.fields.variance_cap
 
     def representation_error(self, targets: Locations, training: Annotated[Tensor, "n"]) -> Annotated[Tensor, "m p p"]:
         changes, position = self._own_changes if targets is self.locations else self._changes(targets, training)
-        to_terms = self.basis * self._credible_share.sqrt()
+        to_terms = self.basis * self._variance_cap_ratio.sqrt()
         return (to_terms @ (changes @ changes.mT) @ to_terms.mT)[position]
 
     @cached_property
@@ -240,10 +240,10 @@ class FieldEstimator:
         )
 
     @cached_property
-    def _credible_share(self) -> Annotated[Tensor, "p"]:
+    def _variance_cap_ratio(self) -> Annotated[Tensor, "p"]:
         """Of each standardised term's ``J Sigma J'``, the share that the responses do not refute."""
         of_constants = self.posterior.weight_covariance.diagonal()[: len(self.basis)]
-        most = self.fields.most_scatter + of_constants * ~self.prior.variance.any(0)
+        most = self.fields.variance_cap + of_constants * ~self.prior.variance.any(0)
         return (most / self._mean_representation).nan_to_num(1).clamp(max=1)
 
     def changes(
@@ -263,7 +263,7 @@ class FieldEstimator:
     def apply(self, responses: Annotated[Tensor, "n B"], targets: Locations) -> Annotated[Tensor, "m p B"]:
         even = self.fields.even
         scaled = responses * (self.outcome.weighted(even.inverse_scales) / even.mean_precision)[:, None]
-        return self.basis @ self.posterior.apply(times(self.rows.turn, scaled), self.space.charts.sites(targets.z))
+        return self.basis @ self.posterior.apply(times(self.rows.rotation, scaled), self.space.charts.sites(targets.z))
 
     @differentiating()
     def _changes(
@@ -280,10 +280,12 @@ class FieldEstimator:
 
     def _moves(
         self, points: Annotated[Tensor, "N D"], training: Annotated[Tensor, "n"], errors: Annotated[Tensor, "N d B"]
-    ) -> Moves:
+    ) -> SiteJacobian:
         check_oriented(self.metric)
         follows_rows = isinstance(self.metric, Lorentz) or self.settings.reference is None
-        return Moves(self.space.charts, self.metric, points, errors, training[self._counted] if follows_rows else None)
+        return SiteJacobian(
+            self.space.charts, self.metric, points, errors, training[self._counted] if follows_rows else None
+        )
 
     @property
     def dispersion(self) -> float:

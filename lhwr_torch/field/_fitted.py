@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..design._data import Data
 from ..glm._least_squares import global_least_squares
-from ..inference._saturation import hidden_in_noise
+from ..inference._damping import detection_limit
 from ._basis import standardising_basis
 from ._prior import Prior
 from .errors._random_fields import Field, RandomFields
@@ -20,8 +20,8 @@ from .solvers._layout import Approximation
 from .solvers._posterior import Posterior
 from .solvers._residuals import Residuals
 from .variances._choosing import Effort, choose_prior
-from .variances._even_rows import EvenRows
 from .variances._unseen import Unseen
+from .variances._whitened_rows import WhitenedRows
 from .variation._extent import field_variances
 
 # At this decay, only rows at one place are correlated.
@@ -30,7 +30,7 @@ _NODE_DECAY = 1e18
 
 @dataclass(frozen=True, eq=False)
 class FittedPrior:
-    even: EvenRows
+    even: WhitenedRows
     nodes: Annotated[Tensor, "n"]
     basis: Annotated[Tensor, "p p"]
     is_intercept: Annotated[Tensor, "p"]
@@ -46,7 +46,7 @@ class FittedPrior:
     def of(
         cls,
         table: Data,
-        even: EvenRows,
+        even: WhitenedRows,
         charts: Charts,
         effort: Effort,
         counted: Annotated[Tensor, "n"] | slice = slice(None),
@@ -134,10 +134,10 @@ class FittedPrior:
         return RandomFields(self.all_rows, self.global_fit, sorted(fields, key=lambda field: field.chart))
 
     @cached_property
-    def most_scatter(self) -> Annotated[Tensor, "p"]:
+    def variance_cap(self) -> Annotated[Tensor, "p"]:
         """The largest variance from node to node of each standardised coefficient that the responses allow."""
         x = self.x[self.even.scales > 0]
-        hidden = hidden_in_noise(x @ self.basis, self.is_intercept, min(len(x), self.effort.most_rows))
+        hidden = detection_limit(x @ self.basis, self.is_intercept, min(len(x), self.effort.most_rows))
         # A wrong location cannot bring more than the fields hold.
         of_fields = field_variances(self.prior, self.counted_space)
         return self.prior.node_variance + (self.prior.sigma2 * hidden).minimum(of_fields)

@@ -8,11 +8,11 @@ import torch
 from numpy import ndarray
 
 from ..support._messages import some, warn
-from ._errors import check_interval_options, most_from_locations, satterthwaite_df
+from ._errors import check_interval_options, representation_cap, satterthwaite_df
 from ._groups import group_codes, group_sizes, reference_position
+from ._intervals import interval_table, with_known_bias
 from ._result import Result
 from ._reuse import Reuse
-from ._table import interval_table, with_known_bias
 
 _CELLS_PER_BATCH = 2_000_000  # groups times rows times terms
 _CLEAR_BIAS = 3.0  # in standard errors of the rest of the error
@@ -109,8 +109,8 @@ def _of_weights(
     if representation.any():
         # Independent scatter averages out over the nodes.
         by_node = pd.DataFrame(weights.T).groupby(result.locations.index.numpy()).sum()
-        scatter = torch.tensor((by_node**2).sum().to_numpy())[:, None] * estimator.most_scatter(errors)
-        representation = representation.minimum(most_from_locations(response + smoothing, scatter))
+        scatter = torch.tensor((by_node**2).sum().to_numpy())[:, None] * estimator.variance_cap(errors)
+        representation = representation.minimum(representation_cap(response + smoothing, scatter))
     bias = torch.zeros_like(response)
     if method == "total":
         error = error._replace(response=response, smoothing=smoothing)

@@ -12,8 +12,8 @@ from ..design._locations import Locations
 from ..support._messages import check_choice, warn
 from ._calibration import Estimates
 from ._estimator import Estimator
+from ._intervals import critical_value
 from ._reuse import Reuse
-from ._table import critical_value
 
 
 def check_interval_options(level: float, method: str, errors: str) -> None:
@@ -78,7 +78,7 @@ class Targets:
         if method == "total" and self.locations.covariance is not None and self.training is not None:
             linear = self.estimator.representation_error(self.locations, self.training)
             others = (response + smoothing).diagonal(0, 1, 2)
-            most = most_from_locations(others, self.estimator.most_scatter(errors))
+            most = representation_cap(others, self.estimator.variance_cap(errors))
             scale = (most / linear.diagonal(0, 1, 2)).nan_to_num(1).clamp(min=0, max=1).sqrt()
             representation = scale[:, :, None] * linear * scale[:, None]
         if method == "total" and (reuse := self.reuse(errors)) is not None:
@@ -90,7 +90,7 @@ class Targets:
         return Parts(covariances.numpy(), df.numpy())
 
 
-def most_from_locations(
+def representation_cap(
     others: Annotated[Tensor, "m p"], scatter: Annotated[Tensor, "... p"]
 ) -> Annotated[Tensor, "m p"]:
     """The limit of the representation variance, whose linear expansion runs away at nodes with one or two links.

@@ -102,7 +102,7 @@ class Estimator(Protocol):
     def apply(self, responses: Annotated[Tensor, "n B"], targets: Locations) -> Annotated[Tensor, "m p B"]:
         """``A`` times changes of the responses."""
 
-    def most_scatter(self, errors: str) -> Annotated[Tensor, "p"]:
+    def variance_cap(self, errors: str) -> Annotated[Tensor, "p"]:
         """The largest variance that errors of the locations can add from node to node, for all that the data show."""
 
     def sum_error(self, weights: Annotated[Tensor, "G n"], method: str, errors: str) -> SumError: ...

@@ -22,8 +22,8 @@ from ._calibration import Stats
 from ._errors import Targets, check_interval_options, variances_along
 from ._estimator import Estimator, response_variance
 from ._input_checks import COPIES, NO_NOISE, has_copies, has_no_noise, without_tests
-from ._predictions import prediction_table
-from ._table import interval_table
+from ._intervals import interval_table
+from ._prediction_intervals import prediction_table
 
 
 @dataclass(frozen=True, eq=False)

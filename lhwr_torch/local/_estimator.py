@@ -29,8 +29,8 @@ from ..geometry._neighbors import NeighborSearch
 from ..glm._least_squares import global_least_squares
 from ..glm._outcome import Dispersion, Outcome, variance_of
 from ..inference._calibration import Estimates, warn_irregular, warn_stabilised
+from ..inference._damping import detection_limit
 from ..inference._estimator import Estimator, SamplingError, SumError
-from ..inference._saturation import hidden_in_noise
 from ..support._messages import check_choice
 from ..support._notes import caveat_records, with_caveats
 from ..support._parallel import parallel_map
@@ -42,17 +42,17 @@ from ._regression import Regression
 from ._rounding import warn_of_rounding
 from ._smoother import LocalFits, Smoother
 from .bandwidth._candidates import Candidate, Selection
-from .bandwidth._search import check_k, select_k, select_radius, workable_k
+from .bandwidth._search import check_k, select_k, select_radius, smallest_regular_k
 from .diagnostics._local_design import local_design
 from .errors._bias_model import fit_bias_model
+from .errors._jacobian import LocalJacobian
 from .errors._linearity import distance_error_ratio
-from .errors._motion import LocalMotion
 from .errors._prediction import representation_share
 from .errors._response import noise_estimates, sandwich, summed_sandwich, under_model
 from .errors._smoothing import Bias, bias_from_link
 
 # How many of the other candidate bandwidths a simulated null response chooses among.
-_RIVALS = 10
+_OTHER_BANDWIDTHS = 10
 _PILOT_UP_TO = 20_000  # rows; beyond, the field would cost many times the local fit
 _MOST_SHIFT = 1.0  # on the link scale; a left-out prediction farther from the fitted value is an extrapolation
 
@@ -85,7 +85,7 @@ class LocalEstimator:
             result = cls(rows, locations, settings, unset, select_k(unset, settings.criterion, None, may_sample=False))
         estimates = result.calibration.estimates
         if estimates.irregular.any():
-            k = workable_k(unset)
+            k = smallest_regular_k(unset)
             remedy = "Widen the neighbourhoods, or pass a ridge." if k is None else f"With k={k} no fit is singular."
             warn_irregular(rows.x.columns, estimates.undetermined, estimates.no_neighbors, remedy)
         warn_stabilised(estimates.stabilised)
@@ -239,7 +239,7 @@ class LocalEstimator:
         if bias is not None:
             smoothing = bias.share * bias_variance(bias.model, regression.x, operators, weights)
         if bias is not None and locations.covariance is not None:
-            jacobian = self._motion(locations.points, locations.index).of_sums(weights).flatten(2)
+            jacobian = self._jacobian(locations.points, locations.index).of_sums(weights).flatten(2)
             representation = (jacobian * locations.covariance.internal.times(jacobian)).sum((0, 1)).view_as(response)
         return SumError(response, smoothing, representation, df, operators)
 
@@ -275,19 +275,19 @@ class LocalEstimator:
     def scales_in_words(self) -> dict[str, str]:
         return {}
 
-    def _motion(self, points: Annotated[Tensor, "N D"], training: Annotated[Tensor, "n"]) -> LocalMotion:
+    def _jacobian(self, points: Annotated[Tensor, "N D"], training: Annotated[Tensor, "n"]) -> LocalJacobian:
         regression, recentered = self.regression, self.settings.reference is None
-        return LocalMotion(regression.smoother, regression.x, regression.outcome, points, training, recentered)
+        return LocalJacobian(regression.smoother, regression.x, regression.outcome, points, training, recentered)
 
     def location_gradient(
         self, weights: Annotated[Tensor, "n"], term: int, steps: Annotated[Tensor, "N d d"]
     ) -> Annotated[Tensor, "N d"]:
-        return self._motion(self.locations.points, self.locations.index).of_sums(weights[None], steps)[:, :, 0, term]
+        return self._jacobian(self.locations.points, self.locations.index).of_sums(weights[None], steps)[:, :, 0, term]
 
     def changes(
         self, targets: Locations, training: Annotated[Tensor, "n"], moves: Annotated[Tensor, "N d B"]
     ) -> Annotated[Tensor, "m p B"]:
-        return self._motion(targets.points, training).changes(moves, targets.index)
+        return self._jacobian(targets.points, training).changes(moves, targets.index)
 
     def apply(self, responses: Annotated[Tensor, "n B"], targets: Locations) -> Annotated[Tensor, "m p B"]:
         scores = responses * self.outcome.row_weights[:, None]
@@ -297,12 +297,12 @@ class LocalEstimator:
 
         return self.regression.per_target(changes, targets.z)[0]
 
-    def most_scatter(self, errors: str) -> Annotated[Tensor, "p"]:
+    def variance_cap(self, errors: str) -> Annotated[Tensor, "p"]:
         x, constant = self.x[self.outcome.counted], self.regression.constant
         basis = standardising_basis(x, constant)
         typical = 1 / self.least_squares.outcome.row_weights[self.outcome.counted].mean()
         noise = self.bias(errors).model.noise_variance(x, typical).mean()
-        return noise * basis.square() @ hidden_in_noise(x @ basis, constant != 0, len(x))
+        return noise * basis.square() @ detection_limit(x @ basis, constant != 0, len(x))
 
     def representation_error(self, targets: Locations, training: Annotated[Tensor, "n"]) -> Annotated[Tensor, "m p p"]:
         regression = self.regression
@@ -315,7 +315,7 @@ class LocalEstimator:
             nodes = nodes[order]
             position = order.argsort()[position]
         assert targets.covariance is not None
-        propagate, held = self._motion(targets.points, training).covariance, targets.covariance.internal
+        propagate, held = self._jacobian(targets.points, training).covariance, targets.covariance.internal
         if count == 1:
             return propagate(held, nodes)[position]
         jobs = [(held, part) for part in nodes.tensor_split(count)]
@@ -328,11 +328,11 @@ class LocalEstimator:
             return torch.zeros_like(self.regression.y)
         return distance_error_ratio(self.regression, covariance, self.locations.index, seed)
 
-    def rivals(self) -> list[Regression]:
+    def other_bandwidths(self) -> list[Regression]:
         """The fits at some of the other admissible bandwidths, spread over the search."""
         others = [c.value for c in self.selection.candidates if not c.reason and c.value != self.selection.best]
-        if len(others) > _RIVALS:
-            ranks = np.unique(np.geomspace(1, len(others), _RIVALS).round().astype(int))
+        if len(others) > _OTHER_BANDWIDTHS:
+            ranks = np.unique(np.geomspace(1, len(others), _OTHER_BANDWIDTHS).round().astype(int))
             others = [others[rank - 1] for rank in ranks]
         return [_at(self.least_squares, self.settings, bandwidth) for bandwidth in others]
 

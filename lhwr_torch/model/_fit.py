@@ -10,8 +10,8 @@ from ..design._new_rows import NewRows, read_new_rows
 from ..inference._averages import averages
 from ..inference._calibration import Stats, warn_irregular, warn_stabilised
 from ..inference._errors import Targets, check_interval_options
+from ..inference._intervals import benjamini_hochberg
 from ..inference._result import Result
-from ..inference._table import benjamini_hochberg
 from ..inference.summary._text import Summary, summary_of
 from ..local._estimator import LocalEstimator, as_local
 from ..local.bandwidth._candidates import Candidate
@@ -167,7 +167,9 @@ class Fit:
         with constant coefficients and independent normal errors, each of which selects its own bandwidth.
         """
         local, terms = self._gaussian("f_tests"), self.internal.rows.x.columns
-        return f_tests(local.least_squares, terms, local.rivals(), local.settings.criterion, permutations, seed)
+        return f_tests(
+            local.least_squares, terms, local.other_bandwidths(), local.settings.criterion, permutations, seed
+        )
 
     def moran(self, permutations: int = 999, seed: int = 0, residuals: str = "local") -> Moran:
         """Moran's I of the fit's residuals, or with ``residuals="ols"`` of the global fit's, under the same weights.

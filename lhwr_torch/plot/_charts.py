@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, NullFormatter, PercentFormatter, StrMethodFormatter
 
-from ..inference._table import PARTS, variance_shares
+from ..inference._intervals import PARTS, variance_shares
 from ..model._fit import Fit
 from ._style import BLUE, GREY, ORANGE, VERMILION, axes, fitted_label
 

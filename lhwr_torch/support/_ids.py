@@ -129,7 +129,12 @@ def similar_nodes(nodes: pd.Index, absent: pd.Index) -> str:
     for spelling in (str(value).casefold() for value in absent[:2]):
         longer = [text for text in by_text if text.startswith(spelling)]
         close += longer[:1] or difflib.get_close_matches(spelling, by_text, 1, 0.5)
-    return f"The nodes are {some(dict.fromkeys([*(by_text[text] for text in close), *nodes]), 3)}."
+    return f"The nodes are {some(dict.fromkeys([*(by_text[text] for text in close), *_named_first(nodes)]), 3)}."
+
+
+def _named_first(nodes: pd.Index) -> list[Any]:
+    """The names that the tree reader makes up for inner nodes show no spelling."""
+    return sorted(nodes, key=lambda node: str(node).startswith("mrca("))
 
 
 def natural_order(ids: Iterable[Hashable]) -> Annotated[np.ndarray, "n"]:

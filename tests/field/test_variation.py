@@ -5,7 +5,7 @@ import torch
 from pandas.testing import assert_frame_equal
 
 import lhwr_torch as lh
-from lhwr_torch.field.variation import _constancy
+from lhwr_torch.field.variation import _score_test as _constancy
 from lhwr_torch.field.variation._clusters import ClusterContrasts
 from tests import examples
 

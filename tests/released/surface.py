@@ -39,7 +39,7 @@ def signatures():
         result[name] = parameters(value) if built_by_users else []
         if inspect.isclass(value):
             result |= members(name, value)
-    for name in internal.__all__:
+    for name in (name for name in vars(internal) if not name.startswith("_")):
         value = getattr(internal, name)
         result[f"internal.{name}"] = parameters(value) if inspect.isfunction(value) else []
     return result

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._fitted import FittedPrior
-from ._errors import Noise, model_errors
+from ._pointwise import Noise, model_errors
 
 _ROWS = 300
 

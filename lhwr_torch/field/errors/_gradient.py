@@ -5,14 +5,14 @@ from typing import Annotated
 import torch
 from torch import Tensor
 
-from ...inference._saturation import LINEAR_DISTANCE, damping
+from ...inference._damping import LINEAR_DISTANCE, damping
 from ...support._progress import progress
 from .._fitted import FittedPrior
 from .._prior import correlation
 from ..kernels._charts import GEODESIC
 from ..kernels._space import gap_of, separations
 from ._kernel_changes import ChartPoints, separation_error
-from ._moves import Moving
+from ._site_jacobian import Moving
 
 _PAIRS_PER_CHUNK = 1 << 17
 

@@ -42,7 +42,7 @@ class GroupEffects:
         self._is_new = _new_effects(self._members, x)
         self._design = _effects_design(self._members, x) @ sparse.diags_array(self._is_new.astype(float))
         self._estimated = p * min(self._members.shape[1], _MOST_ESTIMATED)
-        estimated = fitted.rows.turn @ self._design[:, : self._estimated]
+        estimated = fitted.rows.rotation @ self._design[:, : self._estimated]
         responses = sparse.csr_array(fitted.rows.y[:, None].numpy())
         products = fitted.posterior.inner_products(sparse.hstack([estimated, responses], format="csr"))
         information, score = products[:-1, :-1], products[:-1, -1]

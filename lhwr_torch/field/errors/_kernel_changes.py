@@ -5,11 +5,11 @@ from typing import Annotated, NamedTuple
 import torch
 from torch import Tensor
 
-from ...inference._saturation import LINEAR_DISTANCE, damping, probes
+from ...inference._damping import LINEAR_DISTANCE, damping, probes
 from .._prior import Prior, correlation
 from ..kernels._charts import GEODESIC, RADIAL
 from ..kernels._space import gap_of, separations
-from ._moves import Moving
+from ._site_jacobian import Moving
 
 _PAIRS_PER_CHUNK = 1 << 18
 

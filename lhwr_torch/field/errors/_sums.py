@@ -9,7 +9,7 @@ from ...inference._estimator import SumError
 from .._fitted import FittedPrior
 from ..solvers._condensed import times
 from ._bias import bias_variance
-from ._errors import Noise, shares_by_node
+from ._pointwise import Noise, shares_by_node
 
 
 def field_sum_error(
@@ -26,7 +26,7 @@ def field_sum_error(
     if noise.observed is not None:
         df = response.square() / shares.square().sum(2)
         response = shares_by_node(operators, noise.observed, rows.nodes).sum(2)
-    on_table = times(rows.turn.T, operators.flatten(0, 1).mT.contiguous()).mT.unflatten(0, response.shape)
+    on_table = times(rows.rotation.T, operators.flatten(0, 1).mT.contiguous()).mT.unflatten(0, response.shape)
     smoothing = torch.zeros_like(response)
     if node_variance is not None:
         smoothing = bias_variance(fitted.random_fields(node_variance), fitted.x, on_table, weights)

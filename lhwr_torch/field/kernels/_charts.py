@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ...geometry import _ball
 from ...geometry._metrics import Euclidean, Lorentz, Metric, Precomputed, Tangent
-from ._near import near_separation, without_stalks
+from ._near import near_separation, radial_shrinkage
 
 GEODESIC, FLAT, RADIAL = 0, 1, 2  # the order of the charts, and of all that belongs to them
 
@@ -73,7 +73,7 @@ class Charts:
         rows = torch.arange(len(z), device=z.device) if counted is None else counted.nonzero()[:, 0]
         if curved:
             lorentz = Lorentz(metric.curvature)
-            per_unit = without_stalks(lorentz, z[rows]) if per_unit is None else per_unit
+            per_unit = radial_shrinkage(lorentz, z[rows]) if per_unit is None else per_unit
             return cls(Tangent(metric.curvature).centered_on(z[rows]), lorentz, per_unit)
         flat = ClassicalScaling.of(z, rows) if isinstance(metric, Precomputed) else metric
         return cls(flat, None, near_separation(flat.rows(z[rows])) ** -0.5 if per_unit is None else per_unit)

@@ -28,7 +28,7 @@ def near_separation(chart: Annotated[Tensor, "n F"]) -> float:
     return median if median > 0 else 1.0
 
 
-def without_stalks(metric: Lorentz, z: Annotated[Tensor, "n D"]) -> float:
+def radial_shrinkage(metric: Lorentz, z: Annotated[Tensor, "n D"]) -> float:
     """The factor that draws all points inwards until a quarter of them has a neighbour within a curvature length or so.
 
     In many dimensions each node sits on a long stalk of its own. What a geodesic field does along it is shared with no

@@ -14,12 +14,12 @@ from torch import Tensor
 class Condensed:
     """``r`` rows, sorted by node, that follow the same model as the ``n`` rows of the table."""
 
-    turn: Annotated[sparse.csr_array, "r n"]  # orthonormal rows, each within one node
+    rotation: Annotated[sparse.csr_array, "r n"]  # orthonormal rows, each within one node
     x: Annotated[Tensor, "r p"]
     y: Annotated[Tensor, "r"]
     nodes: Annotated[Tensor, "r"]  # numbered from zero
     source: Annotated[Tensor, "r"]  # a row of the table on the same node
-    spare: Annotated[Tensor, "n"]  # what is left of the responses
+    within_node_residuals: Annotated[Tensor, "n"]  # what is left of the responses
     extra_observations: float  # further observations that repeat a row, and so show no noise
 
     @classmethod
@@ -49,19 +49,27 @@ class Condensed:
             old_rows.append(old.flatten())
             values.append(turns.flatten())
         where = torch.cat(new_rows).numpy(), torch.cat(old_rows).numpy()
-        turn = sparse.csr_array((torch.cat(values).numpy(), where), shape=(int(kept.sum()), n))
-        turned_y = times(turn, y)
+        rotation = sparse.csr_array((torch.cat(values).numpy(), where), shape=(int(kept.sum()), n))
+        turned_y = times(rotation, y)
         numbers = torch.arange(len(kept)).repeat_interleave(kept)
-        spare = y - times(turn.T, turned_y)
-        return cls(turn, times(turn, x), turned_y, numbers, order[first_row][numbers], spare, extra_observations)
+        within_node_residuals = y - times(rotation.T, turned_y)
+        return cls(
+            rotation,
+            times(rotation, x),
+            turned_y,
+            numbers,
+            order[first_row][numbers],
+            within_node_residuals,
+            extra_observations,
+        )
 
     @property
     def observations(self) -> float:
-        return len(self.spare) + self.extra_observations
+        return len(self.within_node_residuals) + self.extra_observations
 
     @property
-    def spare_rows(self) -> float:
-        """The degrees of freedom of ``spare``."""
+    def within_node_df(self) -> float:
+        """The degrees of freedom of ``within_node_residuals``."""
         return self.observations - len(self.y)
 
     @property

@@ -9,7 +9,7 @@ from torch import Tensor
 from ...support._progress import progress
 from ._condensed import times
 from ._posterior import Posterior
-from ._spread import Spread
+from ._sandwich import Sandwich
 
 _NO_FREEDOM = 1e-9  # a share of the noise that a residual keeps, and that is zero but for rounding
 
@@ -20,7 +20,7 @@ class Residuals:
     def __init__(self, posterior: Posterior) -> None:
         self._rows = rows = posterior.rows
         r, width = len(rows.y), rows.slots.shape[1]
-        unit_spread = Spread(posterior, sparse.eye_array(r, format="csr"))
+        unit_spread = Sandwich(posterior, sparse.eye_array(r, format="csr"))
         hat = rows.y.new_zeros(r, width)  # each row of S, at the rows of its own node
         fitted = torch.empty_like(rows.y)
         self.hat_squares = 0.0
@@ -48,7 +48,7 @@ class Residuals:
         """The errors of the table's rows when their whole node is left out: ``(I - S)^-1`` times its residuals."""
         errors = self._in_table(self._from_axes(self._along_axes / self._kept.clamp(min=_NO_FREEDOM)))
         undetermined = (self._kept < _NO_FREEDOM).any(1)[self._rows.nodes]
-        return errors.masked_fill(times(abs(self._rows.turn).T, undetermined.to(errors)) > 0, torch.inf)
+        return errors.masked_fill(times(abs(self._rows.rotation).T, undetermined.to(errors)) > 0, torch.inf)
 
     def sandwich(self, clustered: bool) -> Annotated[sparse.csr_array, "r r"]:
         """An estimate of the noise's covariance, from residuals that are rescaled to its size under the model."""
@@ -57,10 +57,10 @@ class Residuals:
         noise = self._from_axes(standardised)
         if clustered:
             return self._rows.block_diagonal(noise[:, :, None] * noise[:, None, :])
-        turn = self._rows.turn
+        turn = self._rows.rotation
         # What condensing removed has lost as many degrees of freedom as the node kept rows.
         lost = torch.from_numpy(turn.power(2).sum(0))
-        spare = self._rows.spare.square() * torch.where(lost < 1 - _NO_FREEDOM, 1 / (1 - lost), 0)
+        spare = self._rows.within_node_residuals.square() * torch.where(lost < 1 - _NO_FREEDOM, 1 / (1 - lost), 0)
         plain = times(turn.T, self._rows.by_row(noise)).square()
         squares = torch.where(lost < 1 - _NO_FREEDOM, spare, plain)
         return sparse.csr_array(turn @ sparse.diags_array(squares.numpy()) @ turn.T)
@@ -69,4 +69,4 @@ class Residuals:
         return (self._root @ self._axes @ values[..., None])[..., 0]
 
     def _in_table(self, by_node: Annotated[Tensor, "N w"]) -> Annotated[Tensor, "n"]:
-        return times(self._rows.turn.T, self._rows.by_row(by_node)) + self._rows.spare
+        return times(self._rows.rotation.T, self._rows.by_row(by_node)) + self._rows.within_node_residuals

@@ -60,7 +60,9 @@ def choose_prior(
     """``rows`` hold standardised terms, and ``space`` their sites. The search may go on from an ``earlier`` prior."""
     r, p = rows.x.shape
     residuals = rows.y - rows.x @ global_least_squares(rows.x).solve(rows.y[None])[0]
-    unit = float((residuals.square().sum() + rows.spare.square().sum()) / len(rows.spare))
+    unit = float(
+        (residuals.square().sum() + rows.within_node_residuals.square().sum()) / len(rows.within_node_residuals)
+    )
     unit = max(unit, dispersion.least)
     spread = space.rows[space.spread_rows(_GAP_ROWS)]
     mean_gaps = many_gaps(spread, spread).mean((1, 2))
@@ -87,8 +89,8 @@ def choose_prior(
             y=residuals[samples] / unit**0.5,
             gaps=gaps.div_(mean_gaps[:, None, None, None]),
             same_node=(nodes[:, None] == nodes[..., None]).to(gaps) if rows.shares_nodes else None,
-            spare_rows=share * rows.spare_rows,
-            spare_squares=share * float(rows.spare.square().sum()) / unit,
+            within_node_df=share * rows.within_node_df,
+            spare_squares=share * float(rows.within_node_residuals.square().sum()) / unit,
         )
         return Search(likelihood, fastest, may_have_node_effect, dispersion)
 

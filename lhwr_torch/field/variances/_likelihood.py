@@ -77,7 +77,7 @@ class RestrictedLikelihood:
     y: Annotated[Tensor, "samples s"]
     gaps: Annotated[Tensor, "c samples s s"]
     same_node: Annotated[Tensor, "samples s s"] | None  # None: each row has a node of its own
-    spare_rows: float  # rows of pure noise beside these
+    within_node_df: float  # rows of pure noise beside these
     spare_squares: float  # their sum of squares
 
     def chunks(self) -> list[slice]:
@@ -111,7 +111,7 @@ class RestrictedLikelihood:
         constants = torch.linalg.solve_triangular(constants_root, solved_x.mT, upper=False).mT
         weights = (solved_y - constants @ (constants.mT @ self.y[..., None]))[..., 0]
         determinants = root.diagonal(0, 1, 2).log().sum() + constants_root.diagonal(0, 1, 2).log().sum()
-        spare = self.spare_rows * scales.sigma2.log() + self.spare_squares / scales.sigma2
+        spare = self.within_node_df * scales.sigma2.log() + self.spare_squares / scales.sigma2
         loss = determinants + ((weights * self.y).sum() + spare) / 2
         return Point(scales, float(loss), root, constants, weights)
 
@@ -150,7 +150,7 @@ class Derivatives:
             parts = (-variance * decay * (a + shrinking * b) for a, b in zip(with_gaps, plain, strict=True))
             by_decay[chart * p + term] = Direction(*parts)
         gradient, information = self.along([*by_size, *by_decay, *self.of_node_effects(), self.of_noise()])
-        gradient[-1] += (likelihood.spare_rows - likelihood.spare_squares / scales.sigma2) / (2 * scales.sigma2)
+        gradient[-1] += (likelihood.within_node_df - likelihood.spare_squares / scales.sigma2) / (2 * scales.sigma2)
         information[-1, -1] += likelihood.spare_squares / (2 * scales.sigma2**3)
         return gradient, information
 

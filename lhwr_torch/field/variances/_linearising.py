@@ -13,7 +13,7 @@ from .._fitted import FittedPrior
 from .._prior import Prior
 from ..kernels._charts import Charts
 from ._choosing import Effort
-from ._even_rows import EvenRows
+from ._whitened_rows import WhitenedRows
 
 _ROUGH_EFFORT = Effort(exact_up_to=400, sample_size=200)
 _MOST_ROUNDS, _MOST_STEPS = 5, 30
@@ -28,7 +28,7 @@ def fit_fields(table: Data, charts: Charts, effort: Effort) -> FittedPrior:
         return _fit_counted(table, charts, effort)
     fitted = _fit_counted(table.subset(counted), charts, effort)
     around = fitted.even.around
-    even = EvenRows.of(
+    even = WhitenedRows.of(
         table, None if around is None else table.x.new_zeros(len(counted)).masked_scatter(counted, around)
     )
     return FittedPrior.of(table, even, charts, effort, counted, (fitted.prior, fitted.unseen))
@@ -36,11 +36,11 @@ def fit_fields(table: Data, charts: Charts, effort: Effort) -> FittedPrior:
 
 def _fit_counted(table: Data, charts: Charts, effort: Effort) -> FittedPrior:
     if table.outcome.is_gaussian:
-        return FittedPrior.of(table, EvenRows.of(table), charts, effort)
+        return FittedPrior.of(table, WhitenedRows.of(table), charts, effort)
     # The global fit may be far off, so the scales that it suggests serve only to get nearer.
-    fitted = FittedPrior.of(table, EvenRows.of(table, table.outcome.anchor), charts, _ROUGH_EFFORT)
+    fitted = FittedPrior.of(table, WhitenedRows.of(table, table.outcome.anchor), charts, _ROUGH_EFFORT)
     for turn in range(_MOST_ROUNDS):
-        even = EvenRows.of(table, _next_point(table, _toward_mode(table, fitted, _NEAR_MODE)))
+        even = WhitenedRows.of(table, _next_point(table, _toward_mode(table, fitted, _NEAR_MODE)))
         fitted = FittedPrior.of(table, even, charts, effort, earlier=_for_rows(fitted, even) if turn else None)
         if (even.scales * lag(table.x, fitted)).square().mean().sqrt() < _SETTLED_SCALES:
             break
@@ -63,7 +63,7 @@ def _toward_mode(table: Data, fitted: FittedPrior, tolerance: float) -> FittedPr
         # Overdispersion makes these steps Fisher's and not Newton's, and they can swing about a large count.
         size = float((fitted.even.scales * step).norm())
         share, before = share / 2 if size > before else min(1.0, 1.25 * share), size
-        even = EvenRows.of(table, _next_point(table, fitted, share))
+        even = WhitenedRows.of(table, _next_point(table, fitted, share))
         chosen = _for_rows(fitted, even), fitted.unseen
         fitted = FittedPrior.of(table, even, fitted.space.charts, fitted.effort, chosen=chosen)
     return fitted
@@ -75,6 +75,6 @@ def _next_point(table: Data, fitted: FittedPrior, share: float = 1.0) -> Annotat
     return fitted.even.around + share * lag(table.x, fitted).clamp(-_LONGEST_STEP, _LONGEST_STEP)
 
 
-def _for_rows(fitted: FittedPrior, even: EvenRows) -> Prior:
+def _for_rows(fitted: FittedPrior, even: WhitenedRows) -> Prior:
     """The same prior, with the same dispersion, for rows with other multipliers."""
     return fitted.prior._replace(sigma2=fitted.prior.sigma2 * fitted.even.mean_precision / even.mean_precision)

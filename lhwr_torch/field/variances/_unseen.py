@@ -69,7 +69,7 @@ def _doubt(derivatives: Derivatives, repeats: float) -> Annotated[Tensor, "p"]:
     variances = torch.cat([scales.node_variance, scales.sigma2[None]])
     images = torch.cat([images, torch.stack([direction.image for direction in of_noise], 2) * variances], 2)
     information = derivatives.information(images) / max(1, repeats)
-    information[-1, -1] += max(0, derivatives.likelihood.spare_rows) / 2
+    information[-1, -1] += max(0, derivatives.likelihood.within_node_df) / 2
     # A unit of prior information keeps the doubt about a faint field below 1.
     covariance = torch.linalg.inv(information + torch.eye(len(information), dtype=information.dtype))
     return covariance.diagonal()[:p].sqrt() * scales.size.any(0)

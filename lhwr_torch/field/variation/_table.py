@@ -5,7 +5,7 @@ import pandas as pd
 from ...design._rows import Rows, dependent_columns
 from ...support._messages import check_count, some
 from .._fitted import FittedPrior
-from ._constancy import MOST_ROWS, sizes_and_p_values
+from ._score_test import MOST_ROWS, sizes_and_p_values
 
 
 def variation(rows: Rows, fitted: FittedPrior, seed: int) -> pd.DataFrame:

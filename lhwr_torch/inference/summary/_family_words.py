@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from ...design._response import doubts
+from ...design._response import response_caveats
 from ...support._notes import Caveat, Risk
 from .._input_checks import offset_caveats
 from .._result import Result
@@ -42,7 +42,7 @@ def _in_words(values: pd.Series) -> str:
 def family_warnings(result: Result) -> list[Caveat]:
     """The notes that the fit also gives as warnings."""
     rows = result.rows
-    found = doubts(rows.y, rows.offset, rows.weights, result.settings.family)
+    found = response_caveats(rows.y, rows.offset, rows.weights, result.settings.family)
     found += offset_caveats(rows, result.global_fit)
     is_separated = not result.estimator.outcome.is_gaussian and result.global_fit.pull > 0
     return [*found, SEPARATED] if is_separated else found

@@ -177,7 +177,7 @@ def _score_fit(regression: Regression, criterion: str, value: float) -> Candidat
     return candidate_of(value, getattr(fitted.stats, criterion), int(fitted.estimates.irregular.sum()), criterion)
 
 
-def workable_k(regression: Regression) -> int | None:
+def smallest_regular_k(regression: Regression) -> int | None:
     """The smallest k at which no fit at the rows is singular, if the budget finds one."""
     n, low = len(regression.y), max(smallest_k(regression), (regression.smoother.k or 0) + 1)
     if not regression.smoother.kernel.compact:

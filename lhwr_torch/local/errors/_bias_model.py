@@ -20,7 +20,7 @@ EXACT_UP_TO = 700
 _SAMPLE_SIZE, _MOST_SAMPLES = 250, 24
 
 
-class Evidence(NamedTuple):
+class LikelihoodSample(NamedTuple):
     """The rows behind the likelihood, the Cholesky factor of their covariance, and their whitened responses."""
 
     rows: Annotated[Tensor, "samples s"]
@@ -28,7 +28,7 @@ class Evidence(NamedTuple):
     whitened: Annotated[Tensor, "samples s 1"]
 
 
-def fit_bias_model(regression: Regression, errors: str, dispersion: Dispersion) -> tuple[BiasModel, Evidence]:
+def fit_bias_model(regression: Regression, errors: str, dispersion: Dispersion) -> tuple[BiasModel, LikelihoodSample]:
     """Of a least-squares problem, whose weights are precisions. See "The bias model" in docs/methods.md."""
     x, y, precision = regression.x, regression.y, regression.outcome.row_weights
     metric, z = regression.smoother.metric, regression.z
@@ -75,7 +75,7 @@ def fit_bias_model(regression: Regression, errors: str, dispersion: Dispersion) 
         node_sigma2=unit**2 * float(found.node_sigma2),
     )
     root = divisor * torch.linalg.cholesky(likelihood.covariance(found, likelihood.correlations(found.decay)))
-    return model, Evidence(rows, root, torch.linalg.solve_triangular(root, residuals[rows, None], upper=False))
+    return model, LikelihoodSample(rows, root, torch.linalg.solve_triangular(root, residuals[rows, None], upper=False))
 
 
 def _samples(space: FieldSpace) -> Annotated[Tensor, "samples s"]:

@@ -16,7 +16,7 @@ from ...glm._outcome import UNBOUNDED, Dispersion
 # The variance of each term's constant: as good as free.
 _FREE = 100.0
 # Each field's standard deviation has an exponential prior of this rate, so that chance alone finds no field.
-_SCEPTICISM = 3.0
+_SD_PRIOR_RATE = 3.0
 # exp() of less gives subnormal numbers in the products that follow, which are very slow.
 _LEAST_EXPONENT = -60.0
 _ABSENT = -18.0  # the logarithm of a variance that is as good as zero
@@ -85,7 +85,7 @@ class MarginalLikelihood:
         root = torch.linalg.cholesky(self.covariance(parameters, correlations))
         inverse = torch.cholesky_inverse(root)
         weights = inverse @ self.y[..., None]
-        penalties = _SCEPTICISM * parameters.fields.sqrt()
+        penalties = _SD_PRIOR_RATE * parameters.fields.sqrt()
         value = root.diagonal(0, 1, 2).log().sum() + (weights[..., 0] * self.y).sum() / 2 + penalties.sum()
 
         by_covariance = inverse.baddbmm_(weights, weights.mT, beta=0.5, alpha=-0.5)

@@ -15,7 +15,7 @@ from ...field.errors._random_fields import BiasModel
 from ...glm._outcome import Outcome
 from .._regression import Regression
 from .._smoother import LocalFits
-from ._bias_model import Evidence
+from ._bias_model import LikelihoodSample
 
 # Wider neighbourhoods are summarised by landmarks, since the work grows with the square of the width.
 WIDEST = 700
@@ -26,7 +26,7 @@ _CALIBRATION_TARGETS = 700
 class Bias:
     """The second moment of ``A (x' beta(z)) - beta(target)`` over the random fields ``beta``."""
 
-    def __init__(self, regression: Regression, model: BiasModel, evidence: Evidence) -> None:
+    def __init__(self, regression: Regression, model: BiasModel, evidence: LikelihoodSample) -> None:
         self._regression = regression
         self.model = model
         # The row whose site stands for each row's, by how many times the rows are thinned to half.
@@ -91,7 +91,7 @@ class Bias:
             self._stand_ins[halvings] = space.landmarks(len(space.rows) // 2**halvings)
         return self._stand_ins[halvings]
 
-    def _posterior_share(self, evidence: Evidence) -> Annotated[Tensor, "p"]:
+    def _posterior_share(self, evidence: LikelihoodSample) -> Annotated[Tensor, "p"]:
         """``s``: for each term, the expected squared bias given the responses, over that before seeing them."""
         regression, model = self._regression, self.model
         chosen = evidence.rows[:, :: max(1, evidence.rows.numel() // _CALIBRATION_TARGETS)]
@@ -103,7 +103,7 @@ class Bias:
             response = model.sigma2 * fits.whitened(operator).square().sum(2)
             for part, contrasts in self._contrasts(fits, operator, model.space.rows[chosen[targets]]):
                 prior = contrasts.prior_covariance(model).diagonal(0, 1, 2).clamp(min=0)
-                posterior = prior + self._learnt(contrasts, evidence, sample_of[targets[part]])
+                posterior = prior + self._posterior_change(contrasts, evidence, sample_of[targets[part]])
                 # Each target counts by the bias's share of its error, so that no ill-conditioned fit dominates.
                 weight = (prior + response[part]).reciprocal().nan_to_num(0, 0)
                 weight[fits.system.singular[part]] = 0
@@ -111,8 +111,8 @@ class Bias:
                 after += (weight * posterior.clamp(min=0)).sum(0)
         return torch.where(before > 0, after / before, 1.0)
 
-    def _learnt(
-        self, contrasts: Contrasts, evidence: Evidence, samples: Annotated[Tensor, "m"]
+    def _posterior_change(
+        self, contrasts: Contrasts, evidence: LikelihoodSample, samples: Annotated[Tensor, "m"]
     ) -> Annotated[Tensor, "m p"]:
         """``(c' C^-1 y)^2 - c' C^-1 c``: what each target's sample of responses adds to its squared bias."""
         model = self.model

@@ -14,7 +14,7 @@ from ...support._modes import differentiating, wide
 from .._layer import LHWR, bind
 from .._neighborhoods import Neighborhoods
 from .._smoother import in_target_order
-from ._motion import check_differentiable
+from ._jacobian import check_differentiable
 
 
 @differentiating()

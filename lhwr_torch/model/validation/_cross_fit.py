@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ...design._locations import Locations
-from ...design._response import doubts
+from ...design._response import response_caveats
 from ...design._row_numbers import warn_of_row_numbers
 from ...design._rows import Rows, aligned, is_labelled
 from ...design._settings import Settings
@@ -20,7 +20,7 @@ from ...glm._outcome import Outcome
 from ...inference._calibration import warn_irregular, warn_stabilised
 from ...inference._errors import Targets, check_interval_options
 from ...inference._input_checks import COPIES, without_tests
-from ...inference._table import interval_table
+from ...inference._intervals import interval_table
 from ...inference.summary._family_words import SEPARATED
 from ...inference.summary._text import FIXED_LOCATIONS, SUPERVISED, Summary
 from ...representation._embedding import Embedder
@@ -156,7 +156,7 @@ class Plan:
         labels = assign_folds(folds, rows.x.index, groups, rng)
         splits = split_rows(labels, row_units(rows.x.index, groups), getattr(embedder, "supervised", False), rng)
         check_splits(rows, settings, splits)
-        warn_once_each(doubts(rows.y, rows.offset, rows.weights, settings.family))
+        warn_once_each(response_caveats(rows.y, rows.offset, rows.weights, settings.family))
         if getattr(embedder, "seed", 0) is None:
             embedder = copy.copy(embedder)
             embedder.seed = int(rng.integers(2**32))

@@ -1,1 +1,1 @@
-"""Newick and Nexus files."""
+"""Newick and Nexus files. ``_trees.py`` chooses the reader."""

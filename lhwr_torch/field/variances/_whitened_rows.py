@@ -10,7 +10,7 @@ from ...glm._outcome import Dispersion
 from ...glm._scoring import global_fit
 
 
-class EvenRows(NamedTuple):
+class WhitenedRows(NamedTuple):
     x: Annotated[Tensor, "n p"]
     y: Annotated[Tensor, "n"]  # from the working responses
     scales: Annotated[Tensor, "n"]  # the multipliers: the roots of the precisions, over that of their mean
@@ -20,7 +20,7 @@ class EvenRows(NamedTuple):
     around: Annotated[Tensor, "n"] | None  # the x' beta at which a likelihood was linearised
 
     @classmethod
-    def of(cls, table: Data, around: Annotated[Tensor, "n"] | None = None) -> "EvenRows":
+    def of(cls, table: Data, around: Annotated[Tensor, "n"] | None = None) -> "WhitenedRows":
         if around is None:
             responses, precision = table.outcome.working()
         else:

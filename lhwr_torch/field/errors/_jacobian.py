@@ -11,11 +11,11 @@ from torch import Tensor
 
 from ..solvers._posterior import Posterior
 from ._kernel_changes import kernel_sum_changes
-from ._moves import Moves, Moving
+from ._site_jacobian import Moving, SiteJacobian
 
 
 def estimate_changes(
-    posterior: Posterior, moves: Moves, training: Annotated[Tensor, "r"], targets: Annotated[Tensor, "m"]
+    posterior: Posterior, moves: SiteJacobian, training: Annotated[Tensor, "r"], targets: Annotated[Tensor, "m"]
 ) -> Annotated[Tensor, "m p B"]:
     """``J`` times each set of errors. ``training`` and ``targets`` are nodes of ``moves``."""
     nodes, position = torch.cat([training, targets]).unique(return_inverse=True)
@@ -26,7 +26,7 @@ def estimate_changes(
 
 
 def _changes_of_sums(
-    posterior: Posterior, moves: Moves, training: Annotated[Tensor, "r"], nodes: Annotated[Tensor, "m"]
+    posterior: Posterior, moves: SiteJacobian, training: Annotated[Tensor, "r"], nodes: Annotated[Tensor, "m"]
 ) -> Annotated[Tensor, "m p B"]:
     """``dh``. Rows outside a target's block reach it through the landmarks."""
     prior, features, blocks = posterior.prior, posterior.features, posterior.layout.blocks

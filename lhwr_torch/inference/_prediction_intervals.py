@@ -9,7 +9,7 @@ from numpy import ndarray
 from torch import Tensor
 
 from ..glm._outcome import Outcome
-from ._table import PARTS, critical_value
+from ._intervals import PARTS, critical_value
 
 _BARELY = 1e-9
 _MOST_LOG_VARIANCE = 4.0  # a negative binomial that is matched to more piles up at zero

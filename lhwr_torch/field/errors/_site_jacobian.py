@@ -16,7 +16,7 @@ class Moving(NamedTuple):
     moves: Annotated[Tensor, "m c F B"]
 
 
-class Moves:
+class SiteJacobian:
     """For each of ``B`` sets of ``errors`` of all nodes, in frame coordinates."""
 
     def __init__(

@@ -12,7 +12,7 @@ from ._posterior import Operator, Posterior
 _ROWS_PER_CHUNK = 5000
 
 
-class Spread:
+class Sandwich:
     """``M`` is sparse, since only the rows of one node are related."""
 
     def __init__(self, posterior: Posterior, noise: Annotated[sparse.csr_array, "r r"]) -> None:

@@ -35,7 +35,7 @@ def damping(size: Tensor, limit: float | Tensor) -> Tensor:
     return (size / limit).clamp(min=1).reciprocal()
 
 
-def hidden_in_noise(
+def detection_limit(
     x: Annotated[Tensor, "n p"], is_intercept: Annotated[Tensor, "p"], rows: int
 ) -> Annotated[Tensor, "p"]:
     """How much each standardised coefficient could scatter from node to node, and pass for noise of unit variance.

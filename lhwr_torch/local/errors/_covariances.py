@@ -12,7 +12,7 @@ from ...support._modes import differentiating, ordinary, wide
 from ...support._untraced import untraced
 from .._layer import LHWR, bind
 from .._smoother import in_target_order
-from ._motion import LocalMotion, chart_derivative, check_movable, gradients
+from ._jacobian import LocalJacobian, chart_derivative, check_movable, gradients
 
 
 @differentiating()
@@ -91,7 +91,7 @@ def representation_covariance(
     at = index if at is None else _node_numbers(at, "at", z, len(index))
     smoother, x, y, _, _ = bind(layer, x, y, z[index], z[at])
     outcome = outcome_of(layer.family, x, y, offset, weights)
-    motion = LocalMotion(smoother, x, outcome, z.to(x), index, recentered=layer.reference is None)
+    motion = LocalJacobian(smoother, x, outcome, z.to(x), index, recentered=layer.reference is None)
     return motion.covariance(factored(covariance, len(z), smoother.metric.dimension(z)), at)
 
 

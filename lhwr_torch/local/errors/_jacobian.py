@@ -11,7 +11,7 @@ from ...geometry import _ball
 from ...geometry._metrics import Lorentz, Metric, Precomputed, Tangent, check_oriented
 from ...glm._least_squares import constant_column
 from ...glm._outcome import Outcome
-from ...inference._saturation import LINEAR_DISTANCE, damping
+from ...inference._damping import LINEAR_DISTANCE, damping
 from ...representation._factored import FactoredCovariance, push
 from ...support._derivatives import column_gradients
 from ...support._modes import differentiating, ordinary, wide
@@ -28,14 +28,14 @@ class _Block(NamedTuple):
     by_chart: Annotated[Tensor, "m p K F"]
 
 
-class _Drift(NamedTuple):
+class _CentroidJacobian(NamedTuple):
     """The tangent metric's centroid depends on every row, and so adds a term of rank ``d`` to ``J``."""
 
     charts: Annotated[Tensor, "N F D"]  # derivative of the charts in the reference
     by_nodes: Annotated[Tensor, "N d D"]  # derivative of the reference in the nodes
 
     @classmethod
-    def of(cls, metric: Metric, z: Tensor, index: Tensor) -> "_Drift":
+    def of(cls, metric: Metric, z: Tensor, index: Tensor) -> "_CentroidJacobian":
         free = replace(metric, reference=None)
 
         def centroid(steps: Annotated[Tensor, "N d"]) -> Annotated[Tensor, "D"]:
@@ -52,7 +52,7 @@ class _Drift(NamedTuple):
         return cls(charts, jacobian)
 
 
-class LocalMotion:
+class LocalJacobian:
     """``J``, the derivative of the local coefficients in all ``N`` nodes, each in its frame."""
 
     @differentiating()
@@ -70,7 +70,9 @@ class LocalMotion:
         metric, z = smoother.metric, ordinary(z)
         self._smoother, self._x, self._outcome, self._index = smoother, x, outcome, ordinary(index)
         self._charts, self._motion = metric.rows(z), wide(chart_derivative(metric, z))
-        self._drift = _Drift.of(metric, z, self._index) if recentered and isinstance(metric, Tangent) else None
+        self._drift = (
+            _CentroidJacobian.of(metric, z, self._index) if recentered and isinstance(metric, Tangent) else None
+        )
 
     @differentiating()
     def covariance(self, held: FactoredCovariance, at: Annotated[Tensor, "m"]) -> Annotated[Tensor, "m p p"]:

@@ -9,7 +9,7 @@ from torch import Tensor
 from .._fitted import FittedPrior
 from ..solvers._condensed import times
 from ..solvers._posterior import Operator, Posterior
-from ..solvers._spread import Spread
+from ..solvers._sandwich import Sandwich
 
 
 class Noise:
@@ -35,8 +35,8 @@ def model_errors(
     ``node_variance`` is the part of the prior's that counts as smoothing error.
     """
     m, p = len(sites), len(basis)
-    assumed = Spread(posterior, noise.assumed)
-    observed = None if noise.observed is None else Spread(posterior, noise.observed)
+    assumed = Sandwich(posterior, noise.assumed)
+    observed = None if noise.observed is None else Sandwich(posterior, noise.observed)
     response, smoothing = sites.new_empty(2, m, p, p)
     df = sites.new_full((m, p), torch.inf)
     for number, targets in posterior.chunks(sites, "Intervals"):

@@ -33,7 +33,7 @@ def sizes_and_p_values(fitted: FittedPrior, seed: int) -> tuple[Annotated[Tensor
     if fitted.prior.sigma2 <= 1e-26 * dense.y.square().mean() or not dense.gaps[FLAT].any():
         return torch.zeros_like(values), values
     kernels, variances = _kernels(space, dense.gaps), field_variances(fitted.prior, space)
-    contrasts = ClusterContrasts(dense.gaps[GEODESIC], times(fitted.rows.turn, fitted.even.scales)[rows])
+    contrasts = ClusterContrasts(dense.gaps[GEODESIC], times(fitted.rows.rotation, fitted.even.scales)[rows])
     draws = _DRAWS if len(rows) <= _FEWER_FROM else _FEWER_DRAWS
     signs = torch.from_numpy(rng.choice([-1.0, 1.0], (len(rows), draws)))
     for term in progress(range(p), "Testing variation", p):
@@ -46,7 +46,9 @@ def sizes_and_p_values(fitted: FittedPrior, seed: int) -> tuple[Annotated[Tensor
             by_node = signs[torch.searchsorted(dense.nodes, dense.nodes)]
             weights = _observed_and_flipped(Whitened.of(covariance, dense.table), by_node)
         scores = dense.x[:, term, None] * weights
-        values[term] = _p_value(torch.stack([_alike(dense, chart, decay, scores) for chart, decay in kernels]))
+        values[term] = _p_value(
+            torch.stack([_score_statistic(dense, chart, decay, scores) for chart, decay in kernels])
+        )
     return _sizes(fitted.prior, variances, dense, rng), values
 
 
@@ -110,7 +112,9 @@ def _without_fields(prior: Prior, term: int, of_fields: Tensor) -> Prior:
     return prior._replace(variance=variance, node_variance=node_variance)
 
 
-def _alike(dense: DenseRows, chart: int, decay: Tensor, scores: Annotated[Tensor, "s B"]) -> Annotated[Tensor, "B"]:
+def _score_statistic(
+    dense: DenseRows, chart: int, decay: Tensor, scores: Annotated[Tensor, "s B"]
+) -> Annotated[Tensor, "B"]:
     """The sum of ``score_i R_ij score_j`` over pairs of rows on different nodes. Uneven noise does not enter it."""
     total = scores.new_zeros(scores.shape[1])
     for rows, columns in dense.lower_parts():
