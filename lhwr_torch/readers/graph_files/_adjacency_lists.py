@@ -204,9 +204,7 @@ def _edges(rows: list[list[str]], path: Path, notes: list[str]) -> EdgeList:
     ends = np.stack([codes[starts].repeat(lengths - 1), np.delete(codes, starts)], 1)
     note = f"{path.name} was read as an adjacency list: each line gives a node, and then its neighbours."
     marks = sorted(set(MISSING_MARKS).intersection(spellings) - {row[0] for row in rows})
-    response_caveats = [f"{some(marks)} counts as a node. If it stands for a missing id, remove it."] if marks else []
+    doubts = [f"{some(marks)} counts as a node. If it stands for a missing id, remove it."] if marks else []
     if alone := [name for name in np.delete(spellings, ends.ravel()) if not is_whole(name)]:
-        response_caveats.append(
-            f"{some(alone)} count(s) as a node without links. If that is a title or a footnote, remove it."
-        )
-    return with_nodes(EdgeList(pd.Index([]), ends, notes=(*notes, note, *response_caveats)), spellings.tolist())
+        doubts.append(f"{some(alone)} count(s) as a node without links. If that is a title or a footnote, remove it.")
+    return with_nodes(EdgeList(pd.Index([]), ends, notes=(*notes, note, *doubts)), spellings.tolist())
