@@ -57,7 +57,7 @@ class Analysis:
         return "\n\n".join([*parts, *details_text(self.fit.internal, found.comparison, found.notes, facts)])
 
 
-def layer_options(study: Study, options: dict[str, Any]) -> dict[str, Any]:
+def study_options(study: Study, options: dict[str, Any]) -> dict[str, Any]:
     """The options of the fit, with what the recipe implies."""
     recipe = study.recipe
     metric = options.get("metric") or ("euclidean" if recipe.kind == "coordinates" else "lorentz")
@@ -85,7 +85,7 @@ def analyse(
     traced_term: str | None = None,
     reference: str | None = None,
 ) -> Analysis:
-    options, seed = layer_options(study, options), study.recipe.embedder_options["seed"]
+    options, seed = study_options(study, options), study.recipe.embedder_options["seed"]
     labels = None if study.labels is None else study.labels.set_axis(study.X.index)
     with collected_warnings() as warnings:
         embedder = study.recipe.embedder()
@@ -116,7 +116,7 @@ def compare_geometries(
     study: Study, options: dict[str, Any], metrics: str, geography: Study | None, folds: Any, n_jobs: int | None
 ) -> tuple[pd.DataFrame, list[str]]:
     """``geography`` holds the same table's latitudes and longitudes, and limits all methods to its rows."""
-    options, rows, others = layer_options(study, options), np.ones(len(study.X), bool), {}
+    options, rows, others = study_options(study, options), np.ones(len(study.X), bool), {}
     del options["metric"]
     with collected_warnings() as warnings:
         if geography is not None:

@@ -113,7 +113,7 @@ def fit(
     tree_index: o.TreeIndex = 0,
 ) -> None:
     """Fit local coefficients with intervals, from a table and a graph or other locations."""
-    from ..inference._errors import check_interval_options
+    from ..inference._error_parts import check_interval_options
     from ._analysis import analyse, write_analysis
     from ._recipe import Recipe
     from ._study import read_study

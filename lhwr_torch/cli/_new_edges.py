@@ -9,7 +9,7 @@ import pandas as pd
 
 from ..readers.graph_files._edges import read_edges
 from ..readers.graphs._edge_list import EdgeList, as_numbers
-from ..readers.tables._reading import Reading
+from ..readers.tables._options import Reading
 from ..representation._embedding import Embedding
 from ..support._ids import among, find_ids
 from ..support._messages import some

@@ -14,7 +14,7 @@ from ..readers.graphs._edge_list import EdgeList
 from ..readers.graphs._objects import LINEAGE
 from ..readers.graphs._sources import edge_list
 from ..readers.graphs._spellings import MISSING_MARKS
-from ..readers.tables._reading import Reading
+from ..readers.tables._options import Reading
 from ..readers.tables._tables import Table
 from ..readers.trees._trees import read_tree_file
 from ..representation._embedding import Embedding

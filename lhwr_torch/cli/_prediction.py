@@ -9,7 +9,7 @@ import pandas as pd
 from ..inference._result import Result
 from ..model._fit import Fit
 from ..model.saving._files import open_saved
-from ..readers.tables._reading import Reading
+from ..readers.tables._options import Reading
 from ..representation._embedding import Embedding
 from ..support._messages import collected_warnings
 from ..support.archive._container import refusing_damage

@@ -12,7 +12,7 @@ from ..design.formula._columns import read_columns_like, training_columns
 from ..design.formula._levels import read_levels
 from ..design.formula._row_values import RowValues, quoted_if_column, wanted_row_values
 from ..design.formula._usable import unseen_cells, usable_rows
-from ..readers.tables._reading import Reading
+from ..readers.tables._options import Reading
 from ..readers.tables._tables import Table, loose, read_table
 from ..support._ids import id_codes, natural_order
 from ..support._messages import collected_warnings, some

@@ -1,4 +1,4 @@
-"""The rows and their locations as clean tensors, which is all that an estimator sees of the user's input."""
+"""The rows and their locations as clean tensors, on which the estimators compute."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -51,9 +51,9 @@ class Data:
 
 def _curvature(locations: Locations, settings: Settings) -> float:
     if locations.embedding is None:
-        return -1.0 if settings.curvature is None else float(settings.curvature)
+        return settings.curvature_or(-1.0)
     curvature = locations.embedding.curvature
-    if settings.curvature not in (None, curvature):
+    if settings.curvature_or(curvature) != curvature:
         raise ValueError(f"curvature={settings.curvature} conflicts with the embedding's {curvature}. Leave it out.")
     if not METRICS[settings.metric].hyperbolic:
         raise ValueError(f"An Embedding holds Lorentz points, which metric={settings.metric!r} cannot use.")

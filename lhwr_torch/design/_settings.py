@@ -1,7 +1,7 @@
 """The options of ``fit``, as plain values."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Annotated, Any
 
 import numpy as np
@@ -39,19 +39,26 @@ class Settings:
     def of(
         cls, k: Any = None, radius: Any = None, family: str = "gaussian", reference: Any = None, **plain: Any
     ) -> "Settings":
-        for name in plain.keys() - _PLAIN_OPTIONS:
+        if unknown := sorted(plain.keys() - _PLAIN_OPTIONS):
             known = [*_PLAIN_OPTIONS, "k", "radius", "family", "reference", *ROW_OPTIONS]
-            raise TypeError(f"{name!r} is not an option of the fit. {suggestion(name, known)}")
+            raise TypeError(f"{unknown[0]!r} is not an option of the fit. {suggestion(unknown[0], known)}")
         labels = reference.index.tolist() if isinstance(reference, pd.Series) else None
         reference = None if reference is None else as_floating(reference).detach().cpu().double()
         options = plain | _bandwidths(k, radius)
-        settings = cls(family=as_family(family), reference=reference, reference_labels=labels, **options)
-        check_metric(settings.metric, reference)
-        curvature = -1.0 if settings.curvature is None else settings.curvature
-        inverse_length(curvature)
-        if reference is not None:
-            check_points(reference, curvature, "reference")
-        return settings
+        return cls(family=as_family(family), reference=reference, reference_labels=labels, **options).checked()
+
+    def checked(self) -> "Settings":
+        """With its numbers as Python's own."""
+        check_metric(self.metric, self.reference)
+        check_choice("degree", self.degree, (0, 1))
+        inverse_length(self.curvature_or(-1.0))
+        if self.reference is not None:
+            check_points(self.reference, self.curvature_or(-1.0), "reference")
+        curvature = None if self.curvature is None else float(self.curvature)
+        return replace(self, curvature=curvature, degree=int(self.degree), ridge=float(self.ridge))
+
+    def curvature_or(self, default: float) -> float:
+        return default if self.curvature is None else self.curvature
 
 
 def check_metric(metric: str, reference: Tensor | None) -> None:
@@ -65,14 +72,15 @@ def _bandwidths(k: Any, radius: Any) -> dict[str, Any]:
         raise ValueError("Pass either k, for an adaptive radius, or radius, for a fixed one.")
     if isinstance(radius, str):
         check_choice("radius", radius, ("auto",))
-    given = k if radius is None else None if isinstance(radius, str) else radius
-    values = None if given is None else np.ravel(given).tolist()
-    if values == []:
+    given = k if radius is None else radius
+    if given is None or isinstance(radius, str):
+        return {"adaptive": radius is None}
+    values = np.ravel(given).tolist()
+    if not values:
         raise ValueError("The grid of bandwidths is empty. Give it a value, or pass k=None to search.")
-    for value in values or ():
+    for value in values:
         if radius is None:
             check_count("k", value)
         elif not value > 0:
             raise ValueError(f"radius must be positive, but it is {value}.")
-    single = given is not None and np.ndim(given) == 0
-    return {"adaptive": radius is None, "candidates": values and sorted(set(values)), "single": single}
+    return {"adaptive": radius is None, "candidates": sorted(set(values)), "single": np.ndim(given) == 0}

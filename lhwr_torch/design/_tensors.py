@@ -54,7 +54,7 @@ def checked_tensors(
     return metric.centered_on(z), x, y, z, at
 
 
-def outcome_of(
+def checked_outcome(
     family: str, x: Annotated[Tensor, "n p"], y: Annotated[Tensor, "n"], offset: Any = None, weights: Any = None
 ) -> Outcome:
     """Anchored. ``x`` and ``y`` are checked already, but for the family's range."""
@@ -67,7 +67,7 @@ def outcome_of(
 def _for_each_row(values: Any, name: str, y: Annotated[Tensor, "n"]) -> Annotated[Tensor, "n"] | None:
     if values is None:
         return None
-    values = (ordinary(values) if isinstance(values, Tensor) else as_floating(values)).to(y)
+    values = as_tensor(values).to(y)
     if values.shape not in ((), y.shape, (*y.shape, 1)):
         raise ValueError(f"{name} needs a number for each of the {len(y)} rows, but has the shape {[*values.shape]}.")
 

@@ -14,8 +14,8 @@ from ..design._locations import Locations
 from ..design._rows import Rows, check_rank
 from ..design._settings import Settings
 from ..geometry._metrics import Lorentz, check_oriented
-from ..inference._calibration import Calibration, Estimates
 from ..inference._damping import independent_probes
+from ..inference._estimates import Calibration, Estimates
 from ..inference._estimator import SamplingError, SumError
 from ..representation._factored import FactoredCovariance
 from ..support._messages import printable
@@ -25,7 +25,7 @@ from ._notes import field_notes, unsettled_notes
 from ._prior import Prior
 from .errors._doubt import Doubt
 from .errors._gradient import site_gradient
-from .errors._group_effects import allowing_for_groups
+from .errors._group_effects import with_group_effects
 from .errors._jacobian import estimate_changes
 from .errors._pointwise import Noise, model_errors
 from .errors._site_jacobian import SiteJacobian
@@ -175,15 +175,15 @@ class FieldEstimator:
         summed = torch.einsum("gn,npb->gpb", by_node, changes) * self._variance_cap_ratio.sqrt()[:, None]
         return error._replace(representation=(self.basis @ summed).square().sum(2))
 
-    def allowing_for_groups(
+    def with_group_effects(
         self, error: SumError, weights: Annotated[Tensor, "G n"], codes: Annotated[np.ndarray, "n"], errors: str
     ) -> SumError:
-        return allowing_for_groups(self.fields, error, weights, codes)
+        return with_group_effects(self.fields, error, weights, codes)
 
-    def plain_variances(self, estimates: Estimates) -> None:
+    def conditional_iid_variances(self, estimates: Estimates) -> None:
         return None
 
-    def prediction_share(self, errors: str) -> float:
+    def representation_shrinkage(self, errors: str) -> float:
         """The responses have bounded the representation part already."""
         return 1.0
 
@@ -246,7 +246,7 @@ class FieldEstimator:
         most = self.fields.variance_cap + of_constants * ~self.prior.variance.any(0)
         return (most / self._mean_representation).nan_to_num(1).clamp(max=1)
 
-    def changes(
+    def location_jvp(
         self, targets: Locations, training: Annotated[Tensor, "n"], moves: Annotated[Tensor, "N d B"]
     ) -> Annotated[Tensor, "m p B"]:
         changes, position = self._changes(targets, training, moves)
@@ -260,7 +260,7 @@ class FieldEstimator:
         moves, nodes = self._moves(points, index, independent_probes(ordinary(steps))), index[self.rows.source]
         return moves.pulled_back(site_gradient(self.fields, weights, self.basis[term], moves.of(nodes)), nodes)
 
-    def apply(self, responses: Annotated[Tensor, "n B"], targets: Locations) -> Annotated[Tensor, "m p B"]:
+    def smoother_times(self, responses: Annotated[Tensor, "n B"], targets: Locations) -> Annotated[Tensor, "m p B"]:
         even = self.fields.even
         scaled = responses * (self.outcome.weighted(even.inverse_scales) / even.mean_precision)[:, None]
         return self.basis @ self.posterior.apply(times(self.rows.rotation, scaled), self.space.charts.sites(targets.z))

@@ -17,7 +17,15 @@ from ._compiled_inverse import invert
 from ._family import LEAST_VARIANCE, MOST_LOG_MEAN
 from ._least_squares import singular_tolerance
 from ._outcome import Outcome
-from ._stability import HALVINGS, HOPELESS, MOST_STEPS, MOST_VARIANCE, PRIOR_VARIANCE, SAFE_STEP, SETTLED
+from ._stability import (
+    DIVERGED_VARIANCE,
+    HALVINGS,
+    MOST_STEPS,
+    MOST_VARIANCE,
+    PRIOR_VARIANCE,
+    SAFE_STEP,
+    STEP_TOLERANCE,
+)
 
 _PAIRS_PER_RANGE = 1 << 13
 _FAST = {"reassoc", "contract"}
@@ -120,7 +128,7 @@ def _maximise(
         if not invert(inverse, 0.0):
             return False
         spread = (inverse * mean_gram).sum()
-        if spread > HOPELESS and pull == 0:
+        if spread > DIVERGED_VARIANCE and pull == 0:
             return False
         for a in range(size):
             total = 0.0
@@ -137,7 +145,7 @@ def _maximise(
         share = 1.0 if reach <= SAFE_STEP else _safe_share(rows, linear, step, reach, is_binomial, pull)
         for j in range(width):
             linear[j] += share * step[j]
-        if reach < SETTLED:
+        if reach < STEP_TOLERANCE:
             leverage[:] = 0.0
             for a in range(size):
                 for b in range(size):

@@ -13,7 +13,15 @@ from ..support._modes import wide
 from ..support._untraced import untraced
 from ._least_squares import LeastSquares, constant_column, least_squares
 from ._outcome import Outcome, Working
-from ._stability import HALVINGS, HOPELESS, MOST_STEPS, MOST_VARIANCE, PRIOR_VARIANCE, SAFE_STEP, SETTLED
+from ._stability import (
+    DIVERGED_VARIANCE,
+    HALVINGS,
+    MOST_STEPS,
+    MOST_VARIANCE,
+    PRIOR_VARIANCE,
+    SAFE_STEP,
+    STEP_TOLERANCE,
+)
 
 
 class Problem(NamedTuple):
@@ -116,13 +124,13 @@ def _maximum(
         deviance = outcome.family.deviance(outcome.y, outcome.with_offset(linear))
         return (weights * (deviance + pull * (linear - anchor).square())).sum(1)
 
-    settled = hopeless = torch.zeros_like(penalised)
+    settled = diverged = torch.zeros_like(penalised)
     for _ in range(MOST_STEPS):
         aim, system = problem.newton_step(outcome.working(linear, pull))
         leverage = ((wide(problem.design) @ system.inverse) * system.weighted).sum(2)
         variance = ((leverage / (outcome.variance(linear) + pull)).sum(1) / total).nan_to_num(0) * largest.clamp(max=1)
-        hopeless = hopeless | ((variance > HOPELESS) & ~penalised)
-        step = (aim - linear).masked_fill(hopeless[:, None], 0)
+        diverged = diverged | ((variance > DIVERGED_VARIANCE) & ~penalised)
+        step = (aim - linear).masked_fill(diverged[:, None], 0)
         reach = (step.abs() * (weights > 0)).amax(1)
         share, before = torch.ones_like(reach), loss(linear)
         for _ in range(HALVINGS):
@@ -130,10 +138,10 @@ def _maximum(
             if not overshoots.any():
                 break
             share = torch.where(overshoots, share / 2, share)
-        linear, settled = linear + share[:, None] * step, reach < SETTLED
+        linear, settled = linear + share[:, None] * step, reach < STEP_TOLERANCE
         if settled.all():
             break
-    return linear, settled & ~hopeless & (variance <= MOST_VARIANCE)
+    return linear, settled & ~diverged & (variance <= MOST_VARIANCE)
 
 
 class GlobalFit(NamedTuple):

@@ -8,8 +8,8 @@ are all below 1 are scaled up first: far from the rows a kernel's weights are ti
 # error of 5 on the link scale, the fit is stabilised: it gets a normal prior around the global fit.
 MOST_VARIANCE = 25.0
 PRIOR_VARIANCE = 2.5**2  # of x' beta, in each of its directions; Gelman and others (2008) use the same scale
-HOPELESS = 1e6  # at this variance the iterations stop early
+DIVERGED_VARIANCE = 1e6  # at this variance the iterations stop early
 
-SETTLED = 1e-4  # after a step this short on the link scale, the error is about its square
+STEP_TOLERANCE = 1e-4  # after a step this short on the link scale, the error is about its square
 SAFE_STEP = 1.0  # a Newton step this short always raises the likelihood
 MOST_STEPS, HALVINGS = 100, 100

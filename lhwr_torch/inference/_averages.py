@@ -8,11 +8,11 @@ import torch
 from numpy import ndarray
 
 from ..support._messages import some, warn
-from ._errors import check_interval_options, representation_cap, satterthwaite_df
+from ._error_parts import check_interval_options, representation_cap, satterthwaite_df
 from ._groups import group_codes, group_sizes, reference_position
 from ._intervals import interval_table, with_known_bias
 from ._result import Result
-from ._reuse import Reuse
+from ._reuse import ResponseFeedback
 
 _CELLS_PER_BATCH = 2_000_000  # groups times rows times terms
 _CLEAR_BIAS = 3.0  # in standard errors of the rest of the error
@@ -99,7 +99,7 @@ def _of_weights(
     result: Result,
     weights: Annotated[ndarray, "G n"],
     codes: Annotated[ndarray, "n"],
-    reuse: Reuse | None,
+    reuse: ResponseFeedback | None,
     method: str,
     errors: str,
 ) -> Sums:
@@ -114,7 +114,7 @@ def _of_weights(
     bias = torch.zeros_like(response)
     if method == "total":
         error = error._replace(response=response, smoothing=smoothing)
-        error = estimator.allowing_for_groups(error, torch.from_numpy(weights), codes, errors)
+        error = estimator.with_group_effects(error, torch.from_numpy(weights), codes, errors)
         smoothing, bias = error.smoothing, bias + error.bias
     if reuse is not None:
         added = reuse.of_sums(torch.from_numpy(weights)).covariance(response + smoothing)

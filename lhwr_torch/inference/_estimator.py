@@ -11,7 +11,7 @@ from ..design._rows import Rows
 from ..design._settings import Settings
 from ..geometry._metrics import Metric
 from ..glm._outcome import Outcome, variance_of
-from ._calibration import Calibration, Estimates
+from ._estimates import Calibration, Estimates
 
 
 class SamplingError(NamedTuple):
@@ -83,13 +83,13 @@ class Estimator(Protocol):
 
     def sampling_error(self, targets: Locations, method: str, errors: str) -> SamplingError: ...
 
-    def plain_variances(self, estimates: Estimates) -> Annotated[Tensor, "m p"] | None:
+    def conditional_iid_variances(self, estimates: Estimates) -> Annotated[Tensor, "m p"] | None:
         """Those of conditional intervals with iid errors, if they need no further work."""
 
     def representation_error(self, targets: Locations, training: Annotated[Tensor, "n"]) -> Annotated[Tensor, "m p p"]:
         """``J Sigma J'``. ``training`` gives each training row's node among the points of ``targets``."""
 
-    def changes(
+    def location_jvp(
         self, targets: Locations, training: Annotated[Tensor, "n"], moves: Annotated[Tensor, "N d B"]
     ) -> Annotated[Tensor, "m p B"]:
         """``J`` times some moves of the points of ``targets``, in frame coordinates."""
@@ -99,7 +99,7 @@ class Estimator(Protocol):
     ) -> Annotated[Tensor, "N d"]:
         """That of a weighted sum of one term's estimates at the rows, for moves as long as the ``steps``."""
 
-    def apply(self, responses: Annotated[Tensor, "n B"], targets: Locations) -> Annotated[Tensor, "m p B"]:
+    def smoother_times(self, responses: Annotated[Tensor, "n B"], targets: Locations) -> Annotated[Tensor, "m p B"]:
         """``A`` times changes of the responses."""
 
     def variance_cap(self, errors: str) -> Annotated[Tensor, "p"]:
@@ -107,12 +107,12 @@ class Estimator(Protocol):
 
     def sum_error(self, weights: Annotated[Tensor, "G n"], method: str, errors: str) -> SumError: ...
 
-    def allowing_for_groups(
+    def with_group_effects(
         self, error: SumError, weights: Annotated[Tensor, "G n"], codes: Annotated[np.ndarray, "n"], errors: str
     ) -> SumError:
         """The total ``error`` if the groups of rows with these ``codes`` may differ beyond their locations."""
 
-    def prediction_share(self, errors: str) -> float:
+    def representation_shrinkage(self, errors: str) -> float:
         """How much of the representation part a prediction needs."""
 
     def variation(self, seed: int) -> pd.DataFrame: ...

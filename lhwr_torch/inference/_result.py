@@ -18,8 +18,8 @@ from ..geometry._checks import as_floating
 from ..glm._scoring import GlobalFit, global_fit
 from ..support._notes import Caveat
 from ._alternatives import Comparison, Fitter
-from ._calibration import Stats
-from ._errors import Targets, check_interval_options, variances_along
+from ._error_parts import Targets, check_interval_options, variances_along
+from ._estimates import Stats
 from ._estimator import Estimator, response_variance
 from ._input_checks import COPIES, NO_NOISE, has_copies, has_no_noise, without_tests
 from ._intervals import interval_table
@@ -118,6 +118,6 @@ class Result:
         linear = (x * self.coefficients_at(targets)).sum(1)
         along_x = variances_along(x.numpy(), targets, method, errors)
         if (along_x[2] > 0).any():
-            along_x[2] *= self.estimator.prediction_share(errors)
+            along_x[2] *= self.estimator.representation_shrinkage(errors)
         noise = response_variance(self.estimator, x, outcome, linear, method, errors)
         return prediction_table(outcome, linear, along_x, noise.numpy(), self.estimator.df, level)

@@ -15,14 +15,16 @@ from ._estimator import Estimator, response_variance
 KEY = "response_derivative"
 
 
-class Reuse(NamedTuple):
+class ResponseFeedback(NamedTuple):
     """How ``R`` independent directions of the noise, each of unit size, reach some estimates."""
 
     direct: Annotated[Tensor, "m p R"]
     through_locations: Annotated[Tensor, "m p R"]
 
     @classmethod
-    def of(cls, estimator: Estimator, targets: Locations, training: Tensor | None, errors: str) -> "Reuse | None":
+    def of(
+        cls, estimator: Estimator, targets: Locations, training: Tensor | None, errors: str
+    ) -> "ResponseFeedback | None":
         """None if the first stage has not seen these responses, or does not say how it used them."""
         by_response, of_targets = weights_by_response(estimator), targets.info(KEY, None)
         if by_response is None or of_targets is None or training is None:
@@ -33,11 +35,11 @@ class Reuse(NamedTuple):
         linear = estimator.calibration.linear.nan_to_num()
         sd = response_variance(estimator, estimator.x, estimator.outcome, linear, "total", errors).sqrt()
         directions, of_weights = torch.linalg.qr((by_response * sd).mT)
-        direct = estimator.apply(sd[:, None] * directions, targets)
-        return cls(direct, estimator.changes(targets, training, motion @ of_weights.mT))
+        direct = estimator.smoother_times(sd[:, None] * directions, targets)
+        return cls(direct, estimator.location_jvp(targets, training, motion @ of_weights.mT))
 
-    def of_sums(self, weights: Annotated[Tensor, "G m"]) -> "Reuse":
-        return Reuse(*(torch.einsum("gm,mpr->gpr", weights, part.nan_to_num()) for part in self))
+    def of_sums(self, weights: Annotated[Tensor, "G m"]) -> "ResponseFeedback":
+        return ResponseFeedback(*(torch.einsum("gm,mpr->gpr", weights, part.nan_to_num()) for part in self))
 
     def covariance(self, others: Annotated[Tensor, "m p"]) -> Annotated[Tensor, "m p p"]:
         """The paper's ``V_R + C_YR + C_YR'``, given the variances of the response and smoothing parts.

@@ -17,7 +17,7 @@ from ..design._settings import Settings
 from ..field._basis import standardising_basis
 from ..field._fitted import FittedPrior
 from ..field.errors._bias import bias_variance
-from ..field.errors._group_effects import GroupEffects, allowing_for_groups
+from ..field.errors._group_effects import GroupEffects, with_group_effects
 from ..field.errors._random_fields import BiasModel
 from ..field.errors._sums import field_sum_error
 from ..field.kernels._charts import Charts
@@ -28,26 +28,26 @@ from ..geometry._metrics import Metric
 from ..geometry._neighbors import NeighborSearch
 from ..glm._least_squares import global_least_squares
 from ..glm._outcome import Dispersion, Outcome, variance_of
-from ..inference._calibration import Estimates, warn_irregular, warn_stabilised
 from ..inference._damping import detection_limit
+from ..inference._estimates import Estimates, warn_irregular, warn_stabilised
 from ..inference._estimator import Estimator, SamplingError, SumError
 from ..support._messages import check_choice
 from ..support._notes import caveat_records, with_caveats
 from ..support._parallel import parallel_map
-from ._calibration import calibrate
 from ._kernels import as_kernel
 from ._layer import check_weighting
 from ._notes import local_notes, local_settings_in_words
 from ._regression import Regression
 from ._rounding import warn_of_rounding
 from ._smoother import LocalFits, Smoother
+from ._statistics import calibrate
 from .bandwidth._candidates import Candidate, Selection
 from .bandwidth._search import check_k, select_k, select_radius, smallest_regular_k
 from .diagnostics._local_design import local_design
 from .errors._bias_model import fit_bias_model
 from .errors._jacobian import LocalJacobian
 from .errors._linearity import distance_error_ratio
-from .errors._prediction import representation_share
+from .errors._prediction_shrinkage import representation_share
 from .errors._response import noise_estimates, sandwich, summed_sandwich, under_model
 from .errors._smoothing import Bias, bias_from_link
 
@@ -59,38 +59,44 @@ _MOST_SHIFT = 1.0  # on the link scale; a left-out prediction farther from the f
 
 class LocalEstimator:
     def __init__(
-        self, rows: Rows, locations: Locations, settings: Settings, unset: Regression, selection: Selection
+        self, rows: Rows, locations: Locations, settings: Settings, without_bandwidth: Regression, selection: Selection
     ) -> None:
-        """``unset`` is the regression before it has a bandwidth."""
-        self.regression = _at(unset, settings, selection.best)
-        self.x, self.outcome, self.name = unset.x, unset.outcome, settings.metric
+        """``without_bandwidth`` is the regression before it has a bandwidth."""
+        self.regression = _with_bandwidth(without_bandwidth, settings, selection.best)
+        self.x, self.outcome, self.name = without_bandwidth.x, without_bandwidth.outcome, settings.metric
         self.rows, self.locations, self.settings, self.selection = rows, locations, settings, selection
         self.calibration, self.radii = calibrate(self.regression)
         self._biases: dict[str, Bias] = {}
-        self._prediction_shares: dict[str, float] = {}
+        self._shrinkages: dict[str, float] = {}
 
     @classmethod
     def check(cls, rows: Rows, settings: Settings) -> None:
         check_choice("criterion", settings.criterion, ("aicc", "cv"))
-        check_weighting(settings.kernel, settings.degree, float(settings.ridge), settings.metric)
+        check_weighting(settings.kernel, settings.degree, settings.ridge, settings.metric)
         if not settings.ridge:
             check_rank(rows.counted_x, takes_ridge=True)
 
     @classmethod
     def fitted(cls, rows: Rows, locations: Locations, settings: Settings, n_jobs: int | None) -> Self:
-        unset = _regression(rows, locations, settings, n_jobs)
-        result = cls(rows, locations, settings, unset, _select(unset, settings))
+        without_bandwidth = _regression(rows, locations, settings, n_jobs)
+        result = cls(rows, locations, settings, without_bandwidth, _select(without_bandwidth, settings))
         if result.selection.is_estimate and result.calibration.estimates.irregular.any():
             # The sample has missed some singular fits.
-            result = cls(rows, locations, settings, unset, select_k(unset, settings.criterion, None, may_sample=False))
+            result = cls(
+                rows,
+                locations,
+                settings,
+                without_bandwidth,
+                select_k(without_bandwidth, settings.criterion, None, may_sample=False),
+            )
         estimates = result.calibration.estimates
         if estimates.irregular.any():
-            k = smallest_regular_k(unset)
+            k = smallest_regular_k(without_bandwidth)
             remedy = "Widen the neighbourhoods, or pass a ridge." if k is None else f"With k={k} no fit is singular."
             warn_irregular(rows.x.columns, estimates.undetermined, estimates.no_neighbors, remedy)
         warn_stabilised(estimates.stabilised)
         if result.metric.hyperbolic:
-            warn_of_rounding(unset.z, float(result.metric.curvature), result.radii)
+            warn_of_rounding(without_bandwidth.z, float(result.metric.curvature), result.radii)
         return result
 
     @classmethod
@@ -104,8 +110,8 @@ class LocalEstimator:
         rows, locations, bandwidth = self.rows.subset(kept), self.locations.subset(kept), self.bandwidth
         if self.settings.adaptive:
             bandwidth = min(math.ceil(bandwidth * len(kept) / len(self.x)), len(kept) - 1)
-        unset = _regression(rows, locations, self.settings, self.regression.n_jobs)
-        return LocalEstimator(rows, locations, self.settings, unset, Selection(bandwidth, [], []))
+        without_bandwidth = _regression(rows, locations, self.settings, self.regression.n_jobs)
+        return LocalEstimator(rows, locations, self.settings, without_bandwidth, Selection(bandwidth, [], []))
 
     def choices(self) -> dict[str, Any]:
         candidates = [[c.value, c.score, c.reason] for c in self.selection.candidates]
@@ -188,7 +194,7 @@ class LocalEstimator:
     def _noise_estimates(self, model: BiasModel, bias: Bias | None) -> Annotated[Tensor, "n"]:
         return noise_estimates(self.least_squares, self.least_squares.y - self.calibration.linear, model, bias)
 
-    def plain_variances(self, estimates: Estimates) -> Annotated[Tensor, "m p"]:
+    def conditional_iid_variances(self, estimates: Estimates) -> Annotated[Tensor, "m p"]:
         return self.conditional_dispersion * estimates.unit_variance
 
     def sampling_error(self, targets: Locations, method: str, errors: str) -> SamplingError:
@@ -243,7 +249,7 @@ class LocalEstimator:
             representation = (jacobian * locations.covariance.internal.times(jacobian)).sum((0, 1)).view_as(response)
         return SumError(response, smoothing, representation, df, operators)
 
-    def allowing_for_groups(
+    def with_group_effects(
         self, error: SumError, weights: Annotated[Tensor, "G n"], codes: Annotated[np.ndarray, "n"], errors: str
     ) -> SumError:
         """A local fit errs by what the field does, and by their difference, which is known.
@@ -255,15 +261,15 @@ class LocalEstimator:
             return error
         fields = self.fields
         plain = field_sum_error(fields, weights, errors, fields.node_variance_of_coefficients(errors))
-        of_field = allowing_for_groups(fields, plain, weights, codes)
+        of_field = with_group_effects(fields, plain, weights, codes)
         bias = of_field.bias + weights @ self.calibration.estimates.coef.nan_to_num() - plain.operators @ fields.y
         mean_square = bias.square() - of_field.bias**2 + of_field.response + of_field.smoothing
         return error._replace(smoothing=(mean_square - error.response).clamp(min=0), bias=bias)
 
-    def prediction_share(self, errors: str) -> float:
-        if errors not in self._prediction_shares:
-            self._prediction_shares[errors] = representation_share(self, self._on_subset, errors)
-        return self._prediction_shares[errors]
+    def representation_shrinkage(self, errors: str) -> float:
+        if errors not in self._shrinkages:
+            self._shrinkages[errors] = representation_share(self, self._on_subset, errors)
+        return self._shrinkages[errors]
 
     def variation(self, seed: int) -> pd.DataFrame:
         return variation(self.rows, self.fields, seed)
@@ -284,12 +290,12 @@ class LocalEstimator:
     ) -> Annotated[Tensor, "N d"]:
         return self._jacobian(self.locations.points, self.locations.index).of_sums(weights[None], steps)[:, :, 0, term]
 
-    def changes(
+    def location_jvp(
         self, targets: Locations, training: Annotated[Tensor, "n"], moves: Annotated[Tensor, "N d B"]
     ) -> Annotated[Tensor, "m p B"]:
         return self._jacobian(targets.points, training).changes(moves, targets.index)
 
-    def apply(self, responses: Annotated[Tensor, "n B"], targets: Locations) -> Annotated[Tensor, "m p B"]:
+    def smoother_times(self, responses: Annotated[Tensor, "n B"], targets: Locations) -> Annotated[Tensor, "m p B"]:
         scores = responses * self.outcome.row_weights[:, None]
 
         def changes(fits: LocalFits) -> list[Tensor]:
@@ -308,7 +314,7 @@ class LocalEstimator:
         regression = self.regression
         # The rows of a node have one answer.
         nodes, position = targets.index.unique(return_inverse=True)
-        count = regression.shares(len(nodes))
+        count = regression.job_count(len(nodes))
         if count > 1:
             # Shares of neighbouring nodes have their neighbours in common.
             order = NeighborSearch(self.metric, regression.rows).order(regression.targets(targets.points[nodes]))
@@ -334,7 +340,7 @@ class LocalEstimator:
         if len(others) > _OTHER_BANDWIDTHS:
             ranks = np.unique(np.geomspace(1, len(others), _OTHER_BANDWIDTHS).round().astype(int))
             others = [others[rank - 1] for rank in ranks]
-        return [_at(self.least_squares, self.settings, bandwidth) for bandwidth in others]
+        return [_with_bandwidth(self.least_squares, self.settings, bandwidth) for bandwidth in others]
 
     def in_words(self) -> dict[str, str]:
         return local_settings_in_words(self.settings, self.selection)
@@ -356,7 +362,7 @@ def as_local(estimator: Estimator, member: str) -> LocalEstimator:
 
 def _regression(rows: Rows, locations: Locations, settings: Settings, n_jobs: int | None = 1) -> Regression:
     data = Data.of(rows, locations, settings)
-    smoother = Smoother(data.metric, as_kernel(settings.kernel), 1, None, settings.degree, float(settings.ridge))
+    smoother = Smoother(data.metric, as_kernel(settings.kernel), 1, None, settings.degree, settings.ridge)
     return Regression(smoother, data.x, data.outcome, data.z, data.nodes, n_jobs)
 
 
@@ -368,7 +374,7 @@ def _select(regression: Regression, settings: Settings) -> Selection:
     return (select_k if settings.adaptive else select_radius)(regression, settings.criterion, settings.candidates)
 
 
-def _at(regression: Regression, settings: Settings, bandwidth: float) -> Regression:
+def _with_bandwidth(regression: Regression, settings: Settings, bandwidth: float) -> Regression:
     if settings.adaptive:
         return regression.with_bandwidth(k=int(bandwidth))
     return regression.with_bandwidth(radius=bandwidth)

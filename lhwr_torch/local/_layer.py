@@ -10,12 +10,12 @@ from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 from ..design._settings import check_metric
-from ..design._tensors import checked_tensors, outcome_of, row_numbers
+from ..design._tensors import checked_outcome, checked_tensors, row_numbers
 from ..geometry._checks import check_points, inverse_length
 from ..geometry._metrics import METRICS
 from ..glm._family import as_family
 from ..glm._least_squares import constant_column
-from ..inference._calibration import warn_irregular, warn_stabilised
+from ..inference._estimates import warn_irregular, warn_stabilised
 from ..support._messages import check_choice, check_count
 from ..support._modes import HALF_DTYPES, without_autocast
 from ..support._untraced import untraced
@@ -179,7 +179,7 @@ def local_coefficients(
     rows, targets, constant = smoother.metric.rows(z), smoother.metric.targets(at), constant_column(x)
     # The backward pass may read these again, after the caller has changed their own in place.
     x = x.clone()
-    outcome = outcome_of(layer.family, x, y, offset, weights).map(torch.clone)
+    outcome = checked_outcome(layer.family, x, y, offset, weights).map(torch.clone)
 
     def solve(near: Neighborhoods, targets: Tensor, check: Callable[[Tensor], None] | None = None) -> _Block:
         gathered = near.gather(x), outcome.map(near.gather), near.gather(rows)

@@ -5,7 +5,7 @@ from typing import Annotated
 from torch import Tensor
 
 from ..design._settings import Settings
-from ..inference._calibration import WIDEN, Calibration, stabilised_in_words
+from ..inference._estimates import WIDEN, Calibration, stabilised_in_words
 from ..support._notes import Caveat, Risk, SharedNodes
 from ._regression import Regression
 from .bandwidth._candidates import Selection

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..glm._least_squares import constant_column
 from ..glm._outcome import Outcome
-from ..inference._calibration import Estimates
+from ..inference._estimates import Estimates
 from ..support._parallel import parallel_map, worker_count
 from ..support._progress import progress
 from ._neighborhoods import Neighborhoods
@@ -73,7 +73,7 @@ class Regression:
         self, function: Callable[[Iterable[Neighborhoods]], T], targets: Annotated[Tensor, "m F"], task: str
     ) -> list[T]:
         """A function of each job's blocks. The processes of ``n_jobs`` share them."""
-        count = self.shares(len(targets))
+        count = self.job_count(len(targets))
 
         def share(number: int) -> T:
             found = self.smoother.neighborhoods(self.rows, targets, (number, count))
@@ -81,7 +81,7 @@ class Regression:
 
         return [share(0)] if count == 1 else parallel_map(share, [(i,) for i in range(count)], self.n_jobs, task)
 
-    def shares(self, targets: int) -> int:
+    def job_count(self, targets: int) -> int:
         """Into how many jobs to divide this many targets."""
         workers = 1 if targets < _SHARED_FROM else worker_count(self.n_jobs)
         return 1 if workers == 1 else 2 * workers
@@ -103,7 +103,7 @@ class Regression:
         return self.joined(lambda near: function(self.fit_block(near, targets)), targets)
 
     def joined(self, function: Callable[[Neighborhoods], Sequence[Tensor]], targets: Tensor) -> list[Tensor]:
-        room = math.ceil(len(targets) / self.shares(len(targets)))
+        room = math.ceil(len(targets) / self.job_count(len(targets)))
 
         def join(found: Iterable[Neighborhoods]) -> list[Tensor]:
             # Kept block by block, small results would fragment the freed memory, and waste gigabytes.

@@ -8,8 +8,8 @@ import pandas as pd
 
 from ..design._new_rows import NewRows, read_new_rows
 from ..inference._averages import averages
-from ..inference._calibration import Stats, warn_irregular, warn_stabilised
-from ..inference._errors import Targets, check_interval_options
+from ..inference._error_parts import Targets, check_interval_options
+from ..inference._estimates import Stats, warn_irregular, warn_stabilised
 from ..inference._intervals import benjamini_hochberg
 from ..inference._result import Result
 from ..inference.summary._text import Summary, summary_of

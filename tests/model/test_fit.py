@@ -173,7 +173,7 @@ def test_compiled_fits_equal_the_tensor_route(monkeypatch, options):
     X, y, z = examples.table()
     X = X.assign(far=1e4 + np.arange(80) % 7, **({} if options.get("intercept", True) else {"two": 2.0}))
     expected = lh.fit(X, y, z, **options)
-    monkeypatch.setattr("lhwr_torch.local._calibration.COMPILED_FROM", 0)
+    monkeypatch.setattr("lhwr_torch.local._statistics.COMPILED_FROM", 0)
     compiled = lh.fit(X, y, z, **options)
     assert_frame_equal(*(fit.intervals(method="conditional") for fit in (compiled, expected)), rtol=1e-7)
     assert vars(compiled.stats) == pytest.approx(vars(expected.stats))
@@ -186,7 +186,7 @@ def test_a_doubtful_design_sends_its_long_block_through_the_tensor_route_in_part
     X = X.assign(rare=X.index == 0)
     with pytest.warns(UserWarning, match="singular"):
         expected = lh.fit(X, y, z, k=12)
-    monkeypatch.setattr("lhwr_torch.local._calibration.COMPILED_FROM", 0)
+    monkeypatch.setattr("lhwr_torch.local._statistics.COMPILED_FROM", 0)
     monkeypatch.setattr("lhwr_torch.local._neighborhoods._PAIRS_PER_BLOCK", 120)
     with pytest.warns(UserWarning, match="singular"):
         in_parts = lh.fit(X, y, z, k=12)

@@ -14,7 +14,7 @@ import scipy.sparse
 
 from lhwr_torch.readers.graph_files._edges import read_edges
 from lhwr_torch.readers.graphs._sources import edge_list
-from lhwr_torch.readers.tables._reading import Reading
+from lhwr_torch.readers.tables._options import Reading
 
 EDGES = [["NA", "007"], ["007", "1e5"], ["1e5", "b"]]
 GRAPH = nx.gnm_random_graph(12, 26, seed=1)

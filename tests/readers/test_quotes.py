@@ -5,7 +5,7 @@ from itertools import combinations, product
 import pytest
 
 from lhwr_torch.readers.tables._grid import read_grid
-from lhwr_torch.readers.tables._reading import Reading
+from lhwr_torch.readers.tables._options import Reading
 
 HEADER = ["id", "remarks", "x", "size"]
 

@@ -7,7 +7,7 @@ import pytest
 
 from lhwr_torch.cli._writing import write_csv
 from lhwr_torch.readers.tables import _text
-from lhwr_torch.readers.tables._reading import Reading
+from lhwr_torch.readers.tables._options import Reading
 from lhwr_torch.readers.tables._tables import read_table
 
 CLEAN = "node,x,y\nNA,1.5,-2\n007,-0.25,1200.5\n1e5,3,4\nCafé,0.5,7\n"

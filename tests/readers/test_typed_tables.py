@@ -13,7 +13,7 @@ import pyarrow as pa
 import pytest
 from pyarrow import feather, parquet
 
-from lhwr_torch.readers.tables._reading import Reading
+from lhwr_torch.readers.tables._options import Reading
 from lhwr_torch.readers.tables._tables import read_table
 
 

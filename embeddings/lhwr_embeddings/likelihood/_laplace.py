@@ -108,7 +108,7 @@ def _drawn_factor(
 
     def solve_batch(first: int, last: int) -> tuple[Annotated[ndarray, "n*d batch"], bool]:
         right = [stacked.T @ stream.standard_normal(stacked.shape[0], np.float32) for stream in streams[first:last]]
-        return solve(stacked, np.stack(right, 1))
+        return conjugate_gradients(stacked, np.stack(right, 1))
 
     batches = over_ranges(solve_batch, draws, _DRAWS_PER_BATCH)
     solutions = np.hstack([solution for solution, _ in batches])
@@ -116,10 +116,12 @@ def _drawn_factor(
     return torch.from_numpy(block_diagonal(whitening) @ solutions / draws**0.5), all_converged
 
 
-def solve(
+def conjugate_gradients(
     root: Annotated[sparse.csr_array, "rows M"], right: Annotated[ndarray, "M B"]
 ) -> tuple[Annotated[ndarray, "M B"], bool]:
-    """The solutions, and whether they converged. ``C`` should already be preconditioned.
+    """The solutions of ``C'C x = right``, with ``C`` the ``root``, and whether they converged.
+
+    ``C`` should already be preconditioned.
 
     SciPy's solver takes one right-hand side at a time; together they share each pass over the matrix.
     """

@@ -119,7 +119,7 @@ def linear_start(
     y: Annotated[Tensor, "n"],
     unchanged: Annotated[Tensor, "F d"],
 ) -> Annotated[Tensor, "F d"]:
-    """The directions along which those coefficients vary most. It is differentiable in ``y``.
+    """The directions in which coefficients that are linear in the features vary most. It is differentiable in ``y``.
 
     The leave-one-out loss is flat, to first order, toward a direction that the base does not use at all.
     """

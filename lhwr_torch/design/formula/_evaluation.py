@@ -10,7 +10,7 @@ import pandas as pd
 
 from ...support._messages import some, suggestion
 from ._functions import CATEGORIES, ELEMENTWISE, STATEFUL, arguments, function_of, options, transform
-from ._rows import refuse_values
+from ._row_errors import refuse_values
 
 # Numbers are arrays with no axis (a constant), with rows, or with rows and columns (from poly).
 Value: TypeAlias = np.ndarray | pd.Categorical | str

@@ -13,7 +13,7 @@ from ...support._messages import some, suggestion
 from ._evaluation import Evaluation
 from ._factors import Factor, Levels
 from ._matrix import Matrix
-from ._rows import refuse_values
+from ._row_errors import refuse_values
 from ._terms import Terms, read_response, read_terms
 from ._tokens import BACKTICKS, Token, tokenize
 from ._trials import Trials, is_cbind

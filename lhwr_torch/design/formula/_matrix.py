@@ -14,7 +14,7 @@ from ...support._messages import some, warn
 from ._evaluation import Evaluation, States
 from ._expansion import MAX_TERMS
 from ._factors import Levels, Numbers
-from ._rows import refuse_values, row_noun
+from ._row_errors import refuse_values, row_noun
 from ._terms import STAND_IN, Terms
 
 _INTERCEPT = "Intercept"

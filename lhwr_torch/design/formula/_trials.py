@@ -9,7 +9,7 @@ from ...support._messages import some
 from ._evaluation import Evaluation
 from ._expressions import parse_expression
 from ._functions import columns_of
-from ._rows import row_noun
+from ._row_errors import row_noun
 from ._tokens import CLOSING, Token, after_closing
 
 _ROUNDING = 1e-3  # how far from whole a count may be that was computed from a share

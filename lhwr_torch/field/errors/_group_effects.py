@@ -65,7 +65,7 @@ class GroupEffects:
         return Missed(estimated @ self._mean, ((estimated @ self._covariance) * estimated).sum(2) + of_further)
 
 
-def allowing_for_groups(
+def with_group_effects(
     fitted: FittedPrior, error: SumError, weights: Annotated[Tensor, "G n"], codes: Annotated[np.ndarray, "n"]
 ) -> SumError:
     """The ``error`` of the field's own sums, with what the groups' effects add."""

@@ -11,9 +11,9 @@ from ...geometry._neighbors import NeighborSearch
 from ...glm._outcome import Outcome
 from ...support._messages import some
 from ...support._progress import progress
-from .._calibration import calibrate
 from .._neighborhoods import differ_by_rounding, reachable_k
 from .._regression import Regression
+from .._statistics import calibrate
 from ._candidates import Candidate, Selection, Sums, best_of, candidate_of, candidates_of, choose
 from ._sampled_search import estimate_k
 

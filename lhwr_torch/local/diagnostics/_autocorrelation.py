@@ -10,8 +10,8 @@ from numpy import ndarray
 
 from ...support._messages import check_choice, warn
 from .._regression import Regression
-from ._null import GlobalFit, batches
-from ._operators import Operators, even_rows
+from ._null import NullModel, batches
+from ._operators import Operators, whitened_rows
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ def autocorrelation(regression: Regression, of: str, permutations: int, seed: in
     See "The calibrated tests" in docs/methods.md.
     """
     check_choice("residuals", of, ("local", "ols"))
-    null = GlobalFit(*even_rows(regression))
+    null = NullModel(*whitened_rows(regression))
     operators = Operators(regression)
     rng = np.random.default_rng(seed)
     residuals_of = operators.residuals if of == "local" else null.residuals

@@ -12,8 +12,8 @@ from ...glm._family import GAUSSIAN
 from ...support._messages import some, warn
 from ...support._progress import progress
 from .._regression import Regression
-from ._null import GlobalFit, batches
-from ._operators import Operators, even_rows
+from ._null import NullModel, batches
+from ._operators import Operators, whitened_rows
 
 EXACT_UP_TO, _PROBES = 2000, 100
 _NO_FREEDOM = 1e-6  # degrees of freedom that are zero but for rounding
@@ -23,7 +23,7 @@ def f_tests(
     regression: Regression, terms: Sequence[Any], rivals: Sequence[Regression], criterion: str, draws: int, seed: int
 ) -> pd.DataFrame:
     """``rivals`` stand for the other bandwidths that a search could have chosen."""
-    null = GlobalFit(*even_rows(regression))
+    null = NullModel(*whitened_rows(regression))
     operators = Operators(regression)
     traces, square_traces = _traces(operators, np.random.default_rng(seed))
     ratios, residuals = _ratios(operators, null, null.y)
@@ -68,7 +68,7 @@ def _moment_matched(
 
 
 def _ratios(
-    operators: Operators, null: GlobalFit, responses: Annotated[ndarray, "n B"]
+    operators: Operators, null: NullModel, responses: Annotated[ndarray, "n B"]
 ) -> tuple[Annotated[ndarray, "1+p B"], Annotated[ndarray, "n B"]]:
     """The random parts of F2 and of each F3, all large under an alternative, and the residuals."""
     residuals = operators.residuals(responses)
@@ -103,7 +103,7 @@ def _traces(
 def _calibrated(
     chosen: Operators,
     rivals: Sequence[Regression],
-    null: GlobalFit,
+    null: NullModel,
     observed: Annotated[ndarray, "1+p 1"],
     criterion: str,
     draws: int,
@@ -126,7 +126,7 @@ def _calibrated(
 
 
 def _ranks_and_scores(
-    operators: Operators, null: GlobalFit, observed: Annotated[ndarray, "1+p 1"], criterion: str, draws: int, seed: int
+    operators: Operators, null: NullModel, observed: Annotated[ndarray, "1+p 1"], criterion: str, draws: int, seed: int
 ) -> tuple[Annotated[ndarray, "1+p 1+draws"], Annotated[ndarray, "draws"]]:
     """At one bandwidth: the ranks of the observed ratios and of the null responses', and the latter's criterion."""
     from scipy.stats import rankdata

@@ -15,7 +15,7 @@ from ...support._progress import progress
 _CELLS_PER_BATCH = 20_000_000
 
 
-class GlobalFit:
+class NullModel:
     """Ordinary least squares, and responses drawn from it."""
 
     def __init__(self, x: Annotated[ndarray, "n p"], y: Annotated[ndarray, "n"]) -> None:

@@ -8,14 +8,14 @@ from numpy import ndarray
 from scipy import sparse
 from torch import Tensor
 
-from .._calibration import hat_rows
 from .._regression import Regression
 from .._smoother import LocalFits
+from .._statistics import hat_rows
 
 _KEPT_ENTRIES = 100_000_000
 
 
-def even_rows(regression: Regression) -> tuple[Annotated[ndarray, "n p"], Annotated[ndarray, "n"]]:
+def whitened_rows(regression: Regression) -> tuple[Annotated[ndarray, "n p"], Annotated[ndarray, "n"]]:
     """``x`` and ``y`` times the roots of the weights, so that all rows have the same noise."""
     scales = regression.outcome.row_weights.sqrt()
     return (scales[:, None] * regression.x).numpy(), (scales * regression.y).numpy()
@@ -36,7 +36,7 @@ class _Block(NamedTuple):
 
 class Operators:
     """Map ``HAT`` is ``S``; ``LAG`` averages over the other rows by their kernel weights; ``TERMS + k`` gives the
-    local estimates of term ``k``, and zero where the fit is singular. They act on ``even_rows``."""
+    local estimates of term ``k``, and zero where the fit is singular. They act on ``whitened_rows``."""
 
     HAT, LAG, TERMS = 0, 1, 2
 

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 import torch
 from torch import Tensor
 
-from ...design._tensors import as_tensor, outcome_of, refuse_numeric_mask
+from ...design._tensors import as_tensor, checked_outcome, refuse_numeric_mask
 from ...geometry._checks import as_floating
 from ...representation._covariance import LocationCovariance, check_covariances, factored
 from ...support._modes import differentiating, ordinary, wide
@@ -30,7 +30,7 @@ def coefficient_jacobian(
     smoother, x, y, z, at = bind(layer, x, y, z, at)
     check_movable(smoother)
     metric = smoother.metric
-    motion, outcome = chart_derivative(metric, at), outcome_of(layer.family, x, y, offset, weights)
+    motion, outcome = chart_derivative(metric, at), checked_outcome(layer.family, x, y, offset, weights)
     blocks = [
         (wide(block.by_target) @ wide(motion[block.near.targets]), block.near.targets)
         for block in gradients(smoother, x, outcome, metric.rows(z), metric.targets(at))
@@ -90,7 +90,7 @@ def representation_covariance(
     index = _node_numbers(range(len(z)) if index is None else index, "index", z)
     at = index if at is None else _node_numbers(at, "at", z, len(index))
     smoother, x, y, _, _ = bind(layer, x, y, z[index], z[at])
-    outcome = outcome_of(layer.family, x, y, offset, weights)
+    outcome = checked_outcome(layer.family, x, y, offset, weights)
     motion = LocalJacobian(smoother, x, outcome, z.to(x), index, recentered=layer.reference is None)
     return motion.covariance(factored(covariance, len(z), smoother.metric.dimension(z)), at)
 

@@ -10,9 +10,9 @@ from torch import Tensor
 
 from ...field.errors._random_fields import BiasModel
 from ...glm._outcome import variance_of
-from .._calibration import hat_rows
 from .._regression import Regression
 from .._smoother import LocalFits
+from .._statistics import hat_rows
 from ._smoothing import Bias
 
 

@@ -5,7 +5,7 @@ from typing import Annotated
 import torch
 from torch import Tensor
 
-from ...design._tensors import outcome_of
+from ...design._tensors import checked_outcome
 from ...geometry._series import root
 from ...glm._least_squares import constant_column
 from ...glm._scoring import Problem, linearised
@@ -45,7 +45,7 @@ def weighted_score(
     if at.shape != at_hat.shape:
         raise ValueError(f"The estimated points need the true ones' shape {list(at.shape)}, not {list(at_hat.shape)}.")
     metric, kernel, constant = smoother.metric, smoother.kernel, constant_column(x)
-    outcome = outcome_of(layer.family, x, y, offset, weights)
+    outcome = checked_outcome(layer.family, x, y, offset, weights)
     rows, targets = metric.rows(z), metric.targets(at)
     rows_hat, targets_hat = estimated.metric.rows(z_hat.to(z)), estimated.metric.targets(at_hat.to(z))
 

@@ -8,8 +8,8 @@ from ...representation._embedding import Embedding, embedding_entry, restored_em
 from ...support._messages import check_choice
 from ...support.archive._container import read_archive, refusing_damage, write_archive
 from . import _format_1, _format_2
-from ._contents import check_embedding, check_fit
-from ._schema import Saved, restored_result, saved_result
+from ._conversion import Saved, restored_result, saved_result
+from ._schema import check_embedding, check_fit
 
 MODEL_FILE = "model.lhwr"
 

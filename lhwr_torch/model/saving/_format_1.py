@@ -6,7 +6,7 @@ Format 1 held records: the name of a class of that release, and its fields by na
 from typing import Any
 
 from ...representation._embedding import restored_embedding
-from ._schema import Saved
+from ._conversion import Saved
 
 
 def record(name: str, fields: Saved) -> Any:

@@ -13,7 +13,7 @@ from ...field.kernels._charts import ClassicalScaling
 from ...geometry._metrics import Tangent
 from ...glm._least_squares import constant_column
 from ...support.archive._forms import check_form
-from ._schema import Saved
+from ._conversion import Saved
 
 _LAYER = {
     "kernel": "bisquare",

@@ -1,120 +1,131 @@
-"""The present format, key by key. Every key is spelt out here, so renaming a field elsewhere changes no file.
-
-A saved fit holds its rows, locations and settings, and what its estimator chose. The rest is computed again.
-"""
+"""The type and the shape of each key of the present format. A file that departs from them is refused on opening."""
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
+from torch import Tensor
 
-from ...design._locations import Locations
-from ...design._response import Classes
-from ...design._rows import Design, Rows
-from ...design._settings import Settings, check_metric
-from ...design.formula._training import RawTable, TrainedFormula
-from ...glm._family import as_family
-from ...inference._result import Result
-from ...support._notes import caveat_records, with_caveats
-from ...support.archive._container import can_be_saved
-from .._estimators import result_with_choices
+from ...field.solvers._layout import Approximation
+from ...inference._error_parts import check_interval_options
+from ...representation._embedding import Embedding
+from ...support._notes import with_caveats
+from ...support.archive._forms import IfPresent, Numbers, check_form
+from ._conversion import Saved
 
-Saved = dict[str, Any]
-_SETTINGS = (
-    "estimator",
-    "criterion",
-    "metric",
-    "curvature",
-    "reference",
-    "reference_labels",
-    "kernel",
-    "degree",
-    "ridge",
-    "adaptive",
-    "candidates",
-    "single",
-)
-
-
-def saved_result(result: Result) -> Saved:
-    return {
-        "rows": _saved_rows(result.rows),
-        "locations": _saved_locations(result.locations),
-        "settings": _saved_settings(result.settings),
-        "choices": result.estimator.choices(),
-    }
-
-
-def restored_result(saved: Saved) -> Result:
-    rows = _restored_rows(saved["rows"])
-    locations = _restored_locations(saved["locations"])
-    settings = _restored_settings(saved["settings"])
-    return result_with_choices(rows, locations, settings, saved["choices"])
-
-
-def _saved_rows(rows: Rows) -> Saved:
-    design = rows.design
-    return {
-        "x": rows.x,
-        "y": rows.y.to_numpy(),
-        "response": rows.y.name,
-        "offset": _saved_values(rows.offset),
-        "weights": _saved_values(rows.weights),
-        "classes": None if design.classes is None else {"zero": design.classes.zero, "one": design.classes.one},
-        "columns": design.columns,
-        "intercept": design.intercept,
-        "constant": design.constant,
-        "formula": None if design.formula is None else _saved_formula(design.formula),
-    }
-
-
-def _restored_rows(saved: Saved) -> Rows:
-    formula = None if saved["formula"] is None else _restored_formula(saved["formula"])
-    classes = Classes(saved["classes"]["zero"], saved["classes"]["one"]) if saved["classes"] else None
-    design, index = Design(saved["columns"], saved["intercept"], saved["constant"], formula, classes), saved["x"].index
-    offset, weights = (_restored_values(saved[key], index) for key in ("offset", "weights"))
-    return Rows(design, saved["x"], pd.Series(saved["y"], index, name=saved["response"]), offset, weights)
-
-
-def _saved_values(values: pd.Series | None) -> Saved | None:
-    return None if values is None else {"values": values.to_numpy(), "name": values.name}
-
-
-def _restored_values(saved: Saved | None, index: pd.Index) -> pd.Series | None:
-    return None if saved is None else pd.Series(saved["values"], index, name=saved["name"])
-
-
-def _saved_formula(formula: TrainedFormula) -> Saved:
-    notes = {"notes": formula.notes, "caveats": caveat_records(formula.notes)}
-    table = None
-    if formula.table is not None and can_be_saved(formula.table.index):  # the fit's own labels are its ids
-        table = {"index": formula.table.index, "columns": formula.table.columns, "usable": formula.table.usable}
-    parts = {"text": formula.text, "data": formula.data, "id": formula.id, "row_values": formula.row_values}
-    return parts | notes | {"table": table}
-
-
-def _restored_formula(saved: Saved) -> TrainedFormula:
-    notes = with_caveats(saved["notes"], saved["caveats"])
-    table = saved.get("table") and RawTable(*(saved["table"][key] for key in ("index", "columns", "usable")))
-    return TrainedFormula(saved["text"], saved["data"], saved["id"], notes, saved["row_values"], table)
-
-
-def _saved_locations(locations: Locations) -> Saved:
-    return {
-        "points": locations.points,
-        "index": locations.index,
-        "embedding": locations.embedding,
-        "columns": locations.columns,
-    }
-
-
-def _restored_locations(saved: Saved) -> Locations:
-    return Locations(saved["points"], saved["index"], saved["embedding"], saved["columns"])
+_BY_ROW = {"values": Numbers(np.ndarray, "n"), "name": object}
+_NOTES = {"notes": [str], "caveats": [list]}
+_ROW_VALUES = {"offset": IfPresent(str), "weights": IfPresent(str)}
+_TABLE = IfPresent(({"index": pd.Index, "columns": [str], "usable": np.ndarray}, None))
+_FIT = {
+    "rows": {
+        "x": Numbers(pd.DataFrame, "n p"),
+        "y": Numbers(np.ndarray, "n"),
+        "response": object,
+        "offset": (_BY_ROW, None),
+        "weights": (_BY_ROW, None),
+        "classes": ({"zero": str, "one": str}, None),
+        "columns": list,
+        "intercept": bool,
+        "constant": (tuple, None),
+        "formula": (
+            {"text": str, "data": pd.DataFrame, "id": object, "row_values": _ROW_VALUES, "table": _TABLE, **_NOTES},
+            None,
+        ),
+    },
+    "locations": {
+        "points": Numbers(Tensor, "N D"),
+        "index": Numbers(Tensor, "n"),
+        "embedding": (Embedding, None),
+        "columns": (list, None),
+    },
+    "settings": {
+        "estimator": str,
+        "adaptive": bool,
+        "candidates": ([float], None),
+        "single": bool,
+        "criterion": str,
+        "family": str,
+        "metric": str,
+        "curvature": (float, None),
+        "reference": (Numbers(Tensor, "D"), None),
+        "kernel": str,
+        "degree": int,
+        "ridge": float,
+        "reference_labels": (list, None),
+    },
+    "workflow": (
+        {
+            "recipe": {
+                "formula_text": str,
+                "id": (str, None),
+                "kind": str,
+                "spec": str,
+                "curvature": float,
+                "embedder_options": {"seed": int},
+                "weight": (str, None),
+                "family": str,
+                "row_values": _ROW_VALUES,
+            },
+            "data": pd.DataFrame,
+            "structure": (pd.DataFrame, None),
+            "intervals": {"level": float, "method": str, "errors": str},
+        },
+        None,
+    ),
+}
+_CHOICES = {
+    "local": {"bandwidth": float, "candidates": [list], **_NOTES},
+    "field": {
+        "variance": Numbers(list, "charts p"),
+        "decay": Numbers(list, "charts p"),
+        "node_variance": Numbers(list, "p"),
+        "unseen_variance": Numbers(list, "p"),
+        "unseen_decay": float,
+        "doubt": Numbers(list, "p"),
+        "basis": Numbers(Tensor, "p p"),
+        "charts": {
+            "per_unit": float,
+            "centroid": (Numbers(Tensor, "D"), None),
+            "scaling": (
+                {"marks": Numbers(Tensor, "M"), "mean_square": Numbers(Tensor, "M"), "axes": Numbers(Tensor, "M d")},
+                None,
+            ),
+        },
+        "approximation": dict.fromkeys(Approximation._fields, float),
+        "sigma2": float,
+        "around": (Numbers(Tensor, "n"), None),
+    },
+}
+# A user's own ``info`` may hold anything, so this is asked only of what the graph embedders describe.
+_INFO = {
+    **dict.fromkeys(["objective", "description"], IfPresent(str)),
+    **dict.fromkeys(["n_nodes", "n_links", "dim"], IfPresent(int)),
+    **dict.fromkeys(["isolated", "unplaced", "supervised_nodes"], IfPresent(list)),
+    **{key: IfPresent(form) for key, form in _NOTES.items()},
+    "tree": IfPresent({"nodes": object}),
+}
 
 
-def _saved_settings(settings: Settings) -> Saved:
-    return {key: getattr(settings, key) for key in _SETTINGS} | {"family": settings.family.name}
+def check_fit(saved: Saved) -> None:
+    lengths: dict[str, int] = {}
+    check_form(saved, _FIT, "the fit", lengths)
+    rows, locations, settings = saved["rows"], saved["locations"], saved["settings"]
+    check_form(saved["choices"], _CHOICES[settings["estimator"]], "'choices' of the fit", lengths)
+    if len(rows["columns"]) + rows["intercept"] - (rows["constant"] is not None) != lengths["p"]:
+        raise ValueError("its columns are not those of its rows")
+    if (locations["index"] < 0).any() or len(locations["columns"] or range(lengths["D"])) != lengths["D"]:
+        raise ValueError("its locations do not match their labels")
+    if locations["embedding"] is not None:
+        check_embedding(locations["embedding"])
+        check_form(locations["embedding"].z, Numbers(Tensor, "N D"), "the embedding", lengths)
+    if saved["workflow"] is not None:
+        check_interval_options(**saved["workflow"]["intervals"])
 
 
-def _restored_settings(saved: Saved) -> Settings:
-    check_metric(saved["metric"], saved["reference"])
-    return Settings(family=as_family(saved["family"]), **{key: saved[key] for key in _SETTINGS})
+def check_embedding(embedding: Any) -> None:
+    check_form(embedding, Embedding, "the embedding", {})
+    is_of_graph = isinstance(embedding.info, dict) and {"objective", "at_radius_limit"} <= embedding.info.keys()
+    check_form(embedding.info, _INFO if is_of_graph else dict, "'info' of the embedding", {})
+    if is_of_graph:
+        with_caveats((), embedding.info.get("caveats", ()))

@@ -17,8 +17,8 @@ from ...design._settings import Settings
 from ...geometry._checks import as_floating
 from ...glm._family import Family
 from ...glm._outcome import Outcome
-from ...inference._calibration import warn_irregular, warn_stabilised
-from ...inference._errors import Targets, check_interval_options
+from ...inference._error_parts import Targets, check_interval_options
+from ...inference._estimates import warn_irregular, warn_stabilised
 from ...inference._input_checks import COPIES, without_tests
 from ...inference._intervals import interval_table
 from ...inference.summary._family_words import SEPARATED

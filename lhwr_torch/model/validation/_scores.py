@@ -8,7 +8,7 @@ import numpy as np
 from torch import Tensor
 
 from ...glm._outcome import Outcome
-from ...inference._calibration import null_deviance
+from ...inference._estimates import null_deviance
 
 _RESAMPLES = 2000
 

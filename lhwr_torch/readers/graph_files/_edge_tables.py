@@ -15,7 +15,7 @@ from ..graphs._matrices import WIDEST_EDGE_LIST
 from ..graphs._tables import from_table
 from ..tables._grid import Grid
 from ..tables._numbers import is_number, opens_comment
-from ..tables._reading import Reading
+from ..tables._options import Reading
 from ..tables._tables import HEADER_WITHIN, loose, table_below
 
 _TOO_FEW_TO_TELL = 5  # among so few edges, the first may equal the counts by chance

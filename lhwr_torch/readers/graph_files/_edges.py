@@ -5,14 +5,14 @@ from dataclasses import replace
 from pathlib import Path
 
 from ..graphs._edge_list import EdgeList, Origin
-from ..tables._graph_formats import head_of, refuse_other_graphs, without_comments
 from ..tables._grid import read_grid
-from ..tables._reading import Reading
+from ..tables._options import Reading
 from ..tables._text import decode, read_bytes
 from ._adjacency_lists import has_colons, lists_in_grid, read_colon_lists
 from ._edge_tables import drop_comments, edges_in_grid, named_header
 from ._graphml import read_graphml
 from ._matrix_files import is_matrix_market, matrix_in_grid, read_matrix_market
+from ._signatures import head_of, refuse_other_graphs, without_comments
 from ._taxonomy_dump import is_taxonomy_dump, read_taxonomy_dump
 
 

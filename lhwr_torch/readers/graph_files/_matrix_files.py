@@ -16,7 +16,7 @@ from ..graphs._edge_list import EdgeList, check_node_count
 from ..graphs._matrices import from_dense, from_labelled, from_sparse, is_adjacency, one_sided, shares_labels
 from ..tables._grid import Grid
 from ..tables._numbers import is_missing, is_number
-from ..tables._reading import Reading
+from ..tables._options import Reading
 from ..tables._tables import Table
 
 # By the number of the first node.

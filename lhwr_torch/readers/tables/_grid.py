@@ -5,9 +5,9 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from ._delimited import split_text
-from ._formats import is_parquet, is_xlsx, refuse_other_text
+from ._options import Reading
 from ._parquet import parquet_rows
-from ._reading import Reading
+from ._refused_formats import is_parquet, is_xlsx, refuse_other_text
 from ._text import decode, read_bytes
 from ._workbook import workbook_rows
 

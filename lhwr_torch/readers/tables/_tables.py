@@ -14,7 +14,7 @@ from ...support._messages import some, suggestion
 from ._cells import UncomputedFormula
 from ._grid import Grid, read_grid
 from ._numbers import StoredNumber, decimal_marks, is_missing, is_number, number, opens_comment, resembles_number
-from ._reading import Reading
+from ._options import Reading
 
 HEADER_WITHIN = 50
 _SAMPLE = 2000

@@ -7,7 +7,7 @@ import unicodedata
 import zlib
 from pathlib import Path
 
-from ._formats import refuse_other_binary
+from ._refused_formats import refuse_other_binary
 
 # Cells are held as Python strings while a file is read, which takes about twenty times its size.
 SIZE_LIMIT = 256 << 20

@@ -1,4 +1,4 @@
-"""How well the estimates at the rows fit them."""
+"""Estimates at some targets, the warnings about those that are irregular, and how well they fit the rows."""
 
 import math
 from collections.abc import Iterable

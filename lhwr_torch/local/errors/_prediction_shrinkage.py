@@ -6,7 +6,7 @@ import numpy as np
 from numpy import ndarray
 
 from ...geometry._checks import as_floating
-from ...inference._errors import Targets, variances_along
+from ...inference._error_parts import Targets, variances_along
 from ...inference._estimator import Estimator
 
 _LEVEL, _CRITICAL = 0.95, 1.96

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..glm._least_squares import singular_tolerance
-from ..inference._calibration import Calibration, Estimates
+from ..inference._estimates import Calibration, Estimates
 from ._neighborhoods import Neighborhoods
 from ._regression import Regression, estimates_of
 from ._smoother import LocalFits

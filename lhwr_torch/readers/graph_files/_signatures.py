@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 from typing import NamedTuple
 
-from ._formats import MATLAB, NUMPY, PICKLE, R_DATA
+from ..tables._refused_formats import MATLAB, NUMPY, PICKLE, R_DATA
 
 _HEAD = 1 << 16  # comments may push a signature this far into a file
 _MARKS = (b"\xef\xbb\xbf", b"\xff\xfe", b"\xfe\xff")

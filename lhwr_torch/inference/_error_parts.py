@@ -10,10 +10,10 @@ from torch import Tensor
 
 from ..design._locations import Locations
 from ..support._messages import check_choice, warn
-from ._calibration import Estimates
+from ._estimates import Estimates
 from ._estimator import Estimator
 from ._intervals import critical_value
-from ._reuse import Reuse
+from ._reuse import ResponseFeedback
 
 
 def check_interval_options(level: float, method: str, errors: str) -> None:
@@ -36,7 +36,7 @@ class Targets:
     training: Annotated[Tensor, "n"] | None  # the training rows' nodes among these locations
     estimates: Estimates
     _known: dict[tuple[str, str], Parts] = field(default_factory=dict)
-    _reuses: dict[str, Reuse | None] = field(default_factory=dict)
+    _reuses: dict[str, ResponseFeedback | None] = field(default_factory=dict)
 
     @property
     def carries_error(self) -> bool:
@@ -48,7 +48,7 @@ class Targets:
     ) -> tuple[Annotated[np.ndarray, "3 m p"], Annotated[np.ndarray, "m p"]]:
         """The diagonals of ``parts``, and the degrees of freedom."""
         is_plain = (method, errors) == ("conditional", "iid")
-        if is_plain and (plain := self.estimator.plain_variances(self.estimates)) is not None:
+        if is_plain and (plain := self.estimator.conditional_iid_variances(self.estimates)) is not None:
             response = plain.numpy()
             none = 0 * response  # NaN where the fit is singular
             return np.stack([response, none, none]), np.full(response.shape, self.estimator.df)
@@ -60,9 +60,9 @@ class Targets:
             self._known[method, errors] = self._computed(method, errors)
         return self._known[method, errors]
 
-    def reuse(self, errors: str) -> Reuse | None:
+    def reuse(self, errors: str) -> ResponseFeedback | None:
         if errors not in self._reuses:
-            self._reuses[errors] = Reuse.of(self.estimator, self.locations, self.training, errors)
+            self._reuses[errors] = ResponseFeedback.of(self.estimator, self.locations, self.training, errors)
         return self._reuses[errors]
 
     @property
