@@ -25,6 +25,7 @@ class Locations:
     index: Annotated[Tensor, "n"]  # each row's point
     embedding: Embedding | None = None
     columns: list[Any] | None = None  # the names of the points' coordinates, if a table gave them
+    groups: pd.DataFrame | None = None  # for new rows, their labels in the groupings of a fit
 
     @classmethod
     def of(cls, z: Any, rows: pd.Index, metric: str = "lorentz") -> "Locations":
@@ -83,7 +84,8 @@ class Locations:
         return len(self.index.unique()) < len(self.index)
 
     def subset(self, positions: np.ndarray) -> "Locations":
-        return replace(self, index=self.index[positions])
+        groups = None if self.groups is None else self.groups.iloc[positions]
+        return replace(self, index=self.index[positions], groups=groups)
 
     def with_distances_to(self, positions: np.ndarray) -> "Locations":
         """Of precomputed distances, those to the rows at ``positions``."""

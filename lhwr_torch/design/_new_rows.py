@@ -1,5 +1,6 @@
 """New rows and their locations, read as the training rows were."""
 
+from dataclasses import replace
 from typing import Annotated, Any, NamedTuple
 
 import numpy as np
@@ -10,11 +11,12 @@ from ..glm._outcome import Outcome
 from ..representation._embedding import Embedding
 from ..support._ids import could_be_row_numbers, find_nodes_of_rows
 from ..support._messages import warn, warn_once_each
-from ..support._tables import with_labels
+from ..support._tables import pick_columns, with_labels
+from ._groupings import Groupings
 from ._locations import Locations
 from ._response import check_weights
 from ._row_numbers import BY_ROW_NUMBER, warn_of_bare_points, warn_of_row_numbers
-from ._rows import Rows, aligned, is_labelled, outcome_of, row_values
+from ._rows import Rows, aligned, is_labelled, known_variances, outcome_of, read_groupings, row_values
 from .formula._frame import FrameColumns, raw_table
 from .formula._row_values import wanted_row_values
 from .formula._usable import usable_rows
@@ -27,6 +29,7 @@ class NewRows(NamedTuple):
     usable: Annotated[np.ndarray, "all"]
     offset: pd.Series | None  # of the usable rows
     weights: pd.Series | None
+    variances: pd.Series | None
 
     def outcome(self, family: Family) -> Outcome:
         """Its responses are unknown."""
@@ -50,8 +53,9 @@ class NewRows(NamedTuple):
 
 
 def read_new_rows(X: Any, z: Any, rows: Rows, locations: Locations, metric: str, given: dict[str, Any]) -> NewRows:
-    """``given`` has the key ``"offset"``, and ``"weights"`` if they are of use. A formula's table may supply either."""
-    trained = rows.design.formula
+    """``given`` has the key ``"offset"``, and other options by row if they are of use. A table may supply them."""
+    trained, given = rows.design.formula, dict(given)
+    labels = given.pop("group_effects", None)
     if trained is None:
         X = with_labels(X)
         x = rows.design.matrix(X)
@@ -59,6 +63,7 @@ def read_new_rows(X: Any, z: Any, rows: Rows, locations: Locations, metric: str,
             raise ValueError("An array does not say which nodes its rows belong to. Pass a DataFrame indexed by node.")
         index, usable = x.index, np.ones(len(x), bool)
         values = {option: row_values(value, index, option) for option, value in given.items()}
+        groupings = read_groupings(labels, index)
     else:
         table = raw_table(X, trained.id or rows.x.index.name, required=False)
         given = {option: like_table(value, X, table.index, option) for option, value in given.items()}
@@ -72,14 +77,31 @@ def read_new_rows(X: Any, z: Any, rows: Rows, locations: Locations, metric: str,
         index, z = table.index, usable_locations(z, table.index, usable)
         values = {option: usable_values(value, index, usable, option) for option, value in given.items()}
         values |= from_table.of(data[usable], trained.data) if usable.any() else {}
+        groupings = trained.formula.groupings(data[usable])
+        if labels is not None:
+            groupings = read_groupings(like_table(labels, X, index, "group_effects"), index)
+            groupings = groupings and groupings[usable]
     if len(x):
         _check_like_training(values, rows)
-    found = locations.of_new_rows(z, x.index, metric, rows.x.index)
+    found = replace(locations.of_new_rows(z, x.index, metric, rows.x.index), groups=_labels(groupings, rows))
     if found.embedding is not None and rows.x.index.name is not None and _is_default(index):
         warn(BY_ROW_NUMBER)
     else:
         warn_of_row_numbers(found.embedding, x)
-    return NewRows(x, found, index, usable, values["offset"], values.get("weights"))
+    variances = known_variances(values.get("variances"), x.index)
+    return NewRows(x, found, index, usable, values["offset"], values.get("weights"), variances)
+
+
+def _labels(new: Groupings | None, rows: Rows) -> pd.DataFrame | None:
+    """In the columns of training. Rows without labels are taken to be of new groups."""
+    if new is None:
+        return None
+    if rows.groupings is None:
+        raise ValueError("This fit has no group effects. Leave out group_effects.")
+    trained = rows.groupings.labels.columns
+    if len(trained) == new.labels.shape[1] == 1:
+        return new.labels.set_axis(trained, axis=1)
+    return pick_columns(new.labels, trained, "group_effects")
 
 
 def _check_like_training(values: dict[str, pd.Series | None], rows: Rows) -> None:

@@ -14,10 +14,9 @@ from ..glm._outcome import Outcome
 from ..support._ids import could_be_row_numbers, find_ids, id_keys, node_index
 from ..support._messages import some, warn
 from ..support._tables import matching_columns, numeric_table, with_labels
+from ._groupings import INTERCEPT, Groupings
 from ._response import Classes, check_response, coded
 from .formula._training import RawTable, TrainedFormula
-
-INTERCEPT = "Intercept"
 
 
 @dataclass(frozen=True)
@@ -56,10 +55,17 @@ class Rows(NamedTuple):
     y: pd.Series
     offset: pd.Series | None = None
     weights: pd.Series | None = None
+    variances: pd.Series | None = None  # the known part of each response's variance
+    groupings: Groupings | None = None
 
     def subset(self, positions: np.ndarray) -> "Rows":
-        offset, weights = (None if part is None else part.iloc[positions] for part in (self.offset, self.weights))
-        return Rows(self.design, self.x.iloc[positions], self.y.iloc[positions], offset, weights)
+        parts = self.x, self.y, self.offset, self.weights, self.variances
+        x, y, offset, weights, variances = (None if part is None else part.iloc[positions] for part in parts)
+        return Rows(self.design, x, y, offset, weights, variances, self.groupings and self.groupings[positions])
+
+    @property
+    def group_labels(self) -> pd.DataFrame | None:
+        return None if self.groupings is None else self.groupings.labels
 
     @property
     def counted_x(self) -> pd.DataFrame:
@@ -146,6 +152,26 @@ def row_values(values: Any, index: pd.Index, name: str) -> pd.Series | None:
     if table.shape != (len(index), 1):
         raise ValueError(f"{name} needs one value for each of the {len(index)} rows of X, but has shape {table.shape}.")
     return pd.Series(table.to_numpy()[:, 0], index, name=getattr(values, "name", None))
+
+
+def known_variances(values: Any, index: pd.Index) -> pd.Series | None:
+    variances = row_values(values, index, "variances")
+    if variances is not None and (negative := variances < 0).any():
+        raise ValueError(
+            f"variances must be zero or positive, but that of row {some(index[negative][:1])} is "
+            f"{variances[negative].iloc[0]:g}. Pass the squares of the standard errors."
+        )
+    return variances
+
+
+def read_groupings(values: Any, index: pd.Index) -> Groupings | None:
+    """The option ``group_effects``: labels that are paired with the rows as ``y`` is, or what a formula made."""
+    if values is None or isinstance(values, Groupings):
+        return values
+    groupings = Groupings.of_intercepts(aligned(values, index, "group_effects"))
+    if len(groupings.labels) != len(index):
+        raise ValueError(f"group_effects needs a label for each of the {len(index)} rows, but has {len(values)}.")
+    return groupings.set_axis(index)
 
 
 def is_labelled(values: Any) -> bool:

@@ -12,8 +12,9 @@ from ..geometry._checks import as_floating, check_points, inverse_length
 from ..geometry._metrics import METRICS
 from ..glm._family import GAUSSIAN, Family, as_family
 from ..support._messages import check_choice, check_count, suggestion
+from ._terms import listed
 
-ROW_OPTIONS = ("intercept", "offset", "weights")
+ROW_OPTIONS = ("intercept", "offset", "weights", "variances", "group_effects")
 _PLAIN_OPTIONS = ("estimator", "criterion", "metric", "curvature", "kernel", "degree", "ridge")
 
 
@@ -28,6 +29,7 @@ class Settings:
     curvature: float | None = None  # None: the embedding's, or else -1
     reference: Annotated[Tensor, "d+1"] | None = None
     reference_labels: list[Any] | None = None  # the names of its coordinates, if a Series gave them
+    vary: list[Any] | None = None  # the names of the terms that may vary; None: all
     kernel: str | Callable[[Tensor], Tensor] = "bisquare"
     degree: int = 0
     ridge: float = 0.0
@@ -37,14 +39,20 @@ class Settings:
 
     @classmethod
     def of(
-        cls, k: Any = None, radius: Any = None, family: str = "gaussian", reference: Any = None, **plain: Any
+        cls,
+        k: Any = None,
+        radius: Any = None,
+        family: str = "gaussian",
+        reference: Any = None,
+        vary: Any = None,
+        **plain: Any,
     ) -> "Settings":
         if unknown := sorted(plain.keys() - _PLAIN_OPTIONS):
-            known = [*_PLAIN_OPTIONS, "k", "radius", "family", "reference", *ROW_OPTIONS]
+            known = [*_PLAIN_OPTIONS, "k", "radius", "family", "reference", "vary", *ROW_OPTIONS]
             raise TypeError(f"{unknown[0]!r} is not an option of the fit. {suggestion(unknown[0], known)}")
         labels = reference.index.tolist() if isinstance(reference, pd.Series) else None
         reference = None if reference is None else as_floating(reference).detach().cpu().double()
-        options = plain | _bandwidths(k, radius)
+        options: dict[str, Any] = plain | _bandwidths(k, radius) | {"vary": None if vary is None else listed(vary)}
         return cls(family=as_family(family), reference=reference, reference_labels=labels, **options).checked()
 
     def checked(self) -> "Settings":

@@ -1,143 +1,168 @@
-"""A prior that was chosen from a table, with what turns it back into that table's terms."""
+"""A field that was fitted to a table: its variances, its working rows, and the posterior that follows."""
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Annotated
+from typing import Annotated, NamedTuple
 
+import torch
 from torch import Tensor
 
 from ..design._data import Data
 from ..glm._least_squares import global_least_squares
 from ..inference._damping import detection_limit
-from ._basis import standardising_basis
+from ._components import is_constant, unit_prior
 from ._prior import Prior
-from .errors._random_fields import Field, RandomFields
-from .kernels._charts import FLAT, GEODESIC, Charts
-from .kernels._space import FieldSpace
+from ._training import TrainingSites
+from .kernels._charts import Charts
+from .kernels._kernels import Sites, first_rows, levels_of, mean_variances
 from .solvers import _layout
-from .solvers._condensed import Condensed
-from .solvers._layout import Approximation
+from .solvers._condensed import Cells, Condensed
+from .solvers._layout import Approximation, Layout
 from .solvers._posterior import Posterior
 from .solvers._residuals import Residuals
-from .variances._choosing import Effort, choose_prior
-from .variances._unseen import Unseen
-from .variances._whitened_rows import WhitenedRows
-from .variation._extent import field_variances
+from .variances._choosing import Effort, Precision, choose_variances, field_effort
+from .variances._responses import Mode, Responses, WorkingRows
 
-# At this decay, only rows at one place are correlated.
-_NODE_DECAY = 1e18
+_AT_MODE = 1e-3  # on the link scale
 
 
-@dataclass(frozen=True, eq=False)
-class FittedPrior:
-    even: WhitenedRows
-    nodes: Annotated[Tensor, "n"]
-    basis: Annotated[Tensor, "p p"]
-    is_intercept: Annotated[Tensor, "p"]
-    all_rows: FieldSpace
-    rows: Condensed  # in standardised terms
-    space: FieldSpace  # of the condensed rows
+class Noise(NamedTuple):
+    """On the link scale, a row's variance is ``dispersion / precision + row_variance``, by its family's precision."""
+
+    dispersion: float
+    row_variance: float
+
+
+@dataclass(eq=False)
+class FittedField:
+    data: Data
+    training: TrainingSites
     prior: Prior
-    unseen: Unseen
-    effort: Effort
+    noise: Noise
+    working: WorkingRows
     approximation: Approximation
+    shift: Annotated[Tensor, "p"]  # what the constants gain, so that expected counts add up to the observed ones
+    precision: Precision | None  # None where no variances were chosen, or an earlier release chose them
+    loss_of_rows: float  # as in Responses
 
     @classmethod
-    def of(
-        cls,
-        table: Data,
-        even: WhitenedRows,
-        charts: Charts,
-        effort: Effort,
-        counted: Annotated[Tensor, "n"] | slice = slice(None),
-        chosen: tuple[Prior, Unseen] | None = None,
-        earlier: Prior | None = None,
-        stated: tuple[Tensor, Approximation] | None = None,
-    ) -> "FittedPrior":
-        """Unless it is ``chosen`` already, the prior is searched for, perhaps from an ``earlier`` one.
-
-        The terms are standardised over the ``counted`` rows, unless a file has ``stated`` the basis.
-        """
-        basis, approximation = stated or (standardising_basis(table.x[counted], table.constant), _layout.APPROXIMATION)
-        is_intercept = table.constant != 0
-        rows = Condensed.of(even.x @ basis, even.y, table.nodes, even.extra_observations)
-        all_rows = FieldSpace(charts, charts.sites(table.z))
-        space = FieldSpace(charts, all_rows.rows[rows.source])
-        prior, unseen = chosen or choose_prior(rows, space, is_intercept, effort, even.dispersion, earlier)
-        return cls(even, table.nodes, basis, is_intercept, all_rows, rows, space, prior, unseen, effort, approximation)
-
-    @property
-    def x(self) -> Annotated[Tensor, "n p"]:
-        return self.even.x
-
-    @property
-    def y(self) -> Annotated[Tensor, "n"]:
-        return self.even.y
-
-    @property
-    def first_of_node(self) -> Annotated[Tensor, "n"]:
-        """For each row of the table, the first condensed row on its node."""
-        return self.rows.slots[self.nodes.unique(return_inverse=True)[1], 0]
+    def of(cls, data: Data, charts: Charts, effort: Effort, criterion: str = "") -> "FittedField":
+        """Rows without weight have no say in anything that is chosen."""
+        training, counted, sizes = TrainingSites.of(data, charts), data.outcome.counted, _layout.APPROXIMATION
+        own, own_sites = (data, training) if counted.all() else (data.subset(counted), training.only_counted())
+        prior, noise, precision, linear = choose_variances(
+            own, own_sites.rows, unit_prior(own, own_sites), effort, criterion
+        )
+        responses, posterior = Responses.of(data), None
+        if data.outcome.is_gaussian:
+            mode, of_rows = responses.gaussian_mode(noise), Noise(noise * float(own.outcome.row_weights.mean()), 0.0)
+        else:
+            start = responses.start if linear is None else responses.start.masked_scatter(counted, linear)
+            mode, posterior = _mode(data, training, prior, responses, noise, start, sizes)
+            of_rows = Noise(1.0, noise)
+        if precision is not None:
+            precision = precision._replace(has_converged=precision.has_converged and mode.has_converged)
+        no_shift, loss = torch.zeros_like(data.x[0]), float(responses.loss_of_rows(noise, mode))
+        fitted = cls(data, training, prior, of_rows, mode.working, sizes, no_shift, precision, loss)
+        if posterior is not None:
+            fitted.rows, fitted.posterior = posterior.rows, posterior
+        if data.outcome.family.name == "poisson":
+            fitted.shift = _smearing(data, fitted.row_estimates)
+        return fitted
 
     @cached_property
-    def counted_space(self) -> FieldSpace:
-        """That of the condensed rows with a weight."""
-        return FieldSpace(self.space.charts, self.space.rows[self.rows.x.any(1)])
-
-    @cached_property
-    def coefficients(self) -> Annotated[Tensor, "r p"]:
-        """The standardised estimates at the condensed rows."""
-        return self.posterior.mean(self.space.rows)
-
-    @property
-    def row_estimates(self) -> Annotated[Tensor, "n p"]:
-        """Those at the table's rows, in its terms."""
-        return (self.coefficients @ self.basis.mT)[self.first_of_node]
+    def rows(self) -> Condensed:
+        return Condensed(Cells.of(self.training.rows, self.prior.terms), self.data.x, *self.working)
 
     @cached_property
     def posterior(self) -> Posterior:
-        return Posterior(self.rows, self.space, self.prior, self.approximation)
+        return Posterior(self.rows, self.prior, Layout(self.rows.sites, self.approximation), self.approximation)
 
     @cached_property
     def residuals(self) -> Residuals:
         return Residuals(self.posterior)
 
-    @cached_property
-    def global_fit(self) -> Annotated[Tensor, "p"]:
-        return global_least_squares(self.x).solve(self.y[None])[0]
+    def estimates(self, sites: Sites) -> Annotated[Tensor, "m p"]:
+        return self._posterior_mean(sites) + self.shift
+
+    @property
+    def row_estimates(self) -> Annotated[Tensor, "n p"]:
+        return self._row_means + self.shift
 
     @cached_property
-    def scale(self) -> Annotated[Tensor, ""]:
-        """The root mean square of the global fit's residuals."""
-        return (self.y - self.x @ self.global_fit)[self.even.scales > 0].square().mean().sqrt()
+    def _row_means(self) -> Annotated[Tensor, "n p"]:
+        return self._posterior_mean(self.training.rows)
+
+    def _posterior_mean(self, sites: Sites) -> Annotated[Tensor, "m p"]:
+        first, position = distinct(sites)
+        return self.posterior.mean(sites[first])[position]
+
+    @cached_property
+    def mean_variances(self) -> list[Annotated[Tensor, "q"]]:
+        """For each component, that of each standardised coefficient over the rows."""
+        return [mean_variances(each.kernels, self.training.typical) @ each.variances for each in self.prior.components]
+
+    @cached_property
+    def located_variances(self) -> Annotated[Tensor, "q"]:
+        """The same, summed over the components that follow the nodes' places."""
+        pairs = zip(self.prior.components, self.mean_variances, strict=True)
+        return torch.stack([variances for component, variances in pairs if component in self.prior.located]).sum(0)
 
     def node_effects_are_noise(self, errors: str) -> bool:
         """Without repeated rows, a slope of each node's own cannot be told from noise that grows with the predictor."""
-        is_uneven = errors == "robust" or self.even.dispersion.allows_overdispersion
-        return errors == "cluster" or (is_uneven and not self.rows.is_replicated)
+        is_uneven = errors == "robust" or self.data.outcome.dispersion.allows_overdispersion
+        return errors == "cluster" or (is_uneven and not self.data.is_replicated)
 
-    def node_variance_of_coefficients(self, errors: str) -> Annotated[Tensor, "p"]:
-        """That of the node effects, unless they count as noise."""
-        return self.prior.node_variance * (not self.node_effects_are_noise(errors))
-
-    def random_fields(self, node_variance: Annotated[Tensor, "p"]) -> RandomFields:
-        """In the table's terms, with the unseen fields, and with node effects of these variances."""
-        prior = self.prior
-        fields = [
-            Field(chart, float(prior.decay[chart, term]), self.basis[:, term] * prior.variance[chart, term].sqrt())
-            for chart, term in prior.fields()
-        ]
-        effects = (self.basis * node_variance.sqrt()).unbind(1)
-        fields += [Field(FLAT, _NODE_DECAY, loadings) for loadings in effects if loadings.any()]
-        unseen = (self.basis * self.unseen.variance.sqrt()).unbind(1)
-        fields += [Field(GEODESIC, float(self.unseen.decay), loadings) for loadings in unseen if loadings.any()]
-        return RandomFields(self.all_rows, self.global_fit, sorted(fields, key=lambda field: field.chart))
+    @cached_property
+    def node_covariance(self) -> Annotated[Tensor, "p p"]:
+        """That of a node's own effects on the coefficients."""
+        if (component := self.prior.of_nodes) is None:
+            return self.data.x.new_zeros(self.prior.terms, self.prior.terms)
+        return component.basis.matrix * component.variances @ component.basis.matrix.mT
 
     @cached_property
     def variance_cap(self) -> Annotated[Tensor, "p"]:
-        """The largest variance from node to node of each standardised coefficient that the responses allow."""
-        x = self.x[self.even.scales > 0]
-        hidden = detection_limit(x @ self.basis, self.is_intercept, min(len(x), self.effort.most_rows))
+        """The largest variance of each coefficient from node to node that the responses allow."""
+        if not self.prior.located:
+            return self.node_covariance.diagonal()
+        basis, counted = self.prior.located[0].basis, self.data.outcome.counted
+        x, noise = self.data.x[counted], 1 / self.working.precision[counted].mean()
+        rows = min(len(x), field_effort().most_rows)
+        hidden = noise * detection_limit(x @ basis.matrix, torch.tensor(is_constant(x, basis)), rows)
         # A wrong location cannot bring more than the fields hold.
-        of_fields = field_variances(self.prior, self.counted_space)
-        return self.prior.node_variance + (self.prior.sigma2 * hidden).minimum(of_fields)
+        return self.node_covariance.diagonal() + basis.matrix.square() @ hidden.minimum(self.located_variances)
+
+
+def _mode(
+    data: Data,
+    training: TrainingSites,
+    prior: Prior,
+    responses: Responses,
+    noise: float,
+    start: Annotated[Tensor, "n"],
+    sizes: Approximation,
+) -> tuple[Mode, Posterior]:
+    cells = Cells.of(training.rows, prior.terms)
+    layout = Layout(cells.sites, sizes)
+
+    def solve(working: WorkingRows) -> tuple[Tensor, Posterior]:
+        posterior = Posterior(Condensed(cells, data.x, *working), prior, layout, sizes)
+        return posterior.rows.table_weights(posterior.all_row_weights()), posterior
+
+    return responses.mode(noise, solve, start, _AT_MODE)
+
+
+def _smearing(data: Data, estimates: Annotated[Tensor, "n p"]) -> Annotated[Tensor, "p"]:
+    """On the log scale, effects that are not estimated raise the mean count. Duan's (1983) factor allows for that."""
+    outcome, ones = data.outcome, torch.ones_like(data.outcome.y)
+    intercept = data.constant if data.constant.any() else global_least_squares(data.x).solve(ones[None])[0]
+    if not torch.allclose(data.x @ intercept, ones):
+        return torch.zeros_like(intercept)
+    expected = outcome.weighted(outcome.mean((data.x * estimates).sum(1))).sum()
+    return (outcome.weighted(outcome.y).sum() / expected).log() * intercept
+
+
+def distinct(sites: Sites) -> tuple[Annotated[Tensor, "u"], Annotated[Tensor, "m"]]:
+    """The first of each set of targets that share their node and groups, and each target's set."""
+    position = levels_of(sites.levels)
+    return first_rows(position), position

@@ -1,35 +1,33 @@
 """What the summary says about a field."""
 
-from typing import Annotated
+import pandas as pd
 
-from torch import Tensor
-
+from ..support._messages import printable
 from ..support._notes import Caveat, Risk, SharedNodes
+from ._fitted import FittedField
+from .kernels._kernels import SameLevel
+from .solvers._features import groups_with_features
+from .variation._shares import NOISE
 
 _NEARLY_ALL = 0.9
-_LARGE_LAG = 0.1  # on the link scale
+_ROWS_PER_VARYING_TERM = 10  # the usual rule for the predictors of a regression
+_FEWEST_GROUPS = 5
 
 
-def field_notes(is_exact: bool, hat_share: float, shares_nodes: bool, draws: int | None) -> list[str]:
+def field_notes(fitted: FittedField, hat_share: float, draws: int | None) -> list[str]:
     """``hat_share`` is the mean weight of a row in its own fit. ``draws`` stand for the locations' covariance."""
-    notes: list[str] = []
-    if shares_nodes:
-        notes.append(
-            SharedNodes(
-                Risk.COVERAGE,
-                "Some rows share a node. What they have in common beyond the fields counts as the node's own "
-                "coefficient.",
-                "If it is a shared error, pass errors='cluster' (--errors cluster) for the intervals.",
-            )
+    notes: list[str] = [*_caveats(fitted)]
+    if len(fitted.data.nodes.unique()) < len(fitted.data.nodes) and fitted.prior.located:
+        problem = (
+            "Some rows share a node. What they have in common beyond the fields counts as the node's own coefficient."
         )
+        remedy = "If it is a shared error, pass errors='cluster' (--errors cluster) for the intervals."
+        notes.append(SharedNodes(Risk.COVERAGE, problem, remedy))
     if hat_share > _NEARLY_ALL:
+        notes.append("Even close neighbours differ, and these locations cannot tell that from noise.")
+    if len(fitted.posterior.layout.blocks) > 1:
         notes.append(
-            "Even close neighbours differ, and these locations cannot tell that from noise. The intercept takes "
-            "nearly all of it, so judge the fit by its left-out error, not by R2, sigma2 or AICc."
-        )
-    if not is_exact:
-        notes.append(
-            "The table is large, so the scales come from samples of the rows, and each "
+            "The table is large, so the variances come from samples of the rows, and each "
             "estimate uses distant rows only through the broad shape of the fields."
         )
     if draws is not None:
@@ -37,11 +35,54 @@ def field_notes(is_exact: bool, hat_share: float, shares_nodes: bool, draws: int
     return notes
 
 
-def unsettled_notes(lag: Annotated[Tensor, "n"]) -> list[str]:
-    """``lag`` is what another step would change in each row's ``x' beta``."""
-    if count := int((lag.abs() > _LARGE_LAG).sum()):
-        problem = f"The field's iterations did not settle at {count} row(s), so the estimates there are unreliable."
-        return [
+def _caveats(fitted: FittedField) -> list[Caveat]:
+    caveats, rows, varying = [], fitted.data.outcome.count, len(fitted.data.varying)
+    if fitted.precision is not None and not fitted.precision.has_converged:
+        problem = "The field's iterations did not settle, so its estimates are unreliable."
+        caveats.append(
             Caveat(Risk.ESTIMATES, problem, "Look for extreme responses or predictors, and take logs of the latter.")
-        ]
+        )
+    if rows < _ROWS_PER_VARYING_TERM * varying:
+        problem = (
+            f"{varying} terms may vary, which is too many for {rows} rows. Their variation cannot be told apart, so the "
+            "intervals may be too narrow."
+        )
+        caveats.append(Caveat(Risk.COVERAGE, problem, "Name the few that you expect to vary, with vary= (--vary)."))
+    for component in fitted.prior.components:
+        if component.is_of_groups:
+            assert isinstance(component.kernels, SameLevel)
+            count = len(fitted.training.rows.levels[fitted.training.counted, component.kernels.column].unique())
+            caveats += _on_groups(fitted, component.name, count)
+    return caveats
+
+
+def _on_groups(fitted: FittedField, name: str, count: int) -> list[Caveat]:
+    if count < _FEWEST_GROUPS:
+        problem = f"{name!r} has only {count} group(s), which say little about the variance between groups."
+        return [Caveat(Risk.COVERAGE, problem, "Make it an ordinary category among the predictors.")]
+    kept = groups_with_features(fitted.prior, len(fitted.rows.y), fitted.approximation)
+    if len(fitted.posterior.layout.blocks) > 1 and kept < count < fitted.data.outcome.count:
+        problem = (
+            f"{name!r} has too many groups for so large a table. Beyond the {kept} largest, a group's rows share their "
+            "effect only where they lie near one another."
+        )
+        return [Caveat(Risk.ESTIMATES, problem, "Fit a sample of whole groups, and compare.")]
     return []
+
+
+def scales_in_words(components: pd.DataFrame, located: list[str]) -> dict[str, str]:
+    """For each term of the table of ``components``. The ``located`` ones count together."""
+    names = components.index.get_level_values("component")
+    where = [
+        "by location" if name in located else "between nodes" if name == "node" else f"by {name}" for name in names
+    ]
+    table = components.assign(variance=components["sd"] ** 2, where=where)[names != NOISE]
+    words: dict[str, list[str]] = {}
+    for (term, place), total in table.groupby(["term", "where"], sort=False)[["variance", "share"]].sum().iterrows():
+        words.setdefault(printable(str(term)), []).append(
+            f"sd {total['variance'] ** 0.5:.3g} {place} ({total['share']:.0%})"
+        )
+    found = {term: "; ".join(parts) for term, parts in words.items()}
+    for sd, share in components.loc[names == NOISE, ["sd", "share"]].to_numpy():
+        found["(noise)"] = f"sd {sd:.3g} ({share:.0%})"
+    return found

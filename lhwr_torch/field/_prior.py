@@ -1,50 +1,106 @@
-"""The covariance of the coefficients before any response is seen. See "The field estimator" in docs/methods.md."""
+"""The covariance of the coefficients before any response is seen. See "The field" in docs/methods.md."""
 
-from typing import Annotated, NamedTuple
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Annotated, Any
 
 import torch
 from torch import Tensor
 
-# exp() of less gives subnormal numbers in the products that follow, which are very slow.
-_LEAST_EXPONENT = -60.0
+from ._basis import Basis
+from .kernels._kernels import KINDS, NODE, Kernels, SameLevel, Sites
 
 
-def correlation(gap: Tensor, decay: Annotated[Tensor, ""]) -> Tensor:
-    return (gap * -decay).clamp_(min=_LEAST_EXPONENT).exp_()
+@dataclass(frozen=True, eq=False)
+class Component:
+    """For each kernel and each standardised term, an independent random effect on that term."""
+
+    name: str
+    kernels: Kernels
+    basis: Basis
+    variances: Annotated[Tensor, "k q"]
+
+    @property
+    def is_of_nodes(self) -> bool:
+        """The nodes' own effects are not estimated, so that an estimate is a smooth function of its location."""
+        return isinstance(self.kernels, SameLevel) and self.kernels.column == NODE
+
+    @property
+    def is_of_groups(self) -> bool:
+        return isinstance(self.kernels, SameLevel) and self.kernels.column != NODE
+
+    def between(self, a: Sites, b: Sites) -> Annotated[Tensor, "q m n"]:
+        """The covariance of each standardised coefficient."""
+        return torch.tensordot(self.variances.mT, self.kernels.between(a, b), 1)
+
+    def at(self, sites: Sites) -> Annotated[Tensor, "m q"]:
+        return self.kernels.at(sites).mT @ self.variances
+
+    def saved(self) -> dict[str, Any]:
+        basis = {"basis": self.basis.matrix, "terms": self.basis.terms, "blocks": self.basis.blocks}
+        return {"name": self.name, "kernels": self.kernels.saved(), "variances": self.variances, **basis}
+
+    @classmethod
+    def restored(cls, saved: dict[str, Any]) -> "Component":
+        arguments = dict(saved["kernels"])
+        kernels, basis = (
+            KINDS[arguments.pop("kind")](**arguments),
+            Basis(saved["basis"], saved["terms"], saved["blocks"]),
+        )
+        if saved["variances"].shape != (len(kernels), len(basis.terms)) or len(basis.terms) != len(basis.blocks):
+            raise ValueError(f"the variances of {saved['name']!r} do not match its kernels")
+        return cls(saved["name"], kernels, basis, saved["variances"])
 
 
-class Prior(NamedTuple):
-    """Each standardised term has a free constant, a field in each chart, and an effect of each node."""
+@dataclass(frozen=True, eq=False)
+class Prior:
+    """The coefficients are free constants plus these components."""
 
-    variance: Annotated[Tensor, "c p"]
-    decay: Annotated[Tensor, "c p"]
-    node_variance: Annotated[Tensor, "p"]
-    sigma2: Annotated[Tensor, ""]
+    components: list[Component]
+    terms: int
 
-    def fields(self) -> list[tuple[int, int]]:
-        """The chart and the term of each field that is present."""
-        return [(chart, term) for chart, term in self.variance.nonzero().tolist()]
+    @property
+    def estimated(self) -> list[Component]:
+        return [component for component in self.components if not component.is_of_nodes]
 
-    def kernel(self, gaps: Annotated[Tensor, "c m n"], chart: int, term: int) -> Annotated[Tensor, "m n"]:
-        return self.variance[chart, term] * correlation(gaps[chart], self.decay[chart, term])
+    @property
+    def located(self) -> list[Component]:
+        """Those that follow the nodes' places. They share one basis."""
+        return [component for component in self.estimated if not component.is_of_groups]
 
-    def with_signal(self, gaps: Annotated[Tensor, "c m n"], x: Annotated[Tensor, "n p"]) -> Annotated[Tensor, "m p n"]:
-        """``k``: the covariance of the fields at some targets with each row's ``x' beta(z)``."""
-        total = x.new_zeros(gaps.shape[1], x.shape[1], len(x))
-        for chart, term in self.fields():
-            total[:, term] += self.kernel(gaps, chart, term) * x[:, term]
-        return total
+    @property
+    def of_nodes(self) -> Component | None:
+        return next((component for component in self.components if component.is_of_nodes), None)
 
-    def of_signal(
-        self, gaps: Annotated[Tensor, "c m n"], left: Annotated[Tensor, "m p"], right: Annotated[Tensor, "n p"]
-    ) -> Annotated[Tensor, "m n"]:
-        """``K``: the covariance of ``x' beta(z)`` between two sets of rows."""
-        total = torch.zeros_like(gaps[0])
-        for chart, term in self.fields():
-            total = total.addcmul_(self.kernel(gaps, chart, term) * left[:, term, None], right[:, term])
-        return total
+    def with_components(self, components: list[Component]) -> "Prior":
+        return replace(self, components=components)
 
-    def of_noise(self, x: Annotated[Tensor, "n p"], nodes: Annotated[Tensor, "n"]) -> Annotated[Tensor, "n n"]:
-        """``N``: that of the node effects and the rows' own noise."""
-        total = ((x * self.node_variance) @ x.mT) * (nodes[:, None] == nodes)
-        return total + torch.diag(self.sigma2.expand(len(x)))
+    @cached_property
+    def _distinct_directions(self) -> tuple[Annotated[Tensor, "p Q"], dict[Component, Annotated[Tensor, "q"]]]:
+        matrices = [component.basis.matrix for component in self.estimated]
+        if not matrices:
+            return torch.zeros(self.terms, 0, dtype=torch.float64), {}
+        directions, positions = torch.cat(matrices, 1).unique(dim=1, return_inverse=True)
+        parts = positions.split([matrix.shape[1] for matrix in matrices])
+        return directions, dict(zip(self.estimated, parts, strict=True))
+
+    @property
+    def directions(self) -> Annotated[Tensor, "p Q"]:
+        """The distinct columns of the estimated components' bases. Solvers work with these, which may be few."""
+        return self._distinct_directions[0]
+
+    def positions(self, component: Component) -> Annotated[Tensor, "q"]:
+        """Those of its columns among the ``directions``."""
+        return self._distinct_directions[1][component]
+
+
+def covariance_of_rows(
+    components: list[Component], a: Sites, left: Annotated[Tensor, "m p"], b: Sites, right: Annotated[Tensor, "n p"]
+) -> Annotated[Tensor, "m n"]:
+    """That of ``x' beta`` between two sets of rows. It is differentiable."""
+    total = left.new_zeros(len(left), len(right))
+    for component in components:
+        here, there = left @ component.basis.matrix, (right @ component.basis.matrix).mT
+        for kernel, variances in zip(component.kernels.between(a, b), component.variances, strict=True):
+            total = torch.addcmul(total, kernel, (here * variances) @ there)
+    return total

@@ -26,6 +26,7 @@ class Family(Protocol):
     global_fit: str  # what a reader calls the fit with constant coefficients
     lowest: float
     highest: float
+    latent_variance: float  # the natural unit of a variance on the link scale
 
     def mean(self, linear: Tensor) -> Tensor: ...
 
@@ -34,8 +35,14 @@ class Family(Protocol):
     def variance(self, linear: Tensor) -> Tensor:
         """That of a response of weight 1 without overdispersion. It is also the slope of ``mean``."""
 
+    def skewness(self, linear: Tensor) -> Tensor:
+        """The slope of the logarithm of ``variance``."""
+
     def deviance(self, y: Tensor, linear: Tensor) -> Tensor:
         """Each row's misfit, at weight 1."""
+
+    def saturated(self, y: Tensor, weights: Tensor) -> Tensor:
+        """Each row's log-likelihood where its mean is its response, at a dispersion of 1."""
 
     def criteria(self, n: int, deviance: float, hat_trace: float) -> Criteria:
         """Of a fit with this total deviance, and ``hat_trace`` effective coefficients."""
@@ -44,6 +51,7 @@ class Family(Protocol):
 class Gaussian:
     name, link_name, global_fit = "gaussian", "identity", "OLS"
     lowest, highest = -math.inf, math.inf
+    latent_variance = 1.0
 
     def mean(self, linear: Tensor) -> Tensor:
         return linear
@@ -57,14 +65,21 @@ class Gaussian:
     def deviance(self, y: Tensor, linear: Tensor) -> Tensor:
         return (y - linear) ** 2
 
+    def skewness(self, linear: Tensor) -> Tensor:
+        return torch.zeros_like(linear)
+
+    def saturated(self, y: Tensor, weights: Tensor) -> Tensor:
+        return (weights / (2 * math.pi)).log() / 2
+
     def criteria(self, n: int, deviance: float, hat_trace: float) -> Criteria:
         misfit = n * (math.log(deviance / n) + math.log(2 * math.pi) + 1) if deviance else -math.inf
-        return _penalised(misfit, hat_trace + 1, n)  # the noise's variance counts too
+        return information_criteria(misfit, hat_trace + 1, n)  # the noise's variance counts too
 
 
 class Binomial:
     name, link_name, global_fit = "binomial", "logit", "the global logistic fit"
     lowest, highest = 0.0, 1.0
+    latent_variance = math.pi**2 / 3  # that of the logistic law
 
     def mean(self, linear: Tensor) -> Tensor:
         return linear.sigmoid()
@@ -79,13 +94,21 @@ class Binomial:
         saturated = _entropy_term(y) + _entropy_term(1 - y)
         return 2 * (saturated - y * linear + linear.logaddexp(torch.zeros_like(linear)))
 
+    def skewness(self, linear: Tensor) -> Tensor:
+        return 1 - 2 * linear.sigmoid()
+
+    def saturated(self, y: Tensor, weights: Tensor) -> Tensor:
+        ways = (weights + 1).lgamma() - (weights * y + 1).lgamma() - (weights * (1 - y) + 1).lgamma()
+        return ways + weights * (_entropy_term(y) + _entropy_term(1 - y))
+
     def criteria(self, n: int, deviance: float, hat_trace: float) -> Criteria:
-        return _penalised(deviance, hat_trace, n)
+        return information_criteria(deviance, hat_trace, n)
 
 
 class Poisson:
     name, link_name, global_fit = "poisson", "log", "the global Poisson fit"
     lowest, highest = 0.0, math.inf
+    latent_variance = 1.0
 
     def mean(self, linear: Tensor) -> Tensor:
         return linear.clamp(max=MOST_LOG_MEAN).exp()
@@ -99,8 +122,15 @@ class Poisson:
     def deviance(self, y: Tensor, linear: Tensor) -> Tensor:
         return 2 * (_entropy_term(y) - y * linear.clamp(max=MOST_LOG_MEAN) - y + self.mean(linear))
 
+    def skewness(self, linear: Tensor) -> Tensor:
+        return torch.ones_like(linear)
+
+    def saturated(self, y: Tensor, weights: Tensor) -> Tensor:
+        count = weights * y
+        return _entropy_term(count) - count - (count + 1).lgamma()
+
     def criteria(self, n: int, deviance: float, hat_trace: float) -> Criteria:
-        return _penalised(deviance, hat_trace, n)
+        return information_criteria(deviance, hat_trace, n)
 
 
 def _entropy_term(y: Tensor) -> Tensor:
@@ -108,7 +138,7 @@ def _entropy_term(y: Tensor) -> Tensor:
     return torch.xlogy(y, y.abs())
 
 
-def _penalised(misfit: float, parameters: float, n: int) -> Criteria:
+def information_criteria(misfit: float, parameters: float, n: int) -> Criteria:
     spare = n - parameters - 1
     # Without spare rows the penalty would turn negative, and the worst fits would win.
     aicc = misfit + 2 * n * parameters / spare if spare > 0 else math.inf

@@ -61,11 +61,16 @@ class Outcome:
         return self.row_weights > 0
 
     @cached_property
-    def extra_observations(self) -> float:
-        """How many observations there are beyond the rows, where weights say how often a whole response was seen."""
-        y, weights = self.y[self.counted], self.row_weights[self.counted]
+    def frequencies(self) -> Tensor:
+        """How many observations each row stands for. Weights say so where the responses are whole numbers."""
+        y = self.y[self.counted]
         are_frequencies = not self.is_gaussian and (y == y.round()).all()
-        return float((weights - 1).clamp(min=0).sum()) if are_frequencies else 0.0
+        return self.row_weights.clamp(min=1) if are_frequencies else torch.ones_like(self.y)
+
+    @cached_property
+    def extra_observations(self) -> float:
+        """How many observations there are beyond the rows."""
+        return float((self.frequencies - 1).sum())
 
     @cached_property
     def count(self) -> int:

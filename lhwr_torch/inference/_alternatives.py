@@ -132,9 +132,8 @@ def _candidates(settings: Settings, with_field: bool) -> dict[str, Settings]:
     metric = settings.metric
     metrics = ["lorentz", "tangent"] if METRICS[metric].hyperbolic else [metric]
     shared = Settings(family=settings.family, curvature=settings.curvature)
-    local = replace(
-        shared, criterion=settings.criterion, kernel=settings.kernel, degree=settings.degree, ridge=settings.ridge
-    )
+    criterion = settings.criterion if settings.criterion == "cv" else "aicc"
+    local = replace(shared, criterion=criterion, kernel=settings.kernel, degree=settings.degree, ridge=settings.ridge)
     candidates = {name: replace(local, metric=name) for name in metrics}
     if with_field:
         candidates["field"] = replace(shared, estimator="field", metric=metrics[0])

@@ -11,7 +11,7 @@ from ..design._rows import Rows
 from ..design._settings import Settings
 from ..geometry._metrics import Metric
 from ..glm._outcome import Outcome, variance_of
-from ._estimates import Calibration, Estimates
+from ._estimates import Calibration, Estimates, Stats
 
 
 class SamplingError(NamedTuple):
@@ -23,14 +23,25 @@ class SamplingError(NamedTuple):
 
 
 class SumError(NamedTuple):
-    """The variances of weighted sums of the estimates at the training rows."""
+    """For each of ``G`` sets of weights on the training rows, and each term, a weighted sum of the estimates."""
 
-    response: Annotated[Tensor, "G p"]
-    smoothing: Annotated[Tensor, "G p"]
-    representation: Annotated[Tensor, "G p"]
+    estimate: Annotated[Tensor, "G p"]
+    response: Annotated[Tensor, "G*p G*p"]
+    smoothing: Annotated[Tensor, "G*p G*p"]
+    representation: Annotated[Tensor, "G*p G*p"]
     df: Annotated[Tensor, "G p"]  # of the response part
-    operators: Annotated[Tensor, "G p n"]  # the sums are these times the responses, as the estimator has scaled them
-    bias: Annotated[Tensor, "G p"] | float = 0.0  # what the responses show of the error; ``smoothing`` holds its square
+    operators: Annotated[Tensor, "G p n"]  # the sums change by these times the working responses
+
+    @property
+    def sampling_variance(self) -> Annotated[Tensor, "G p"]:
+        return (self.response + self.smoothing).diagonal().view_as(self.df).clamp(min=0)
+
+
+class GroupError(NamedTuple):
+    """The sampling error of some sums, given the responses, if groups may differ beyond their locations."""
+
+    mean: Annotated[Tensor, "G p"]
+    variance: Annotated[Tensor, "G p"]
 
 
 class Estimator(Protocol):
@@ -68,8 +79,14 @@ class Estimator(Protocol):
         """Those of the training rows."""
 
     @property
+    def row_estimates(self) -> Estimates: ...
+
+    @property
     def calibration(self) -> Calibration:
-        """The estimates at the training rows, and how well they fit."""
+        """How well the ``row_estimates`` fit. It may take longer than they do."""
+
+    @property
+    def stats(self) -> Stats: ...
 
     @property
     def df(self) -> float:
@@ -105,12 +122,13 @@ class Estimator(Protocol):
     def variance_cap(self, errors: str) -> Annotated[Tensor, "p"]:
         """The largest variance that errors of the locations can add from node to node, for all that the data show."""
 
-    def sum_error(self, weights: Annotated[Tensor, "G n"], method: str, errors: str) -> SumError: ...
+    def sum_error(self, weights: Annotated[Tensor, "G n p"], method: str, errors: str, of_population: bool) -> SumError:
+        """Sums ``of_population`` leave out the effects of single nodes and of groups."""
 
-    def with_group_effects(
-        self, error: SumError, weights: Annotated[Tensor, "G n"], codes: Annotated[np.ndarray, "n"], errors: str
-    ) -> SumError:
-        """The total ``error`` if the groups of rows with these ``codes`` may differ beyond their locations."""
+    def group_error(
+        self, error: SumError, weights: Annotated[Tensor, "G n p"], codes: Annotated[np.ndarray, "n"], errors: str
+    ) -> GroupError | None:
+        """For the groups of rows with these ``codes``. None if the total ``error`` needs no change."""
 
     def representation_shrinkage(self, errors: str) -> float:
         """How much of the representation part a prediction needs."""
@@ -128,6 +146,9 @@ class Estimator(Protocol):
 
     def in_words(self) -> dict[str, str]:
         """The settings, as lines of the summary."""
+
+    def statistics_in_words(self) -> dict[str, str]:
+        """Those that mean something for this estimator."""
 
     def scales_in_words(self) -> dict[str, str]:
         """For each term, if it has scales of its own."""

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 import pandas as pd
@@ -33,6 +33,7 @@ class Result:
     settings: Settings
     estimator: Estimator
     fit_other: Fitter
+    known_effects: dict[tuple[str, str], Any] = field(default_factory=dict)  # by method and errors
     _variations: dict[int, pd.DataFrame] = field(default_factory=dict)
 
     @property
@@ -41,16 +42,18 @@ class Result:
 
     @property
     def stats(self) -> Stats:
-        return self.estimator.calibration.stats
+        return self.estimator.stats
 
     @property
     def coef(self) -> pd.DataFrame:
         x = self.rows.x
-        return pd.DataFrame(self.estimator.calibration.estimates.coef.numpy(), x.index, x.columns, copy=True)
+        return pd.DataFrame(self.estimator.row_estimates.coef.numpy(), x.index, x.columns, copy=True)
 
     @property
     def residuals(self) -> pd.Series:
-        return pd.Series(self.estimator.calibration.residuals.numpy(), self.rows.x.index, name="residual", copy=True)
+        estimator = self.estimator
+        fitted = estimator.outcome.mean((estimator.x * estimator.row_estimates.coef).sum(1))
+        return pd.Series((estimator.outcome.y - fitted).numpy(), self.rows.x.index, name="residual")
 
     @cached_property
     def global_fit(self) -> GlobalFit:
@@ -70,7 +73,7 @@ class Result:
 
     @cached_property
     def own_targets(self) -> Targets:
-        return Targets(self.estimator, self.locations, self.locations.index, self.estimator.calibration.estimates)
+        return Targets(self.estimator, self.locations, self.locations.index, self.estimator.row_estimates)
 
     @cached_property
     def against_ols(self) -> Comparison:
@@ -120,4 +123,6 @@ class Result:
         if (along_x[2] > 0).any():
             along_x[2] *= self.estimator.representation_shrinkage(errors)
         noise = response_variance(self.estimator, x, outcome, linear, method, errors)
+        if new.variances is not None:
+            noise = noise + torch.tensor(new.variances.to_numpy())
         return prediction_table(outcome, linear, along_x, noise.numpy(), self.estimator.df, level)

@@ -38,8 +38,10 @@ class ResponseFeedback(NamedTuple):
         direct = estimator.smoother_times(sd[:, None] * directions, targets)
         return cls(direct, estimator.location_jvp(targets, training, motion @ of_weights.mT))
 
-    def of_sums(self, weights: Annotated[Tensor, "G m"]) -> "ResponseFeedback":
-        return ResponseFeedback(*(torch.einsum("gm,mpr->gpr", weights, part.nan_to_num()) for part in self))
+    def of_sums(self, weights: Annotated[Tensor, "G m p"]) -> "ResponseFeedback":
+        """As one target, whose terms are all the sums."""
+        sums = (torch.einsum("gmp,mpr->gpr", weights, part.nan_to_num()) for part in self)
+        return ResponseFeedback(*(part.flatten(0, 1)[None] for part in sums))
 
     def covariance(self, others: Annotated[Tensor, "m p"]) -> Annotated[Tensor, "m p p"]:
         """The paper's ``V_R + C_YR + C_YR'``, given the variances of the response and smoothing parts.

@@ -15,14 +15,11 @@ from ..design._locations import Locations
 from ..design._rows import Rows, check_rank
 from ..design._settings import Settings
 from ..field._basis import standardising_basis
-from ..field._fitted import FittedPrior
-from ..field.errors._bias import bias_variance
-from ..field.errors._group_effects import GroupEffects, with_group_effects
-from ..field.errors._random_fields import BiasModel
-from ..field.errors._sums import field_sum_error
+from ..field._fitted import FittedField
+from ..field.errors._group_effects import group_error, has_large_group
+from ..field.errors._sums import field_sums
 from ..field.kernels._charts import Charts
 from ..field.variances._choosing import TESTING_EFFORT
-from ..field.variances._linearising import fit_fields
 from ..field.variation._table import variation
 from ..geometry._metrics import Metric
 from ..geometry._neighbors import NeighborSearch
@@ -30,13 +27,13 @@ from ..glm._least_squares import global_least_squares
 from ..glm._outcome import Dispersion, Outcome, variance_of
 from ..inference._damping import detection_limit
 from ..inference._estimates import Estimates, warn_irregular, warn_stabilised
-from ..inference._estimator import Estimator, SamplingError, SumError
+from ..inference._estimator import Estimator, GroupError, SamplingError, SumError
 from ..support._messages import check_choice
 from ..support._notes import caveat_records, with_caveats
 from ..support._parallel import parallel_map
 from ._kernels import as_kernel
 from ._layer import check_weighting
-from ._notes import local_notes, local_settings_in_words
+from ._notes import local_notes, local_settings_in_words, local_statistics_in_words
 from ._regression import Regression
 from ._rounding import warn_of_rounding
 from ._smoother import LocalFits, Smoother
@@ -48,8 +45,10 @@ from .errors._bias_model import fit_bias_model
 from .errors._jacobian import LocalJacobian
 from .errors._linearity import distance_error_ratio
 from .errors._prediction_shrinkage import representation_share
+from .errors._random_fields import BiasModel
 from .errors._response import noise_estimates, sandwich, summed_sandwich, under_model
 from .errors._smoothing import Bias, bias_from_link
+from .errors._sums import bias_covariance
 
 # How many of the other candidate bandwidths a simulated null response chooses among.
 _OTHER_BANDWIDTHS = 10
@@ -66,11 +65,20 @@ class LocalEstimator:
         self.x, self.outcome, self.name = without_bandwidth.x, without_bandwidth.outcome, settings.metric
         self.rows, self.locations, self.settings, self.selection = rows, locations, settings, selection
         self.calibration, self.radii = calibrate(self.regression)
+        self.row_estimates, self.stats = self.calibration.estimates, self.calibration.stats
         self._biases: dict[str, Bias] = {}
         self._shrinkages: dict[str, float] = {}
 
     @classmethod
     def check(cls, rows: Rows, settings: Settings) -> None:
+        given = {"vary": settings.vary, "variances": rows.variances, "A group effect": rows.groupings}
+        given[f"criterion={settings.criterion!r}"] = (
+            settings.criterion if settings.criterion in ("ml", "reml") else None
+        )
+        if name := next((name for name, value in given.items() if value is not None), None):
+            raise ValueError(
+                f"{name} belongs to the field. Pass estimator='field' (--estimator field), or leave it out."
+            )
         check_choice("criterion", settings.criterion, ("aicc", "cv"))
         check_weighting(settings.kernel, settings.degree, settings.ridge, settings.metric)
         if not settings.ridge:
@@ -144,10 +152,10 @@ class LocalEstimator:
         return not global_least_squares(self.x[self.outcome.counted]).singular.any()
 
     @cached_property
-    def fields(self) -> FittedPrior:
+    def fields(self) -> FittedField:
         metric, z = self.metric, self.regression.z
         charts = Charts.of(metric, z, self.outcome.counted, curved=metric.hyperbolic)
-        return fit_fields(Data(self.x, self.outcome, z, self.locations.index, metric), charts, TESTING_EFFORT)
+        return FittedField.of(Data.plain(self.x, self.outcome, z, self.locations.index, metric), charts, TESTING_EFFORT)
 
     @cached_property
     def _pilot(self) -> Annotated[Tensor, "n"] | None:
@@ -205,7 +213,7 @@ class LocalEstimator:
         bias = self.bias(errors) if method == "total" else None
         noise = None
         if model is not None:
-            sites = model.space.charts.sites(at if len(at) else regression.z[:1])
+            sites = model.charts.sites(at if len(at) else regression.z[:1])
             noise = None if errors == "iid" else self._noise_estimates(model, bias)
 
         def describe(fits: LocalFits) -> SamplingError:
@@ -230,41 +238,40 @@ class LocalEstimator:
 
         return SamplingError(*regression.per_target(describe, at))
 
-    def sum_error(self, weights: Annotated[Tensor, "G n"], method: str, errors: str) -> SumError:
-        """See "Group averages" in docs/methods.md."""
+    def sum_error(self, weights: Annotated[Tensor, "G n p"], method: str, errors: str, of_population: bool) -> SumError:
+        """See "Effects and averages" in docs/methods.md."""
         regression, locations = self.least_squares, self.locations
         operators = regression.summed_operators(weights)
-        bias = self.bias(errors) if method == "total" else None
-        smoothing, representation = torch.zeros_like(operators[..., 0]), torch.zeros_like(operators[..., 0])
+        flat, bias = operators.flatten(0, 1), self.bias(errors) if method == "total" else None
         if errors == "iid":
             noise = self.noise_variance(self.x, method, errors, variance_of(regression.outcome.row_weights))
-            response, df = operators.square() @ noise, torch.full_like(smoothing, torch.inf)
+            response, df = flat * noise @ flat.mT, torch.full_like(operators[..., 0], torch.inf)
         else:
             model = self.bias(errors).model
             response, df = summed_sandwich(regression, operators, self._noise_estimates(model, bias), model)
+        smoothing, representation = torch.zeros_like(response), torch.zeros_like(response)
         if bias is not None:
-            smoothing = bias.share * bias_variance(bias.model, regression.x, operators, weights)
+            scales = bias.share.sqrt().repeat(len(weights))
+            smoothing = scales[:, None] * bias_covariance(bias.model, regression.x, operators, weights) * scales
         if bias is not None and locations.covariance is not None:
             jacobian = self._jacobian(locations.points, locations.index).of_sums(weights).flatten(2)
-            representation = (jacobian * locations.covariance.internal.times(jacobian)).sum((0, 1)).view_as(response)
-        return SumError(response, smoothing, representation, df, operators)
+            representation = jacobian.flatten(0, 1).mT @ locations.covariance.internal.times(jacobian).flatten(0, 1)
+        estimate = (weights * self.row_estimates.coef.nan_to_num()).sum(1)
+        return SumError(estimate, response, smoothing, representation, df, operators)
 
-    def with_group_effects(
-        self, error: SumError, weights: Annotated[Tensor, "G n"], codes: Annotated[np.ndarray, "n"], errors: str
-    ) -> SumError:
+    def group_error(
+        self, error: SumError, weights: Annotated[Tensor, "G n p"], codes: Annotated[np.ndarray, "n"], errors: str
+    ) -> GroupError | None:
         """A local fit errs by what the field does, and by their difference, which is known.
 
         The mean of many likelihood fits also keeps their bias away from zero, which only the field can show.
         """
-        is_needed = GroupEffects.apply_to(codes, self.x.shape[1]) or not self.outcome.is_gaussian
+        is_needed = has_large_group(codes, self.x.shape[1]) or not self.outcome.is_gaussian
         if not (is_needed and self.has_fields):
-            return error
-        fields = self.fields
-        plain = field_sum_error(fields, weights, errors, fields.node_variance_of_coefficients(errors))
-        of_field = with_group_effects(fields, plain, weights, codes)
-        bias = of_field.bias + weights @ self.calibration.estimates.coef.nan_to_num() - plain.operators @ fields.y
-        mean_square = bias.square() - of_field.bias**2 + of_field.response + of_field.smoothing
-        return error._replace(smoothing=(mean_square - error.response).clamp(min=0), bias=bias)
+            return None
+        of_field = field_sums(self.fields, weights, errors, of_population=False)
+        mean, variance = group_error(self.fields, of_field, weights, codes)
+        return GroupError(mean + error.estimate - of_field.estimate, variance)
 
     def representation_shrinkage(self, errors: str) -> float:
         if errors not in self._shrinkages:
@@ -272,7 +279,7 @@ class LocalEstimator:
         return self._shrinkages[errors]
 
     def variation(self, seed: int) -> pd.DataFrame:
-        return variation(self.rows, self.fields, seed)
+        return variation(self.rows, lambda: self.fields, seed)
 
     @property
     def found_no_variation(self) -> bool:
@@ -288,7 +295,8 @@ class LocalEstimator:
     def location_gradient(
         self, weights: Annotated[Tensor, "n"], term: int, steps: Annotated[Tensor, "N d d"]
     ) -> Annotated[Tensor, "N d"]:
-        return self._jacobian(self.locations.points, self.locations.index).of_sums(weights[None], steps)[:, :, 0, term]
+        of_terms = weights[None, :, None].expand(-1, -1, self.x.shape[1])
+        return self._jacobian(self.locations.points, self.locations.index).of_sums(of_terms, steps)[:, :, 0, term]
 
     def location_jvp(
         self, targets: Locations, training: Annotated[Tensor, "n"], moves: Annotated[Tensor, "N d B"]
@@ -344,6 +352,9 @@ class LocalEstimator:
 
     def in_words(self) -> dict[str, str]:
         return local_settings_in_words(self.settings, self.selection)
+
+    def statistics_in_words(self) -> dict[str, str]:
+        return local_statistics_in_words(self.stats, self.outcome)
 
     def notes(self) -> list[str]:
         notes = local_notes(self.regression, self.settings, self.calibration, self.linearity(0))

@@ -5,7 +5,8 @@ from typing import Annotated
 from torch import Tensor
 
 from ..design._settings import Settings
-from ..inference._estimates import WIDEN, Calibration, stabilised_in_words
+from ..glm._outcome import Outcome
+from ..inference._estimates import WIDEN, Calibration, Stats, stabilised_in_words
 from ..support._notes import Caveat, Risk, SharedNodes
 from ._regression import Regression
 from .bandwidth._candidates import Selection
@@ -29,6 +30,20 @@ def local_settings_in_words(settings: Settings, selection: Selection) -> dict[st
     criterion = {"aicc": "AICc", "cv": "cross-validation"}[settings.criterion]
     choice = "as given" if settings.single else f"by {criterion} among {len(selection.candidates)} candidates"
     return {"Weights": weights, "Bandwidth": f"{size}, {choice}"}
+
+
+def local_statistics_in_words(stats: Stats, outcome: Outcome) -> dict[str, str]:
+    words = {
+        "Fit": f"R2 {stats.r2:.4f} in sample, RSS {stats.rss:.6g}, sigma2 {stats.sigma2:.5g}",
+        "Criteria": f"AICc {stats.aicc:.6g}, CV {stats.cv:.7g} (leave-one-out sum of squares)",
+        "Smoother": f"tr S {stats.tr_s:.6g}, tr S'S {stats.tr_sts:.6g}, residual df (edf) {stats.edf:.6g}",
+    }
+    if not outcome.is_gaussian:
+        words["Fit"] = f"deviance {stats.deviance:.6g} in sample, {1 - stats.r2:.1%} of that of an intercept alone"
+        if outcome.dispersion.allows_overdispersion:
+            words["Fit"] += f"; dispersion {stats.sigma2:.3g}"
+        words["Criteria"] = f"AICc {stats.aicc:.6g}, CV {stats.cv:.7g} (leave-one-out deviance)"
+    return words
 
 
 def local_notes(

@@ -123,17 +123,17 @@ class Regression:
     def per_row(self, function: Callable[[LocalFits], Tensor]) -> Tensor:
         return self.per_target(lambda fits: [function(fits)])[0]
 
-    def summed_operators(self, weights: Annotated[Tensor, "G n"]) -> Annotated[Tensor, "G p n"]:
+    def summed_operators(self, weights: Annotated[Tensor, "G n p"]) -> Annotated[Tensor, "G p n"]:
         """Weighted sums of ``A`` over the fits at the rows."""
         n, p = self.x.shape
-        (summed,) = weights.any(0).nonzero(as_tuple=True)
+        (summed,) = weights.any(2).any(0).nonzero(as_tuple=True)
         total = weights.new_zeros(len(weights), p, n)
         for fits in self.blocks(self.z[summed]):
             operator = fits.system.operator()
             used, position = fits.near.index.unique(return_inverse=True)
             dense = operator.new_zeros(len(operator), p, len(used))
             dense.scatter_add_(2, position[:, None].expand_as(operator), operator)
-            total[..., used] += torch.einsum("gm,mpu->gpu", weights[:, summed[fits.near.targets]], dense)
+            total[..., used] += torch.einsum("gmp,mpu->gpu", weights[:, summed[fits.near.targets]], dense)
         return total
 
     def estimates(self, at: Annotated[Tensor, "m D"]) -> "Estimates":

@@ -3,7 +3,7 @@
 from typing import Any
 
 from ..design._locations import Locations
-from ..design._rows import Rows, read_rows
+from ..design._rows import Rows, known_variances, read_groupings, read_rows
 from ..design._settings import ROW_OPTIONS, Settings
 from ..field._estimator import FieldEstimator
 from ..inference._estimator import Estimator
@@ -18,6 +18,10 @@ def checked_input(X: Any, y: Any, options: dict[str, Any]) -> tuple[Rows, Settin
     settings = Settings.of(**{name: value for name, value in options.items() if name not in ROW_OPTIONS})
     offset, weights = options.get("offset"), options.get("weights")
     rows = read_rows(X, y, options.get("intercept", True), settings.family, offset, weights)
+    rows = rows._replace(
+        variances=known_variances(options.get("variances"), rows.x.index),
+        groupings=read_groupings(options.get("group_effects"), rows.x.index),
+    )
     _named(settings).check(rows, settings)
     return rows, settings
 

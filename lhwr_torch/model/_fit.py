@@ -7,7 +7,9 @@ from typing import Any
 import pandas as pd
 
 from ..design._new_rows import NewRows, read_new_rows
+from ..field._estimator import as_field
 from ..inference._averages import averages
+from ..inference._effects import effects
 from ..inference._error_parts import Targets, check_interval_options
 from ..inference._estimates import Stats, warn_irregular, warn_stabilised
 from ..inference._intervals import benjamini_hochberg
@@ -32,10 +34,11 @@ class Fit:
         self._last_test: tuple[tuple[Any, ...], Autocorrelation] | None = None
 
     def __repr__(self) -> str:
-        size = f"k={self.k}" if self.radius is None else f"radius={self.radius:g}"
+        rows = len(self.internal.rows.y)
         if not self.internal.has_neighborhoods:
-            size = self.internal.estimator.name
-        return f"Fit({len(self.internal.rows.y)} rows, {size}, aicc={self.stats.aicc:.6g})"
+            return f"Fit({rows} rows, {self.internal.estimator.name})"
+        size = f"k={self.k}" if self.radius is None else f"radius={self.radius:g}"
+        return f"Fit({rows} rows, {size}, aicc={self.stats.aicc:.6g})"
 
     @property
     def k(self) -> int | None:
@@ -84,13 +87,14 @@ class Fit:
         """
         return pd.DataFrame(self._local("local").designs, self._index, copy=True)
 
-    def predict(self, X: Any, z: Any, *, offset: Any = None) -> pd.Series:
+    def predict(self, X: Any, z: Any, *, offset: Any = None, group_effects: Any = None) -> pd.Series:
         """The expected responses of new rows, at points or at nodes of an embedding that ``place`` has extended.
 
         A fit with an ``offset`` needs one here too. A node that could not be placed gets the global fit, and a warning.
-        After ``fit_formula``, ``X`` is a raw table, and a row that cannot be used gets NaN.
+        After ``fit_formula``, ``X`` is a raw table, and a row that cannot be used gets NaN. A group that training did
+        not have gets no effect.
         """
-        new, targets = self._new_rows(X, z, offset=offset)
+        new, targets = self._new_rows(X, z, offset=offset, group_effects=group_effects)
         return new.for_all_rows(pd.Series(self.internal.predictions(new, targets), name="prediction"))
 
     def intervals(self, level: float = 0.95, method: str = "total", errors: str = "iid") -> pd.DataFrame:
@@ -111,13 +115,18 @@ class Fit:
         *,
         offset: Any = None,
         weights: Any = None,
+        variances: Any = None,
+        group_effects: Any = None,
     ) -> pd.DataFrame:
         """Intervals for the responses of new rows: the parts of ``intervals`` along ``x``, plus the row's noise.
 
         For a binary or count response, ``mean_lower`` and ``mean_upper`` also bound the probability or expected count.
+        Without the new rows' known ``variances``, the interval is that of a response which is measured without error.
         """
         check_interval_options(level, method, errors)
-        new, targets = self._new_rows(X, z, offset=offset, weights=weights)
+        new, targets = self._new_rows(
+            X, z, offset=offset, weights=weights, variances=variances, group_effects=group_effects
+        )
         new = new.with_weights(self.internal.rows.weights)
         if method == "total" and self.internal.locations.covariance is not None and not targets.carries_error:
             warn(
@@ -125,6 +134,34 @@ class Fit:
                 "representation error. Pass the training embedding, or what the embedder's place makes of it."
             )
         return new.for_all_rows(self.internal.prediction_intervals(new, targets, level, method, errors))
+
+    def effects(self, level: float = 0.95, *, method: str = "total", errors: str = "iid") -> pd.DataFrame:
+        """Each term's overall ``estimate, se, lower, upper, t, p``: its mean coefficient over these rows' locations.
+
+        The effects of single nodes and of groups are left out, so in those respects it is the population's.
+        """
+        return effects(self.internal, method, errors).table(level)
+
+    def test(self, terms: Any, *, method: str = "total", errors: str = "iid") -> pd.Series:
+        """The Wald test that these ``effects`` are all zero: ``statistic, df, p``. A category may be named as a whole.
+
+        The statistic is the chi-squared one, and ``p`` comes from the F distribution, so one term gets its own ``p``.
+        """
+        return effects(self.internal, method, errors).test(terms)
+
+    def components(self, level: float = 0.95) -> pd.DataFrame:
+        """For a field, by (component, term): the ``sd`` of the coefficient, and its ``share`` of the variance.
+
+        ``lower`` and ``upper`` bound the share. The variance is the response's, that which the constant effects leave.
+        """
+        return as_field(self.internal.estimator, "components").components(level)
+
+    def likelihood(self) -> pd.Series:
+        """A field's ``log_likelihood``, its number of ``parameters``, and its ``aic``, to compare formulas by.
+
+        Under ``criterion="reml"`` it is the restricted one, which compares only models with the same terms.
+        """
+        return as_field(self.internal.estimator, "likelihood").likelihood.copy()
 
     def variation(self, seed: int = 0) -> pd.DataFrame:
         """For each term, the ``sd`` of its coefficient over the rows, and the ``p`` of the test that it is constant.
@@ -135,12 +172,13 @@ class Fit:
         return self.internal.variation(seed)
 
     def averages(
-        self, groups: Any, reference: Any = None, level: float = 0.95, method: str = "total", errors: str = "iid"
+        self, groups: Any = None, reference: Any = None, level: float = 0.95, method: str = "total", errors: str = "iid"
     ) -> pd.DataFrame:
         """The mean coefficient over each group's rows, indexed by (group, term), with the columns of ``intervals``.
 
         ``groups`` labels the rows, and an empty label leaves a row out. With a ``reference``, the other groups'
-        differences from it. The errors allow for the covariance between the rows' estimates.
+        differences from it. The errors allow for the covariance between the rows' estimates. Without groups, it is the
+        mean over all rows, by term.
         """
         return averages(self.internal, groups, reference, level, method, errors)
 

@@ -28,6 +28,9 @@ def fit(
     family: str = "gaussian",
     offset: Any = None,
     weights: Any = None,
+    vary: Any = None,
+    group_effects: Any = None,
+    variances: Any = None,
     k: int | Sequence[int] | None = None,
     radius: float | Sequence[float] | str | None = None,
     criterion: str = "aicc",
@@ -39,7 +42,9 @@ def fit(
 
     ``estimator="local"`` is weighted least squares around the row, at one bandwidth. ``"field"`` is the posterior mean
     of random coefficients, in which each term finds its own scales; it takes only ``metric``, ``curvature`` and
-    ``reference`` of the options below.
+    ``reference`` of the options below, and has four of its own. ``vary`` lists the terms that may vary, by default all.
+    ``group_effects`` labels the rows, in one column or several, and gives each group an intercept of its own.
+    ``variances`` are the responses' known sampling variances. ``criterion="ml"`` or ``"reml"`` drops the penalty.
 
     With ``family="binomial"`` or ``"poisson"``, ``x' beta(z)`` is the logit or the log of the expected response, and a
     binary ``y`` may also be booleans or two labels. ``offset`` is added to ``x' beta(z)``. A row with twice the
@@ -59,7 +64,8 @@ def fit(
     """
     options = {"k": k, "radius": radius, "criterion": criterion, "intercept": intercept, **layer_options}
     of_response = {"family": family, "offset": offset, "weights": weights}
-    rows, settings = checked_input(X, y, {"estimator": estimator, **of_response, **options})
+    of_field = {"vary": vary, "group_effects": group_effects, "variances": variances}
+    rows, settings = checked_input(X, y, {"estimator": estimator, **of_response, **of_field, **options})
     return fit_checked(rows, z, settings, n_jobs)
 
 

@@ -26,14 +26,17 @@ from ._estimators import checked_input
 from ._fit import Fit
 from ._fitting import fit_checked
 
+_BY_ROW = ("offset", "weights", "variances")
+
 
 def fit_formula(formula: str, table: Any, z: Any, *, id: Any = None, n_jobs: int | None = None, **options: Any) -> Fit:
     """``fit`` with a formula such as ``"log(y) ~ scale(a) + C(year)"``, on a pandas, polars or Arrow table.
 
     Rows meet the nodes of an embedding by the column ``id``, else by the index, else by a column named ``node``,
     ``id`` or ``name``. Rows with a missing value, or whose node is not in the embedding, are left out with a warning.
-    ``predict`` then takes a raw table, and uses the constants and categories of training. ``offset`` and ``weights``
-    may be a column's name, or an expression such as ``"log(population)"``.
+    ``predict`` then takes a raw table, and uses the constants and categories of training. ``offset``, ``weights``
+    and ``variances`` may be a column's name, or an expression such as ``"log(population)"``. For the field, ``(1 | g)``
+    and ``(x | g)`` give each group an effect of its own. ``C(g, ref='b')`` chooses a category's baseline.
 
     >>> import numpy as np, pandas as pd, lhwr_torch as lh
     >>> table = pd.DataFrame({"mass": np.arange(1.0, 41)}).eval("rate = 3 * mass**0.75")
@@ -45,6 +48,8 @@ def fit_formula(formula: str, table: Any, z: Any, *, id: Any = None, n_jobs: int
         raise TypeError(f"The formula comes first, as text such as 'y ~ a + b', not a {type(formula).__name__}.")
     if "intercept" in options:
         raise TypeError("The formula says whether there is an intercept. Write '- 1' in it to drop the intercept.")
+    if options.get("group_effects") is not None:
+        raise TypeError("The formula says which groups have effects. Add (1 | g) to it, and leave out group_effects.")
     as_given = table
     parsed, table = Formula(formula), raw_table(table, None)
     given_index, table = table.index, raw_table(table, id)
@@ -56,7 +61,7 @@ def fit_formula(formula: str, table: Any, z: Any, *, id: Any = None, n_jobs: int
             notes.append(f"Rows meet nodes by the column {column!r}. Pass id= or call set_index to use another.")
 
     source = FrameColumns(table)
-    given = {option: like_table(options.get(option), as_given, table.index, option) for option in ("offset", "weights")}
+    given = {name: like_table(options.get(name), as_given, table.index, name) for name in _BY_ROW}
     z = locations_like_table(z, as_given, table.index, options.get("metric"))
     texts = {option: quoted_if_column(text, table.columns) for option, text in given.items() if isinstance(text, str)}
     texts |= parsed.implied_weights(given["weights"])
@@ -77,5 +82,6 @@ def fit_formula(formula: str, table: Any, z: Any, *, id: Any = None, n_jobs: int
     for option in given.keys() - texts.keys():
         options[option] = usable_values(given[option], table.index, usable, option)
     options |= from_table.of(trained.data)
-    rows, settings = checked_input(X, y, options | {"intercept": parsed.intercept})
+    implied = {"intercept": parsed.intercept, "group_effects": parsed.groupings(trained.data)}
+    rows, settings = checked_input(X, y, options | implied)
     return fit_checked(rows._replace(design=replace(rows.design, formula=trained)), z, settings, n_jobs)

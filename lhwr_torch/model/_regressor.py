@@ -51,6 +51,7 @@ class LHWRegressor(RegressorMixin, BaseEstimator):
     family: str = "gaussian"
     offset: Any = None
     weights: Any = None
+    vary: Any = None
 
     _by_number = False  # whether ``locations`` counts the columns, and does not name them
     __metadata_request__fit: ClassVar[dict[str, Any]] = {"sample_weight": None}

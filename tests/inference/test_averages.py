@@ -8,9 +8,9 @@ from scipy.spatial.distance import cdist
 
 import lhwr_torch as lh
 from lhwr_torch.field import _fitted
-from lhwr_torch.field.errors import _bias as _averages
 from lhwr_torch.field.errors import _group_effects
 from lhwr_torch.field.solvers import _layout
+from lhwr_torch.local.errors import _sums as _averages
 from tests import examples, reference
 from tests.field.dense import dense_field
 from tests.field.test_field import NONE, PRIOR, module_with, repeated

@@ -7,9 +7,8 @@ from scipy.optimize import approx_fprime
 from scipy.spatial.distance import cdist
 
 import lhwr_torch as lh
-from lhwr_torch.field.errors import _contrasts
 from lhwr_torch.local.errors import _bias_model as _fitting
-from lhwr_torch.local.errors import _marginal_likelihood, _smoothing
+from lhwr_torch.local.errors import _contrasts, _marginal_likelihood, _smoothing
 from tests import examples, reference
 
 

@@ -78,6 +78,8 @@ class Evaluation:
         found = {}
         for name, node in options(call).items():
             value = self.value(node)
+            if name == "ref":  # a level, which the factor reads
+                continue
             if not isinstance(value, np.ndarray):
                 raise ValueError(f"In {ast.unparse(call)}, {name} must be a number, TRUE or FALSE, not text.")
             found[name] = value.item()

@@ -7,9 +7,10 @@ from typing import Annotated
 import numpy as np
 import pandas as pd
 
-from ...support._ids import id_key
+from ...support._ids import find_ids, id_key
+from ...support._messages import suggestion
 from ._evaluation import Evaluation
-from ._functions import CATEGORIES, arguments, columns_of, function_of
+from ._functions import CATEGORIES, arguments, columns_of, function_of, options
 
 _KEEP_WHOLE = (ast.Add, ast.Sub, ast.Mult, ast.Mod, ast.FloorDiv, ast.Pow)
 
@@ -57,9 +58,26 @@ class Factor:
         if not self._marks:
             return Levels(categories, list(map(str, categories.categories)), spans_intercept=True)
         if function_of(self._marks[0]) != "C":
-            return self._as_in_r(rows, categories)
+            return self._with_baseline(rows, self._as_in_r(rows, categories))
         labels = [self._label(level) for level in categories.categories.tolist()]
-        return Levels(categories, labels, bool(rows.options(self._marks[0]).get("spans_intercept", True)))
+        spans_intercept = bool(rows.options(self._marks[0]).get("spans_intercept", True))
+        return self._with_baseline(rows, Levels(categories, labels, spans_intercept))
+
+    def _with_baseline(self, rows: Evaluation, levels: Levels) -> Levels:
+        """The level that ``ref`` names comes first. New rows need not have it."""
+        given = next((options(mark)["ref"] for mark in self._marks if "ref" in options(mark)), None)
+        if given is None:
+            return levels
+        value = rows.value(given)
+        baseline = value if isinstance(value, str) else np.asarray(value).item()
+        first = int(find_ids(pd.Index(levels.labels), [baseline])[0])
+        if first < 0 and rows.fitting:
+            raise ValueError(
+                f"In {self.name}, no row has the level {baseline!r}. {suggestion(baseline, levels.labels)}"
+            )
+        order = sorted(range(len(levels.labels)), key=lambda position: position != first)
+        values = levels.values.reorder_categories(levels.values.categories[order])
+        return Levels(values, [levels.labels[position] for position in order], levels.spans_intercept)
 
     def _label(self, level: str | bool | float) -> str:
         is_whole = isinstance(level, float) and level.is_integer()

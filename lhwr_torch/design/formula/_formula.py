@@ -9,9 +9,12 @@ import numpy as np
 import pandas as pd
 
 from ...glm._family import labels_need_binomial
+from ...support._ids import id_keys
 from ...support._messages import some, suggestion
+from .._groupings import Groupings
 from ._evaluation import Evaluation
 from ._factors import Factor, Levels
+from ._group_terms import GroupTerm, split_group_terms
 from ._matrix import Matrix
 from ._row_errors import refuse_values
 from ._terms import Terms, read_response, read_terms
@@ -31,11 +34,12 @@ class Formula:
     def __init__(self, text: str, response: bool = True) -> None:
         self.text = text
         try:
-            self._response, self._terms = _read(text, response)
+            self._response, self._terms, self._group_terms = _read(text, response)
         except ValueError as error:
             shown = text if len(text) <= _SHOWN_CHARACTERS else f"{text[:_SHOWN_CHARACTERS]} ..."
             raise ValueError(f"The formula {shown!r} cannot be read. {error}") from None
         uses = [use for factor in self._terms.factors.values() for use in factor.uses]
+        uses += [(column, True) for term in self._group_terms for column in term.columns]
         self.response_columns = [] if self._response is None else list(dict(self._response.uses))
         self.columns = list(dict(uses))
         self.categorical = set(self.columns) - {name for name, wrapped in uses if not wrapped}
@@ -91,6 +95,16 @@ class Formula:
         """The columns of ``X``. Centring constants and categories come from ``training``, if given."""
         return self._matrix(data, training).columns(data)
 
+    def groupings(self, data: pd.DataFrame) -> Groupings | None:
+        if not self._group_terms:
+            return None
+        _check_columns(data, self.columns)
+        labels = {
+            term.name: [repr(cells) for cells in zip(*(id_keys(data[name]) for name in term.columns), strict=True)]
+            for term in self._group_terms
+        }
+        return Groupings.of(pd.DataFrame(labels, data.index), [(term.name, term.terms) for term in self._group_terms])
+
     def unseen(self, data: pd.DataFrame, training: pd.DataFrame) -> pd.DataFrame:
         """For each column that enters as a category, whether a row has a level that ``training`` did not have.
 
@@ -111,7 +125,7 @@ class Formula:
         return Matrix(self._terms, training, fitting=False)
 
 
-def _read(text: str, response: bool) -> tuple[Factor | Trials | None, Terms]:
+def _read(text: str, response: bool) -> tuple[Factor | Trials | None, Terms, list[GroupTerm]]:
     sides: list[list[Token]] = [[]]
     for token in tokenize(text):
         if token.sign == "~":
@@ -122,14 +136,15 @@ def _read(text: str, response: bool) -> tuple[Factor | Trials | None, Terms]:
         example = "y ~ a + log(b)" if response else "log(a) + b"
         raise ValueError(f"It is not of the form {example!r}. {BACKTICKS}")
     if not response:
-        return None, read_terms(sides[0], intercept=False)
+        return None, read_terms(sides[0], intercept=False), []
     left = Trials(sides[0]) if is_cbind(sides[0]) else read_response(sides[0])
-    terms = read_terms(sides[1], intercept=True)
+    fixed, group_terms = split_group_terms(sides[1])
+    terms = read_terms(fixed, intercept=True)
     itself = (left.column if isinstance(left, Factor) else None) or left.name
     for product in terms.products:
         if [terms.factors[name].column or terms.factors[name].name for name in product] == [itself]:
             raise ValueError(f"The response {left.name} is also a term, and would explain itself. Remove the term.")
-    return left, terms
+    return left, terms, group_terms
 
 
 def _holds(column: pd.Series) -> str:

@@ -9,13 +9,14 @@ from formulaic.transforms import TRANSFORMS
 from ...support._messages import suggestion
 
 ELEMENTWISE = {name: getattr(np, name) for name in ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "arcsinh")}
-CATEGORIES = ("C", "factor", "as.factor")
+CATEGORIES = ("C", "factor", "as.factor", "relevel")
 # What each function takes after its first argument, in order. What follows "*" must be given by name.
 _OPTIONS: dict[str, tuple[str, ...]] = {
     **dict.fromkeys(ELEMENTWISE, ()),
     "log": ("base",),
     "I": (),
-    "C": ("*", "spans_intercept"),
+    "C": ("*", "spans_intercept", "ref"),
+    "relevel": ("ref",),
     "factor": (),
     "as.factor": (),
     "center": (),
@@ -24,6 +25,7 @@ _OPTIONS: dict[str, tuple[str, ...]] = {
     "poly": ("degree", "raw"),
 }
 _INSTEAD = {
+    **dict.fromkeys(["Treatment", "contr.treatment"], "To choose a category's baseline, write C(g, ref='b')."),
     "offset": "Pass it as the option offset (--offset), as in offset='log(n)'.",
     "ifelse": "Multiply by the condition, as in I((x > 0) * a + (x <= 0) * b).",
     "cbind": "It can only be the whole response, as in cbind(s, n - s) ~ a.",

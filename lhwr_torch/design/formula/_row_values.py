@@ -1,4 +1,4 @@
-"""An offset or the weights, as a column's name or an expression such as ``log(population)``."""
+"""An offset, the weights or the known variances, as a column's name or an expression such as ``log(population)``."""
 
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
@@ -9,7 +9,7 @@ from ._formula import Formula
 
 
 class RowValues:
-    """``texts`` holds the expression of ``"offset"``, of ``"weights"``, or of both."""
+    """``texts`` holds the expression of each option that the table supplies."""
 
     def __init__(self, texts: Mapping[str, str]) -> None:
         self._texts = texts
@@ -28,10 +28,11 @@ class RowValues:
 
 
 def wanted_row_values(texts: Mapping[str, str], given: Mapping[str, Any], has: Callable[[str], bool]) -> RowValues:
-    """For new rows, those of the options in ``given`` that are None there. A table need not hold the weights."""
+    """For new rows, those of the options in ``given`` that are None there. A table must hold only the offset."""
     wanted = {option: text for option, text in texts.items() if option in given and given[option] is None}
-    if "weights" in wanted and not all(map(has, RowValues({"weights": wanted["weights"]}).columns)):
-        del wanted["weights"]
+    for option in wanted.keys() - {"offset"}:
+        if not all(map(has, RowValues({option: wanted[option]}).columns)):
+            del wanted[option]
     if "offset" in wanted and not all(map(has, RowValues({"offset": wanted["offset"]}).columns)):
         raise ValueError(
             f"This fit has the offset {wanted['offset']}, so its predictions need one too. Add its column to the table."

@@ -1,22 +1,21 @@
-"""Differences between groups that the locations do not show. See "Group averages" in docs/methods.md.
+"""Differences between groups that the locations do not show. See "Effects and averages" in docs/methods.md.
 
 No field expects a jump between two communities that an embedding mixes. So the model gains an effect of each group on
 each standardised term, whose size the responses decide.
 """
 
-import weakref
-from collections.abc import Callable
-from functools import lru_cache
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
 from scipy import sparse
 from torch import Tensor
 
-from ...inference._estimator import SumError
-from .._fitted import FittedPrior
-from ..variances._search import SCEPTICISM
+from ...inference._estimator import GroupError, SumError
+from .._fitted import FittedField
+from ..variances._parameters import SD_PRIOR_RATE
+from ..variances._responses import Responses
 
 _FEWEST_ROWS_PER_TERM = 10  # the effect of a smaller group could hardly be told from noise
 _MOST_ESTIMATED = 100  # the effects of further groups keep their prior
@@ -24,61 +23,61 @@ _ROUNDING = 1e-9
 _GRID, _LARGEST_SD, _SWEEPS = 100, 2.0, 3
 
 
-class Missed(NamedTuple):
-    """The error that the effects cause in some weighted sums of the estimates."""
-
-    mean: Annotated[Tensor, "B p"]
-    variance: Annotated[Tensor, "B p"]
-
-
 class GroupEffects:
-    """Their posterior. An effect's place in a vector is ``group * p + term``, with the largest groups first."""
+    """Their posterior. An effect's place in a vector is ``group * q + term``, with the largest groups first."""
 
-    def __init__(self, fitted: FittedPrior, codes: Annotated[np.ndarray, "n"]) -> None:
+    def __init__(self, fitted: FittedField, codes: Annotated[np.ndarray, "n"]) -> None:
         """``codes`` gives each row's group, or -1."""
-        self._basis, p = fitted.basis, len(fitted.basis)
-        self._members = _members(codes, _FEWEST_ROWS_PER_TERM * p)
-        x = (fitted.x @ fitted.basis).numpy()
-        self._is_new = _new_effects(self._members, x)
-        self._design = _effects_design(self._members, x) @ sparse.diags_array(self._is_new.astype(float))
-        self._estimated = p * min(self._members.shape[1], _MOST_ESTIMATED)
-        estimated = fitted.rows.rotation @ self._design[:, : self._estimated]
-        responses = sparse.csr_array(fitted.rows.y[:, None].numpy())
+        data, rows, self.codes = fitted.data, fitted.rows, codes
+        self._basis = fitted.prior.located[0].basis.matrix
+        x, q = data.x @ self._basis, self._basis.shape[1]
+        self._members = _members(codes, _FEWEST_ROWS_PER_TERM * q)
+        self._is_new = _new_effects(self._members, x.numpy(), data.x.numpy())
+        self._design = _effects_design(self._members, x.numpy()) @ sparse.diags_array(self._is_new.astype(float))
+        self._estimated = q * min(self._members.shape[1], _MOST_ESTIMATED)
+        estimated = rows.rotation @ sparse.diags_array(rows.scales.numpy()) @ self._design[:, : self._estimated]
+        responses = sparse.csr_array(rows.y[:, None].numpy())
         products = fitted.posterior.inner_products(sparse.hstack([estimated, responses], format="csr"))
         information, score = products[:-1, :-1], products[:-1, -1]
-        self._sd = fitted.scale * _standard_deviations(fitted.scale**2 * information, fitted.scale * score, p)
-        self._covariance = _posterior_covariance(information, self._sd.repeat(self._estimated // p))
+        counted = data.subset(data.outcome.counted)
+        scale = Responses.of(counted).unit(counted.x) ** 0.5
+        self._sd = scale * _standard_deviations(scale**2 * information, scale * score, q)
+        self._covariance = _posterior_covariance(information, self._sd.repeat(self._estimated // q))
         self._mean = self._covariance @ score
 
-    @classmethod
-    def apply_to(cls, codes: Annotated[np.ndarray, "n"], p: int) -> bool:
-        """Whether some group is large enough to have an effect, and does not hold all rows."""
-        return bool((_members(codes, _FEWEST_ROWS_PER_TERM * p).sum(0) < len(codes)).any())
+    def missed(self, operators: Annotated[Tensor, "G p n"], weights: Annotated[Tensor, "G n p"]) -> GroupError:
+        """What the effects add to the error of the sums ``operators @ y``, which aim at these ``weights``."""
 
-    def missed(self, operators: Annotated[Tensor, "B p n"], weights: Annotated[Tensor, "B n"]) -> Missed:
-        """For the sums ``operators @ y``, which aim at the ``weights`` times the coefficients of the rows."""
-        caught = torch.from_numpy(operators.flatten(0, 1).numpy() @ self._design).unflatten(0, operators.shape[:2])
-        aimed = torch.einsum("bg,jk->bjgk", torch.from_numpy(weights.numpy() @ self._members), self._basis)
-        errors = caught - aimed.flatten(2) * torch.from_numpy(self._is_new)
+        def by_effect(values: Annotated[Tensor, "G p n"], matrix: sparse.sparray) -> Annotated[Tensor, "G p B"]:
+            return torch.from_numpy(values.flatten(0, 1).numpy() @ matrix).unflatten(0, values.shape[:2])
+
+        aimed = by_effect(weights.mT, self._members)[..., None] * self._basis[:, None]
+        errors = by_effect(operators, self._design) - aimed.flatten(2) * torch.from_numpy(self._is_new)
         estimated, further = errors[..., : self._estimated], errors[..., self._estimated :]
         of_further = further.square() @ self._sd.square().repeat(further.shape[2] // len(self._sd))
-        return Missed(estimated @ self._mean, ((estimated @ self._covariance) * estimated).sum(2) + of_further)
+        return GroupError(estimated @ self._mean, ((estimated @ self._covariance) * estimated).sum(2) + of_further)
 
 
-def with_group_effects(
-    fitted: FittedPrior, error: SumError, weights: Annotated[Tensor, "G n"], codes: Annotated[np.ndarray, "n"]
-) -> SumError:
+# The sums of many groups come in batches, so each field's last effects are kept.
+_LAST: WeakKeyDictionary[FittedField, GroupEffects] = WeakKeyDictionary()
+
+
+def has_large_group(codes: Annotated[np.ndarray, "n"], terms: int) -> bool:
+    """Whether some group is large enough to have an effect, and does not hold all rows."""
+    return bool((_members(codes, _FEWEST_ROWS_PER_TERM * terms).sum(0) < len(codes)).any())
+
+
+def group_error(
+    fitted: FittedField, error: SumError, weights: Annotated[Tensor, "G n p"], codes: Annotated[np.ndarray, "n"]
+) -> GroupError:
     """The ``error`` of the field's own sums, with what the groups' effects add."""
-    if not GroupEffects.apply_to(codes, len(fitted.basis)):
-        return error
-    bias, variance = _effects(weakref.ref(fitted), codes.astype(np.int64).tobytes()).missed(error.operators, weights)
-    return error._replace(smoothing=error.smoothing + bias.square() + variance, bias=bias)
-
-
-@lru_cache(1)
-def _effects(fitted: Callable[[], Any], codes: bytes) -> GroupEffects:
-    """The sums of many groups come in batches."""
-    return GroupEffects(fitted(), np.frombuffer(codes, np.int64))
+    if not fitted.prior.located or not has_large_group(codes, len(fitted.data.varying)):
+        return GroupError(torch.zeros_like(error.estimate), error.sampling_variance)
+    effects = _LAST.get(fitted)
+    if effects is None or not np.array_equal(effects.codes, codes):
+        effects = _LAST[fitted] = GroupEffects(fitted, codes)
+    missed = effects.missed(error.operators, weights)
+    return GroupError(missed.mean, error.sampling_variance + missed.variance)
 
 
 def _members(codes: Annotated[np.ndarray, "n"], fewest: int) -> Annotated[sparse.csc_array, "n G"]:
@@ -90,10 +89,10 @@ def _members(codes: Annotated[np.ndarray, "n"], fewest: int) -> Annotated[sparse
 
 
 def _new_effects(
-    members: Annotated[sparse.csc_array, "n G"], x: Annotated[np.ndarray, "n p"]
-) -> Annotated[np.ndarray, "G*p"]:
+    members: Annotated[sparse.csc_array, "n G"], x: Annotated[np.ndarray, "n q"], terms: Annotated[np.ndarray, "n p"]
+) -> Annotated[np.ndarray, "G*q"]:
     """False where the groups are predictors already, and where earlier terms explain the term within the group."""
-    orthonormal, is_new = np.linalg.qr(x).Q, []
+    orthonormal, is_new = np.linalg.qr(terms).Q, []
     for rows in np.split(members.indices, members.indptr[1:-1]):
         squares = (x[rows] ** 2).sum(0)
         beyond_all_terms = squares - ((orthonormal[rows].T @ x[rows]) ** 2).sum(0)
@@ -124,8 +123,8 @@ def _standard_deviations(
     """The posterior mean of each term's, in turn, on a grid that is finest near zero."""
     steps = torch.linspace(0, 1, _GRID, dtype=score.dtype)[1:]
     grid = _LARGEST_SD * steps**3
-    log_prior = 2 * steps.log() - SCEPTICISM * grid
-    sd = score.new_full((p,), 1 / SCEPTICISM)
+    log_prior = 2 * steps.log() - SD_PRIOR_RATE * grid
+    sd = score.new_full((p,), 1 / SD_PRIOR_RATE)
     for term in _SWEEPS * list(range(p)):
         sd[term] = 0
         explained = information[term::p] @ _posterior_covariance(information, sd.repeat(len(score) // p))

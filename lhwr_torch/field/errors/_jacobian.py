@@ -1,7 +1,7 @@
-"""How the field's estimates change when the sites move. See "The field estimator" in docs/methods.md.
+"""How the field's estimates change when the sites move. See "The errors of the field" in docs/methods.md.
 
-With the weights ``alpha`` held, the estimate is a sum of kernels ``h``. The weights answer by taking back what the
-change of ``h`` does at the rows, so the estimate changes by ``dh - A (x' dh(z))``.
+With ``alpha`` held, the estimate is a sum of kernels ``h``. As ``d alpha = -P dK alpha``, the estimate changes by
+``dh - A (x' dh(z))``.
 """
 
 from typing import Annotated
@@ -9,51 +9,112 @@ from typing import Annotated
 import torch
 from torch import Tensor
 
+from ...support._progress import progress
+from .._fitted import FittedField
+from .._prior import Component, Prior
+from ..kernels._kernels import Geometric, Sites, first_rows
+from ..kernels._space import separations
 from ..solvers._posterior import Posterior
-from ._kernel_changes import kernel_sum_changes
+from ._kernel_changes import ChartPoints, covariance_slopes, kernel_sum_changes, separation_error
 from ._site_jacobian import Moving, SiteJacobian
+
+_PAIRS_PER_CHUNK = 1 << 16
 
 
 def estimate_changes(
-    posterior: Posterior, moves: SiteJacobian, training: Annotated[Tensor, "r"], targets: Annotated[Tensor, "m"]
+    posterior: Posterior,
+    moves: SiteJacobian,
+    training: Annotated[Tensor, "r"],
+    points: Annotated[Tensor, "m"],
+    at: Sites,
 ) -> Annotated[Tensor, "m p B"]:
-    """``J`` times each set of errors. ``training`` and ``targets`` are nodes of ``moves``."""
-    nodes, position = torch.cat([training, targets]).unique(return_inverse=True)
-    of_sums = _changes_of_sums(posterior, moves, training, nodes)
+    """``J`` times each set of errors. The rows and the targets ``at`` lie on these points of ``moves``."""
+    every = torch.cat([training, points])
+    used, position = every.unique(return_inverse=True)
+    levels = torch.cat([posterior.sites.levels, at.levels])[first_rows(every)]
+    of_sums = _changes_of_sums(posterior, moves, training, used, Sites(moves.sites[used], levels))
     x = posterior.rows.x
     at_rows = torch.einsum("rp,rpb->rb", x, of_sums[position[: len(x)]])
-    return of_sums[position[len(x) :]] - posterior.apply(at_rows, moves.sites[targets])
+    return of_sums[position[len(x) :]] - posterior.apply(at_rows, at)
 
 
 def _changes_of_sums(
-    posterior: Posterior, moves: SiteJacobian, training: Annotated[Tensor, "r"], nodes: Annotated[Tensor, "m"]
+    posterior: Posterior,
+    moves: SiteJacobian,
+    training: Annotated[Tensor, "r"],
+    points: Annotated[Tensor, "m"],
+    at: Sites,
 ) -> Annotated[Tensor, "m p B"]:
     """``dh``. Rows outside a target's block reach it through the landmarks."""
-    prior, features, blocks = posterior.prior, posterior.features, posterior.layout.blocks
-    landmarks = moves.still(features.landmarks)
+    features, blocks = posterior.features, posterior.layout.blocks
+    total = at.charts.new_zeros(len(at), posterior.prior.terms, moves.count)
 
-    def from_rows(at: Moving, number: int, which: slice) -> Annotated[Tensor, "c m p B"]:
+    def from_rows(component: Component, targets: Moving, number: int, which: slice) -> Annotated[Tensor, "m q B"]:
         rows = blocks[number].rows[which]
-        weights = posterior.rows.x[rows] * posterior.row_weights[number][which, None]
-        return kernel_sum_changes(prior, at, moves.of(training[rows]), weights.expand(len(prior.variance), -1, -1))
+        weights = posterior.rows.x[rows] @ component.basis.matrix * posterior.row_weights[number][which, None]
+        return kernel_sum_changes(component, targets, moves.of(training[rows]), weights)
 
-    if features.groups:
-        from_all = from_rows(landmarks, 0, blocks[0].own)
-        for number in range(1, len(blocks)):
-            from_all += from_rows(landmarks, number, blocks[number].own)
-    parts, order = [], []
-    for number, part in posterior.chunks(moves.sites[nodes], "Representation error"):
-        here = moves.of(nodes[part])
-        change = from_rows(here, number, slice(None)).sum(0)
-        if features.groups:
-            from_outside = from_all - from_rows(landmarks, number, slice(None))
-            values = features.values(here.sites)
-            weights = posterior.beyond_block(number, posterior.weights[:, None], posterior.row_weights[number][:, None])
-            on_landmarks = change.new_zeros(len(prior.variance), len(features.landmarks), change.shape[1])
-            for chart, term, axes, columns in features.groups:
-                on_landmarks[chart, :, term] = axes @ weights[columns, 0]
-                change[:, term] += values[:, columns] @ (axes.mT @ from_outside[chart, :, term])
-            change += kernel_sum_changes(prior, here, landmarks, on_landmarks).sum(0)
-        parts.append(change)
-        order.append(part)
-    return torch.cat(parts)[torch.cat(order).argsort()]
+    for component in geometric(posterior.prior):
+        sets = [each for each in features.sets if each.component is component]
+        if sets:
+            landmarks = moves.still(sets[0].landmarks.charts)
+            from_all = sum(from_rows(component, landmarks, number, block.own) for number, block in enumerate(blocks))
+        for number, part in posterior.chunks(at, "Representation error"):
+            here = moves.of(points[part])
+            change = from_rows(component, here, number, slice(None))
+            if sets:
+                from_outside = from_all - from_rows(component, landmarks, number, slice(None))
+                covariances = component.between(at[part], sets[0].landmarks)
+                weights = posterior.beyond_block(
+                    number, posterior.weights[:, None], posterior.row_weights[number][:, None]
+                )
+                on_landmarks = change.new_zeros(len(landmarks.sites), change.shape[1])
+                for _, term, _, axes, columns in sets:
+                    on_landmarks[:, term] = axes @ weights[columns, 0]
+                    change[:, term] += covariances[term] @ axes @ (axes.mT @ from_outside[:, term])
+                change += kernel_sum_changes(component, here, landmarks, on_landmarks)
+            total[part] += component.basis.matrix @ change
+    return total
+
+
+def site_gradient(fitted: FittedField, weights: Annotated[Tensor, "n p"], probes: Moving) -> Annotated[Tensor, "r c F"]:
+    """Of ``sum_i weights_i' beta(z_i)``, by the sites of the condensed rows. See "Link influence" in docs/methods.md.
+
+    It changes as ``sum_k left_k' kernel_k right_k`` does, with ``left`` and ``right`` held. Pairs whose gap the
+    ``probes`` change too much are damped.
+    """
+    rows, posterior, sites = fitted.rows, fitted.posterior, fitted.rows.sites.charts
+    aims = torch.zeros_like(rows.x).index_add_(0, rows.cells.of_table, weights)
+    operator = posterior.summed_operators(rows.sites, aims[None], fitted.prior.estimated)[0].sum(0)
+    gradient, size = torch.zeros_like(sites), max(1, _PAIRS_PER_CHUNK // len(sites))
+    parts = [slice(start, start + size) for start in range(0, len(sites), size)]
+    for component in geometric(fitted.prior):
+        assert isinstance(component.kernels, Geometric)
+        left = ((aims - operator[:, None] * rows.x) @ component.basis.matrix).mT
+        right = (rows.x @ component.basis.matrix).mT * posterior.all_row_weights()
+        chart = component.kernels.chart
+        probed = ChartPoints.of(sites[:, chart], probes.moves[:, chart], chart)
+        for part in progress(parts, "Derivatives", len(parts)):
+            separation = separations(sites[part], sites, chart)
+            slopes = covariance_slopes(component, separation, separation_error(probed.part(part), probed, separation))
+            # A site is the first of some pairs and the second of others.
+            slope = (slopes * (left[:, part, None] * right[:, None] + right[:, part, None] * left[:, None])).sum(0)
+            gradient[part, chart] = _through_separations(sites[part, chart], sites[:, chart], separation, slope)
+    return gradient
+
+
+def _through_separations(
+    here: Annotated[Tensor, "m F"],
+    there: Annotated[Tensor, "r F"],
+    separation: Annotated[Tensor, "m r"],
+    slope: Annotated[Tensor, "m r"],
+) -> Annotated[Tensor, "m F"]:
+    """The gradient of ``sum_j slope_j |u - u_j|^2 s s_j`` in ``(u, s)``."""
+    by_step = 2 * slope * here[:, -1:] * there[:, -1]
+    by_u = here[:, :-1] * by_step.sum(1, keepdim=True) - by_step @ there[:, :-1]
+    return torch.cat([by_u, (slope * separation).sum(1, keepdim=True) / here[:, -1:]], 1)
+
+
+def geometric(prior: Prior) -> list[Component]:
+    """The components that move with the locations."""
+    return [component for component in prior.components if isinstance(component.kernels, Geometric)]

@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from ...inference._damping import LINEAR_DISTANCE, damping, probes
-from .._prior import Prior, correlation
+from .._prior import Component
 from ..kernels._charts import GEODESIC, RADIAL
+from ..kernels._kernels import Geometric
 from ..kernels._space import gap_of, separations
 from ._site_jacobian import Moving
 
@@ -34,31 +35,38 @@ class ChartPoints(NamedTuple):
 
 
 def kernel_sum_changes(
-    prior: Prior, targets: Moving, sources: Moving, weights: Annotated[Tensor, "c K p"]
-) -> Annotated[Tensor, "c m p B"]:
-    """For each field, the change of ``sum_j kernel(target, source_j) weight_j``."""
-    charts, count, p = weights.shape
-    total = weights.new_zeros(charts, len(targets.sites), p, targets.moves.shape[3])
-    size = max(1, _PAIRS_PER_CHUNK // count)
-    for chart in prior.variance.any(1).nonzero()[:, 0].tolist():
-        here, there = (ChartPoints.of(each.sites[:, chart], each.moves[:, chart], chart) for each in (targets, sources))
-        here_probed, there_probed = (
-            ChartPoints.of(each.sites[:, chart], probes(each.moves[:, chart]), chart) for each in (targets, sources)
-        )
-        for start in range(0, len(targets.sites), size):
-            rows = slice(start, start + size)
-            separation = separations(targets.sites[rows], sources.sites, chart)
-            gap, pull_back = torch.func.vjp(lambda values, chart=chart: gap_of(chart, values), separation)[:2]
-            (gap_slope,) = pull_back(torch.ones_like(gap))
-            gap_error = gap_slope * separation_error(here_probed.part(rows), there_probed, separation)
-            for term in prior.variance[chart].nonzero()[:, 0].tolist():
-                decay = prior.decay[chart, term]
-                # A correlation is linear only while its exponent changes by less than one.
-                limit = min(1 / float(decay), LINEAR_DISTANCE if chart == GEODESIC else torch.inf)
-                slope = correlation(gap, decay).mul_(gap_slope).mul_(damping(gap_error, limit))
-                slope *= -decay * prior.variance[chart, term] * weights[chart, :, term]
-                total[chart, rows, term] = _summed_changes(here.part(rows), there, separation, slope)
+    component: Component, targets: Moving, sources: Moving, weights: Annotated[Tensor, "K q"]
+) -> Annotated[Tensor, "m q B"]:
+    """For each term of a geometric component, the change of ``sum_j covariance(target, source_j) weight_j``."""
+    assert isinstance(component.kernels, Geometric)
+    chart = component.kernels.chart
+    here, there = (ChartPoints.of(each.sites[:, chart], each.moves[:, chart], chart) for each in (targets, sources))
+    here_probed, there_probed = (
+        ChartPoints.of(each.sites[:, chart], probes(each.moves[:, chart]), chart) for each in (targets, sources)
+    )
+    total = weights.new_zeros(len(targets.sites), weights.shape[1], targets.moves.shape[3])
+    size = max(1, _PAIRS_PER_CHUNK // len(weights))
+    for start in range(0, len(targets.sites), size):
+        rows = slice(start, start + size)
+        separation = separations(targets.sites[rows], sources.sites, chart)
+        error = separation_error(here_probed.part(rows), there_probed, separation)
+        for term, slope in enumerate(covariance_slopes(component, separation, error)):
+            total[rows, term] = _summed_changes(here.part(rows), there, separation, slope.mul_(weights[:, term]))
     return total
+
+
+def covariance_slopes(
+    component: Component, separation: Annotated[Tensor, "m K"], error: Annotated[Tensor, "m K"]
+) -> Annotated[Tensor, "q m K"]:
+    """The derivative of each term's covariance in the separation, damped where that has so large an ``error``."""
+    kernels = component.kernels
+    assert isinstance(kernels, Geometric)
+    # A correlation is linear only while its exponent changes by less than one.
+    limits, gap_slope = 1 / kernels.decays, separation.new_ones(())
+    if kernels.chart == GEODESIC:
+        limits, gap_slope = limits.clamp(max=LINEAR_DISTANCE), 2 / (1 + 2 * separation)
+    slopes = kernels.of_gaps(gap_of(kernels.chart, separation)).mul_(damping(gap_slope * error, limits[:, None, None]))
+    return torch.tensordot(-kernels.decays * component.variances.mT, slopes, 1).mul_(gap_slope)
 
 
 def _summed_changes(

@@ -1,70 +1,70 @@
-"""The response and smoothing parts of the field's error. See "The field estimator" in docs/methods.md."""
+"""The response and smoothing parts of the field's error. See "The errors of the field" in docs/methods.md."""
 
-from typing import Annotated
+from typing import Annotated, NamedTuple
 
 import torch
 from scipy import sparse
 from torch import Tensor
 
-from .._fitted import FittedPrior
+from ...inference._estimator import SamplingError
+from .._fitted import FittedField
+from ..kernels._kernels import Sites
 from ..solvers._condensed import times
 from ..solvers._posterior import Operator, Posterior
+from ..solvers._residuals import noise_with_node_effects
 from ..solvers._sandwich import Sandwich
 
 
-class Noise:
-    """The noise's covariance in the condensed rows: as the model has it, and as the response part takes it."""
+class NoiseCovariance(NamedTuple):
+    """In the condensed rows: as the model has it, and as the response part takes it."""
 
-    def __init__(self, fitted: FittedPrior, errors: str) -> None:
-        rows = fitted.rows
-        self.assumed = float(fitted.prior.sigma2) * sparse.eye_array(len(rows.y), format="csr")
-        self.observed = None if errors == "iid" else fitted.residuals.sandwich(errors == "cluster")
+    assumed: Annotated[sparse.csr_array, "r r"]
+    observed: Annotated[sparse.csr_array, "r r"] | None  # None: as assumed
+    has_node_effects: bool
+
+    @classmethod
+    def of(cls, fitted: FittedField, errors: str) -> "NoiseCovariance":
+        observed = None if errors == "iid" else fitted.residuals.sandwich(errors == "cluster")
         if fitted.node_effects_are_noise(errors):
-            self.assumed = rows.block_diagonal(fitted.residuals.noise)
+            return cls(noise_with_node_effects(fitted.rows, fitted.prior), observed, True)
+        return cls(sparse.eye_array(len(fitted.rows.y), format="csr"), observed, False)
 
 
-def model_errors(
-    posterior: Posterior,
-    sites: Annotated[Tensor, "m c F"],
-    noise: Noise,
-    node_variance: Annotated[Tensor, "p"],
-    basis: Annotated[Tensor, "p p"],
-) -> tuple[Annotated[Tensor, "m p p"], Annotated[Tensor, "m p p"], Annotated[Tensor, "m p"]]:
-    """Both covariances in the table's terms, and the degrees of freedom of the first.
-
-    ``node_variance`` is the part of the prior's that counts as smoothing error.
-    """
-    m, p = len(sites), len(basis)
-    assumed = Sandwich(posterior, noise.assumed)
+def sampling_error(fitted: FittedField, sites: Sites, errors: str) -> SamplingError:
+    posterior, noise, p = fitted.posterior, NoiseCovariance.of(fitted, errors), fitted.prior.terms
+    assumed = Sandwich(posterior, noise.assumed if noise.has_node_effects else None)
     observed = None if noise.observed is None else Sandwich(posterior, noise.observed)
-    response, smoothing = sites.new_empty(2, m, p, p)
-    df = sites.new_full((m, p), torch.inf)
+    response, smoothing = fitted.shift.new_empty(2, len(sites), p, p)
+    df = fitted.shift.new_full((len(sites), p), torch.inf)
     for number, targets in posterior.chunks(sites, "Intervals"):
         operator, covariance = posterior.of_coefficients(number, sites[targets])
         response[targets] = assumed(operator)
         smoothing[targets] = covariance - response[targets]
-        if node_variance.any():
-            smoothing[targets] += _from_node_effects(posterior, operator, sites[targets], node_variance)
+        if fitted.prior.of_nodes is not None and not noise.has_node_effects:
+            # A target's own effect is part of its coefficient. At a training node, the estimate has caught some of it.
+            caught = _from_own_node(posterior, operator, sites.nodes[targets]) @ fitted.node_covariance
+            smoothing[targets] += fitted.node_covariance - caught - caught.mT
         if observed is not None:
-            rows = operator.rows
-            weights = basis @ posterior.at_own_rows(operator)
-            shares = shares_by_node(weights, noise.assumed[rows.numpy()][:, rows.numpy()], posterior.rows.nodes[rows])
+            rows = operator.rows.numpy()
+            weights = posterior.at_block_rows(operator)
+            shares = shares_by_node(weights, noise.assumed[rows][:, rows], posterior.sites.nodes[rows])
             # In a large table the rest comes from so many nodes that it is as good as known.
-            total = (basis @ response[targets] @ basis.mT).diagonal(0, 1, 2)
+            total = response[targets].diagonal(0, 1, 2)
             df[targets] = torch.maximum(total, shares.sum(2)).square() / shares.square().sum(2)
             response[targets] = observed(operator)
-    return basis @ response @ basis.mT, basis @ smoothing @ basis.mT, df
+    return SamplingError(response, smoothing, df)
 
 
-def _from_node_effects(
-    posterior: Posterior, operator: Operator, sites: Annotated[Tensor, "m c F"], variances: Annotated[Tensor, "p"]
+def _from_own_node(
+    posterior: Posterior, operator: Operator, nodes: Annotated[Tensor, "m"]
 ) -> Annotated[Tensor, "m p p"]:
-    """A target's own effect is part of its coefficient. At a training node, the estimate has caught some of it."""
-    rows = posterior.rows
-    nearest, coincides = posterior.layout.nearest_rows(sites)
-    on_its_node = (rows.nodes[operator.rows] == rows.nodes[nearest, None]) & coincides[:, None]
-    caught = (posterior.at_own_rows(operator) * on_its_node[:, None]) @ (rows.x[operator.rows] * variances)
-    return torch.diag(variances) - caught - caught.mT
+    """The sum of ``A_i x_i'`` over the rows on each target's node."""
+    targets, places = (nodes[:, None] == posterior.sites.nodes[operator.rows]).nonzero(as_tuple=True)
+    rows = operator.rows[places]
+    columns = operator.near[targets, :, places] @ operator.directions.mT
+    columns += (operator.broad[targets] * posterior.to_weights[rows, None]).sum(2)
+    products = columns[:, :, None] * posterior.rows.x[rows, None]
+    return products.new_zeros(len(nodes), *products.shape[1:]).index_add_(0, targets, products)
 
 
 def shares_by_node(

@@ -28,7 +28,7 @@ class SiteJacobian:
         centered_on: Annotated[Tensor, "n"] | None,
     ) -> None:
         """``centered_on`` are the nodes of the rows, if the flat chart is the tangent space at their centroid."""
-        self._errors, self.sites = errors, charts.sites(z)
+        self._errors, self.count, self.sites = errors, errors.shape[2], charts.sites(z)
         still = errors.new_zeros(errors.shape[:2])
         self._by_node = column_gradients(lambda steps: charts.sites(metric.nudge(z, steps)).flatten(1), still)
         self._drift: tuple[Annotated[Tensor, "N c*F D"], Annotated[Tensor, "D B"]] | None = None
@@ -49,7 +49,7 @@ class SiteJacobian:
             self._drift = column_gradients(sites_about, flat.reference.repeat(len(z), 1)), of_centroid
 
     def still(self, sites: Annotated[Tensor, "m c F"]) -> Moving:
-        return Moving(sites, sites.new_zeros(*sites.shape, self._errors.shape[2]))
+        return Moving(sites, sites.new_zeros(*sites.shape, self.count))
 
     def of(self, nodes: Annotated[Tensor, "m"]) -> Moving:
         moves = self._by_node[nodes] @ self._errors[nodes]

@@ -1,4 +1,4 @@
-"""The error of weighted sums of the field's estimates. See "Group averages" in docs/methods.md."""
+"""The error of weighted sums of the field's estimates. See "Effects and averages" in docs/methods.md."""
 
 from typing import Annotated
 
@@ -6,33 +6,31 @@ import torch
 from torch import Tensor
 
 from ...inference._estimator import SumError
-from .._fitted import FittedPrior
+from .._fitted import FittedField
 from ..solvers._condensed import times
-from ._bias import bias_variance
-from ._pointwise import Noise, shares_by_node
+from ._pointwise import NoiseCovariance, shares_by_node
 
 
-def field_sum_error(
-    fitted: FittedPrior, weights: Annotated[Tensor, "G n"], errors: str, node_variance: Annotated[Tensor, "p"] | None
-) -> SumError:
-    """If the locations were exact.
+def field_sums(fitted: FittedField, weights: Annotated[Tensor, "G n p"], errors: str, of_population: bool) -> SumError:
+    """If the locations were exact. Sums ``of_population`` leave out the components that are not centred."""
+    rows, posterior, noise = fitted.rows, fitted.posterior, NoiseCovariance.of(fitted, errors)
+    counted = [each for each in fitted.prior.components if not (each.is_of_nodes and noise.has_node_effects)]
+    aimed_at = [each for each in counted if each.kernels.is_centered or not of_population]
+    aims = weights.new_zeros(len(weights), len(rows.y), weights.shape[2]).index_add_(1, rows.cells.of_table, weights)
+    operators = posterior.summed_operators(rows.sites, aims, [each for each in aimed_at if not each.is_of_nodes])
+    flat = operators.flatten(0, 1).mT.contiguous()
 
-    ``node_variance`` is the part of the prior's that counts as smoothing error. With None, that error is left out.
-    """
-    rows, noise = fitted.rows, Noise(fitted, errors)
-    operators = fitted.basis @ fitted.posterior.summed_operators(fitted.all_rows.rows, weights)
-    shares = shares_by_node(operators, noise.assumed, rows.nodes)
-    response, df = shares.sum(2), torch.full_like(operators[..., 0], torch.inf)
+    df = torch.full_like(operators[..., 0], torch.inf)
     if noise.observed is not None:
-        df = response.square() / shares.square().sum(2)
-        response = shares_by_node(operators, noise.observed, rows.nodes).sum(2)
-    on_table = times(rows.rotation.T, operators.flatten(0, 1).mT.contiguous()).mT.unflatten(0, response.shape)
+        shares = shares_by_node(operators, noise.assumed, rows.sites.nodes)
+        df = shares.sum(2).square() / shares.square().sum(2)
+    response = flat.mT @ times(noise.assumed if noise.observed is None else noise.observed, flat)
     smoothing = torch.zeros_like(response)
-    if node_variance is not None:
-        smoothing = bias_variance(fitted.random_fields(node_variance), fitted.x, on_table, weights)
-    if node_variance is not None and not fitted.node_effects_are_noise(errors):
-        # The rest of the node effects still reaches the estimates through the responses.
-        x = rows.by_node(rows.x)
-        rest = rows.block_diagonal((x * (fitted.prior.node_variance - node_variance)) @ x.mT)
-        smoothing += shares_by_node(operators, rest, rows.nodes).sum(2)
-    return SumError(response, smoothing, torch.zeros_like(response), df, on_table)
+    for component in counted:
+        # The error is a contrast of the component's effects: what the estimate takes of them, less what it aims at.
+        contrasts = (rows.x @ component.basis.matrix).mT[:, :, None] * flat
+        if component in aimed_at:
+            contrasts -= torch.einsum("grp,pq->qrgp", aims, component.basis.matrix).flatten(2)
+        smoothing += posterior.prior_covariance(component, contrasts)
+    estimate = operators @ rows.y + weights.sum(1) * fitted.shift
+    return SumError(estimate, response, smoothing, torch.zeros_like(response), df, rows.on_table(operators))

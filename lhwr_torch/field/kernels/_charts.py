@@ -1,4 +1,4 @@
-"""The charts in which the fields' correlations are measured. See "The bias model" in docs/methods.md."""
+"""The charts in which the fields' correlations are measured. See "The field" in docs/methods.md."""
 
 from dataclasses import dataclass
 from typing import Annotated, Any

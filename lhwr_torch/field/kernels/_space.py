@@ -1,8 +1,8 @@
-"""The two notions of nearness over which the coefficient fields are correlated.
+"""The notions of nearness over which the coefficients are correlated.
 
 One is the geodesic distance. The other is the straight-line distance in the tangent space at the centroid:
 far from the centre, a field that is smooth in that chart looks rough by geodesic distance, and conversely.
-See "The bias model" in docs/methods.md.
+See "The field" in docs/methods.md.
 """
 
 from dataclasses import dataclass
@@ -14,7 +14,7 @@ from torch import Tensor
 from ...geometry import _ball
 from ...geometry._metrics import Euclidean
 from ...geometry._neighbors import NeighborSearch
-from ._charts import FLAT, GEODESIC, RADIAL, Charts
+from ._charts import FLAT, GEODESIC, RADIAL
 from ._near import near_separation
 
 _SPREADS = 4  # samples come in this many widths, from close neighbours to the whole space
@@ -23,7 +23,6 @@ _PAIRS_PER_CHUNK = 1 << 16  # they stay in the processor's cache
 
 @dataclass(frozen=True, eq=False)
 class FieldSpace:
-    charts: Charts
     rows: Annotated[Tensor, "n c F"]  # the sites of the training rows
 
     def near_gaps(self) -> Annotated[Tensor, "2"]:
@@ -71,7 +70,6 @@ def gaps(a: Annotated[Tensor, "... m c F"], b: Annotated[Tensor, "... n c F"]) -
 def many_gaps(a: Annotated[Tensor, "m c F"], b: Annotated[Tensor, "n c F"]) -> Annotated[Tensor, "c m n"]:
     """The same, faster for large sets, and without derivatives."""
     result = a.new_empty(a.shape[1], len(a), len(b))
-    b = b.permute(1, 2, 0).contiguous().permute(2, 0, 1)  # each coordinate lies together in memory
     size = max(1, _PAIRS_PER_CHUNK // max(len(b), 1))
     for start in range(0, len(a), size):
         result[:, start : start + size] = gaps(a[start : start + size], b)
@@ -79,7 +77,8 @@ def many_gaps(a: Annotated[Tensor, "m c F"], b: Annotated[Tensor, "n c F"]) -> A
 
 
 def separations(a: Annotated[Tensor, "... m c F"], b: Annotated[Tensor, "... n c F"], chart: int) -> Tensor:
-    here, there = a[..., :, None, chart, :], b[..., None, :, chart, :]
+    # Each coordinate of the second set lies together in memory.
+    here, there = a[..., :, None, chart, :], b[..., chart, :].mT.contiguous().mT[..., None, :, :]
     return (here[..., 0] - there[..., 0]).square() if chart == RADIAL else _ball.separation(here, there)
 
 

@@ -8,6 +8,7 @@ from torch import Tensor
 from ...geometry._metrics import Euclidean
 from ...geometry._neighbors import NeighborSearch
 from ..kernels._charts import FLAT, GEODESIC
+from ..kernels._kernels import Sites
 
 
 class Approximation(NamedTuple):
@@ -22,6 +23,7 @@ class Approximation(NamedTuple):
     most_cells: int = 100_000_000  # rows times features
     # A feature is dropped if all rows together would reduce the variance of its weight by less than this share.
     least_information: float = 1e-2
+    most_group_features: int = 2000
 
 
 APPROXIMATION = Approximation()
@@ -37,9 +39,9 @@ class Block(NamedTuple):
 class Layout:
     """A small table is a single block."""
 
-    def __init__(self, sites: Annotated[Tensor, "r c F"], nodes: Annotated[Tensor, "r"], sizes: Approximation) -> None:
-        self._sizes = sizes
-        searches = [NeighborSearch(Euclidean(), sites[:, chart].contiguous()) for chart in (GEODESIC, FLAT)]
+    def __init__(self, sites: Sites, sizes: Approximation) -> None:
+        self._sizes, nodes = sizes, sites.nodes.contiguous()
+        searches = [NeighborSearch(Euclidean(), sites.charts[:, chart].contiguous()) for chart in (GEODESIC, FLAT)]
         self._flat = searches[FLAT]
         if len(sites) <= sizes.exact_up_to:
             self.block_of_row = torch.zeros_like(nodes)
@@ -65,17 +67,12 @@ class Layout:
         start = int(is_earlier.sum())
         return Block(torch.cat([others[is_earlier], own, others[~is_earlier]]), slice(start, start + len(own)))
 
-    def nearest_rows(self, sites: Annotated[Tensor, "m c F"]) -> tuple[Annotated[Tensor, "m"], Annotated[Tensor, "m"]]:
-        """Each target's nearest row, whose block serves it, and whether the two coincide."""
-        flat = sites[:, FLAT].contiguous()
-        separation, row = self._flat.nearest(flat, 1)
-        return row[:, 0], (separation <= self._flat.resolution(flat))[:, 0]
-
-    def targets_by_block(self, sites: Annotated[Tensor, "m c F"]) -> list[tuple[int, Annotated[Tensor, "served"]]]:
+    def targets_by_block(self, sites: Sites) -> list[tuple[int, Annotated[Tensor, "served"]]]:
+        """A target is served by the block of its nearest row."""
         if not len(sites):
             return []
         if len(self.blocks) == 1:
             return [(0, torch.arange(len(sites)))]
-        block = self.block_of_row[self.nearest_rows(sites)[0]]
+        block = self.block_of_row[self._flat.nearest(sites.charts[:, FLAT].contiguous(), 1)[1][:, 0]]
         numbers, counts = block.unique(return_counts=True)
         return list(zip(numbers.tolist(), block.argsort(stable=True).split(counts.tolist()), strict=True))

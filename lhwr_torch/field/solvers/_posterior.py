@@ -1,6 +1,6 @@
-"""The posterior of the coefficients. See "The field estimator" and "Large tables" in docs/methods.md.
+"""The posterior of the coefficients. See "The field" and "Large tables" in docs/methods.md.
 
-The features' weights are estimated from all rows. What the features leave of a field is predicted from the rows of
+The features' weights are estimated from all rows. What the features leave of a component is predicted from the rows of
 one block. In a small table the only features are the constants and one block holds all rows, which is exact.
 """
 
@@ -13,22 +13,22 @@ from scipy import sparse
 from torch import Tensor
 
 from ...support._progress import progress
-from .._prior import Prior
-from ..kernels._space import FieldSpace, many_gaps
+from .._prior import Component, Prior, covariance_of_rows
+from ..kernels._kernels import SameLevel, Sites
 from ._condensed import Condensed
 from ._features import Features
 from ._layout import Approximation, Block, Layout
 
-_CELLS_PER_CHUNK, _PAIRS_IN_CACHE = 1 << 21, 1 << 16
+_CELLS_PER_CHUNK, _PAIRS_IN_CACHE, _ROWS_PER_CHUNK = 1 << 22, 1 << 16, 2000
 
 
 class Operator(NamedTuple):
-    """Some linear functions of the coefficients are estimated by ``A y = near @ y[rows] + broad @ (W y)``."""
+    """The coefficients at some targets are estimated by ``A y = directions @ near @ y[rows] + broad @ (W y)``."""
 
     rows: Annotated[Tensor, "K"]
-    near: Annotated[Tensor, "... K"]
-    broad: Annotated[Tensor, "... R"]
-    with_rows: Annotated[Tensor, "... K"]  # their covariance with those rows, beyond the features'
+    directions: Annotated[Tensor, "p Q"]
+    near: Annotated[Tensor, "m Q K"]
+    broad: Annotated[Tensor, "m p R"]
 
 
 class Chunk(NamedTuple):
@@ -37,76 +37,98 @@ class Chunk(NamedTuple):
 
 
 class Posterior:
-    """Everything here is in standardised terms and condensed rows."""
+    """Given the condensed rows, whose noise has unit variance."""
 
-    def __init__(self, rows: Condensed, space: FieldSpace, prior: Prior, sizes: Approximation) -> None:
-        self.rows, self.sites, self.prior = rows, space.rows, prior
-        self.features = Features.of(prior, space, sizes)
-        self.layout = Layout(space.rows, rows.nodes, sizes)
-        self.design = rows.x.new_empty(len(rows.y), len(self.features.terms))  # Phi
-        for part in torch.arange(len(rows.y)).split(2000):
-            self.design[part] = self.features.values(self.sites[part]) * rows.x[part][:, self.features.terms]
+    def __init__(self, rows: Condensed, prior: Prior, layout: Layout, sizes: Approximation) -> None:
+        self.rows, self.sites, self.prior, self.layout = rows, rows.sites, prior, layout
+        self.features = Features.of(prior, rows, sizes)
+        self._values = rows.x.new_empty(len(rows.y), len(self.features.loadings))
+        for start in range(0, len(rows.y), _ROWS_PER_CHUNK):
+            part = slice(start, start + _ROWS_PER_CHUNK)
+            self._values[part] = self.features.values(self.sites[part])
         self._last_root: tuple[int, Tensor] | None = None
-        self.weight_covariance, self.to_weights = self._estimator_of_weights()
-        self.weights = rows.y @ self.to_weights
+        self._estimate_weights()
 
-    def _estimator_of_weights(self) -> tuple[Annotated[Tensor, "R R"], Annotated[Tensor, "r R"]]:
-        """Their posterior covariance, and ``W'``."""
-        precision = torch.diag(self.features.is_random.to(self.design))
-        solved = torch.zeros_like(self.design)
+    def _estimate_weights(self) -> None:
+        """Each block is conditioned on its earlier neighbours."""
+        solved, half_log_determinant = torch.zeros_like(self._values), 0.0
+        products = solved.new_zeros(solved.shape[1] + 1, solved.shape[1] + 1)  # of the features, and then of y
         for block, rows, root in self._in_order():
-            whitened = torch.linalg.solve_triangular(root, self.design[rows], upper=False)
-            whitened[: block.own.start] = 0
-            precision += whitened[block.own].mT @ whitened[block.own]
-            solved[rows] += torch.linalg.solve_triangular(root.mT, whitened, upper=True)
-        covariance = torch.cholesky_inverse(torch.linalg.cholesky(precision))
-        for part in solved.split(2000):
-            part.copy_(part @ covariance)
-        return covariance, solved
+            # Only the block's own rows of the inverse root are needed, unless those are all.
+            table = torch.column_stack([self.design(rows), self.rows.y[rows]])
+            if block.own.start:
+                own = torch.eye(len(rows), dtype=root.dtype)[block.own]
+                whitening = torch.linalg.solve_triangular(root, own, upper=False, left=False)
+                whitened = whitening @ table
+                solved.index_add_(0, rows, whitening.mT @ whitened[:, :-1])
+            else:
+                whitened = torch.linalg.solve_triangular(root, table, upper=False)
+                solved.index_add_(0, rows, torch.linalg.solve_triangular(root.mT, whitened[:, :-1], upper=True))
+            products += whitened.mT @ whitened
+            half_log_determinant += float(root.diagonal()[block.own].log().sum())
+        root = torch.linalg.cholesky(products[:-1, :-1] + torch.diag(self.features.is_random))
+        self.weight_covariance: Annotated[Tensor, "R R"] = torch.cholesky_inverse(root)
+        for part in solved.split(_ROWS_PER_CHUNK):
+            part.copy_(part @ self.weight_covariance)
+        self.to_weights: Annotated[Tensor, "r R"] = solved  # W'
+        self.weights: Annotated[Tensor, "R"] = self.rows.y @ self.to_weights
+        # (log |C| + log |X' C^-1 X| + y' P y) / 2
+        of_constants = self.features.loadings[: self.prior.terms].diagonal().abs().log().sum()
+        squares = products[-1, -1] - products[-1, :-1] @ self.weights + self.rows.within_cell_residuals.square().sum()
+        self.restricted_loss = half_log_determinant + float(root.diagonal().log().sum() - of_constants + squares / 2)
+
+    def design(self, rows: Annotated[Tensor, "K"]) -> Annotated[Tensor, "K R"]:
+        """``Phi``: what a unit weight on each feature adds to these responses."""
+        return self._values[rows] * (self.rows.x[rows] @ self.features.loadings.mT)
 
     def inner_products(self, values: Annotated[sparse.csr_array, "r B"]) -> Annotated[Tensor, "B B"]:
         """``values' P values``."""
         width = values.shape[1]
-        total = self.design.new_zeros(width, width + self.design.shape[1])
+        total = self._values.new_zeros(width, width + len(self.weights))
         for block, rows, root in self._in_order():
-            columns = torch.cat([torch.from_numpy(values[rows.numpy()].toarray()), self.design[rows]], 1)
+            columns = torch.cat([torch.from_numpy(values[rows.numpy()].toarray()), self.design(rows)], 1)
             whitened = torch.linalg.solve_triangular(root, columns, upper=False)[block.own]
             total += whitened[:, :width].mT @ whitened
         return total[:, :width] - total[:, width:] @ self.weight_covariance @ total[:, width:].mT
 
     def _in_order(self) -> Iterator[tuple[Block, Annotated[Tensor, "K"], Annotated[Tensor, "K K"]]]:
         """Each block, with its earlier neighbours and its own rows, and the root that whitens these."""
-        for number, block in enumerate(progress(self.layout.blocks, "Fields", len(self.layout.blocks))):
-            stop = block.own.stop
-            yield block, block.rows[:stop], self.root(number)[:stop, :stop]
+        for number, block in self.numbered_blocks("Fields"):
+            rows = block.rows[: block.own.stop]
+            yield block, rows, self.root(number) if len(rows) == len(block.rows) else self._root_of(rows)
+
+    def numbered_blocks(self, task: str) -> Iterator[tuple[int, Block]]:
+        return enumerate(progress(self.layout.blocks, task, len(self.layout.blocks)))
 
     def root(self, number: int) -> Annotated[Tensor, "K K"]:
         """The Cholesky factor of the covariance of a block's responses, given the features' weights."""
         last = self._last_root  # read once, since another thread may replace it
         if last is None or last[0] != number:
-            rows = self.layout.blocks[number].rows
-            noise = self.prior.of_noise(self.rows.x[rows], self.rows.nodes[rows])
-            last = self._last_root = number, torch.linalg.cholesky(self._remaining_signal(rows, rows).add_(noise))
+            last = self._last_root = number, self._root_of(self.layout.blocks[number].rows)
         return last[1]
 
-    def _remaining_signal(
-        self, left: Annotated[Tensor, "m"], right: Annotated[Tensor, "K"]
-    ) -> Annotated[Tensor, "m K"]:
-        """The covariance of ``x' beta(z)`` between two sets of rows, beyond the features'."""
-        x, p = self.rows.x, self.rows.x.shape[1]
-        there, x_there = self.sites[right], x[right]
-        result = x.new_empty(len(left), len(right))
-        for part in _cached_ranges(len(left), len(right)):
-            result[part] = self.prior.of_signal(many_gaps(self.sites[left[part]], there), x[left[part]], x_there)
-        return result.addmm_(self.design[left, p:], self.design[right, p:].mT, alpha=-1)
+    def _root_of(self, rows: Annotated[Tensor, "K"]) -> Annotated[Tensor, "K K"]:
+        sites, x, random = self.sites[rows], self.rows.x[rows], self.design(rows)[:, self.prior.terms :]
+        lower = torch.eye(len(rows), dtype=x.dtype)
+        for part in _cached_ranges(len(rows), len(rows)):
+            before = slice(part.stop)
+            lower[part, before] += covariance_of_rows(
+                self.prior.components, sites[part], x[part], sites[before], x[before]
+            )
+            lower[part, before].addmm_(random[part], random[before].mT, alpha=-1)
+        return torch.linalg.cholesky(lower)
+
+    def _solve(self, number: int, values: Annotated[Tensor, "K B"]) -> Annotated[Tensor, "K B"]:
+        root = self.root(number)
+        whitened = torch.linalg.solve_triangular(root, values, upper=False)
+        return torch.linalg.solve_triangular(root.mT, whitened, upper=True)
 
     @cached_property
     def row_weights(self) -> list[Annotated[Tensor, "K"]]:
         """``alpha``, for the rows of each block."""
-        remaining = self.rows.y - self.design @ self.weights
         return [
-            self._solve(number, remaining[block.rows, None])[:, 0]
-            for number, block in enumerate(progress(self.layout.blocks, "Fields", len(self.layout.blocks)))
+            self._solve(number, (self.rows.y[block.rows] - self.design(block.rows) @ self.weights)[:, None])[:, 0]
+            for number, block in self.numbered_blocks("Fields")
         ]
 
     def all_row_weights(self) -> Annotated[Tensor, "r"]:
@@ -121,112 +143,148 @@ class Posterior:
     ) -> Annotated[Tensor, "R B"]:
         """The features' weights, less what the block's rows bring to them through the whole covariance."""
         rows = self.layout.blocks[number].rows
-        return weights - (self.design[rows].mT @ row_weights) * self.features.is_random[:, None]
+        return weights - (self.design(rows).mT @ row_weights) * self.features.is_random[:, None]
 
-    def chunks(self, sites: Annotated[Tensor, "m c F"], task: str) -> Iterator[Chunk]:
+    def chunks(self, sites: Sites, task: str) -> Iterator[Chunk]:
         """The targets in sets that one block serves, each small enough for memory."""
-        p = self.rows.x.shape[1]
+        width = max(1, self.prior.directions.shape[1])
         found = [
             Chunk(number, part)
             for number, served in self.layout.targets_by_block(sites)
-            for part in served.split(max(1, _CELLS_PER_CHUNK // (p * len(self.layout.blocks[number].rows))))
+            for part in served.split(max(1, _CELLS_PER_CHUNK // (width * len(self.layout.blocks[number].rows))))
         ]
         return progress(found, task, len(sites), lambda chunk: len(chunk.targets))
 
-    def mean(self, sites: Annotated[Tensor, "m c F"]) -> Annotated[Tensor, "m p"]:
+    def mean(self, sites: Sites) -> Annotated[Tensor, "m p"]:
         return self._estimates(sites, self.weights[:, None], lambda number: self.row_weights[number][:, None])[..., 0]
 
-    def apply(
-        self, responses: Annotated[Tensor, "r B"], sites: Annotated[Tensor, "m c F"]
-    ) -> Annotated[Tensor, "m p B"]:
+    def apply(self, responses: Annotated[Tensor, "r B"], sites: Sites) -> Annotated[Tensor, "m p B"]:
         """``A`` times other responses."""
         weights = self.to_weights.mT @ responses
 
         @lru_cache(1)
         def row_weights(number: int) -> Annotated[Tensor, "K B"]:
             rows = self.layout.blocks[number].rows
-            return self._solve(number, responses[rows] - self.design[rows] @ weights)
+            return self._solve(number, responses[rows] - self.design(rows) @ weights)
 
         return self._estimates(sites, weights, row_weights)
 
     def _estimates(
-        self, sites: Annotated[Tensor, "m c F"], weights: Annotated[Tensor, "R B"], row_weights: Callable[[int], Tensor]
+        self, sites: Sites, weights: Annotated[Tensor, "R B"], row_weights: Callable[[int], Tensor]
     ) -> Annotated[Tensor, "m p B"]:
-        estimates = sites.new_empty(len(sites), self.rows.x.shape[1], weights.shape[1])
+        estimates = weights.new_empty(len(sites), self.prior.terms, weights.shape[1])
         for number, targets in self.chunks(sites, "Estimates"):
-            rows, of_rows = self.layout.blocks[number].rows, row_weights(number)
-            features = self.features.by_term(self.features.values(sites[targets]))
-            of_features = self.beyond_block(number, weights, of_rows)
-            estimates[targets] = self._with_signal(sites[targets], rows) @ of_rows + features @ of_features
+            rows, of_rows, here = self.layout.blocks[number].rows, row_weights(number), sites[targets]
+            near = self.prior.directions @ (self._with_rows(here, rows, self.prior.estimated) @ of_rows)
+            estimates[targets] = near + self._of_features(here, self.prior.estimated) @ self.beyond_block(
+                number, weights, of_rows
+            )
         return estimates
 
-    def _with_signal(
-        self, sites: Annotated[Tensor, "m c F"], rows: Annotated[Tensor, "K"]
-    ) -> Annotated[Tensor, "m p K"]:
-        there, x = self.sites[rows], self.rows.x[rows]
-        result = x.new_empty(len(sites), x.shape[1], len(rows))
-        for part in _cached_ranges(len(sites), len(rows)):
-            result[part] = self.prior.with_signal(many_gaps(sites[part], there), x)
-        return result
+    def _with_rows(
+        self, sites: Sites, rows: Annotated[Tensor, "K"], components: list[Component]
+    ) -> Annotated[Tensor, "m Q K"]:
+        """``k``: the covariance of the ``components`` at some targets with these responses."""
+        there = self.sites[rows]
+        total = self._values.new_zeros(len(sites), self.prior.directions.shape[1], len(rows))
+        for component in components:
+            for part in _cached_ranges(len(sites), len(rows)):
+                covariances = component.between(sites[part], there)
+                total[part].index_add_(1, self.prior.positions(component), covariances.transpose(0, 1))
+        return total.mul_((self.rows.x[rows] @ self.prior.directions).mT)
 
-    def _solve(self, number: int, values: Annotated[Tensor, "K B"]) -> Annotated[Tensor, "K B"]:
-        root = self.root(number)
-        whitened = torch.linalg.solve_triangular(root, values, upper=False)
-        return torch.linalg.solve_triangular(root.mT, whitened, upper=True)
+    def _feature_values(self, sites: Sites, components: list[Component]) -> Annotated[Tensor, "m R"]:
+        values = self.features.values(sites)
+        for each in self.features.sets:
+            if each.component not in components:
+                values[:, each.columns] = 0
+        return values
 
-    def of_coefficients(
-        self, number: int, sites: Annotated[Tensor, "m c F"]
-    ) -> tuple[Operator, Annotated[Tensor, "m p p"]]:
-        """The operator, ``[m, p, ...]``, and the posterior covariance."""
-        p = self.rows.x.shape[1]
-        with_rows, features = self._beyond_features(number, sites)
-        operator = self._operator(number, with_rows, features)
-        remaining = torch.diag_embed(self.prior.variance.sum(0) - features[..., p:].square().sum(2))
-        from_weights = operator.broad @ self.weight_covariance @ operator.broad.mT
-        return operator, remaining - operator.near @ with_rows.mT + from_weights
-
-    def summed_operators(
-        self, sites: Annotated[Tensor, "m c F"], weights: Annotated[Tensor, "G m"]
-    ) -> Annotated[Tensor, "G p r"]:
-        """Weighted sums of ``A`` over the targets."""
-        p = self.rows.x.shape[1]
-        total = weights.new_zeros(len(weights), p, len(self.rows.y))
-        broad = weights.new_zeros(len(weights), p, len(self.weights))
-        for number, targets in self.chunks(sites, "Averages"):
-            (sums,) = weights[:, targets].any(1).nonzero(as_tuple=True)
-            if len(sums):
-                parts = self._beyond_features(number, sites[targets])
-                summed = (torch.einsum("gm,mpk->gpk", weights[sums][:, targets], part) for part in parts)
-                operator = self._operator(number, *summed)
-                total[sums[:, None, None], torch.arange(p)[:, None], operator.rows] += operator.near
-                broad[sums] += operator.broad
-        return total + broad @ self.to_weights.mT
+    def _of_features(self, sites: Sites, components: list[Component]) -> Annotated[Tensor, "m p R"]:
+        """``phi``: what a unit weight on each feature adds to the coefficients."""
+        return self._feature_values(sites, components)[:, None] * self.features.loadings.mT
 
     def _beyond_features(
-        self, number: int, sites: Annotated[Tensor, "m c F"]
-    ) -> tuple[Annotated[Tensor, "m p K"], Annotated[Tensor, "m p R"]]:
-        """The coefficients' covariance with the block's rows beyond the features', and their features."""
+        self, number: int, sites: Sites, components: list[Component]
+    ) -> tuple[Annotated[Tensor, "m Q K"], Annotated[Tensor, "m R"]]:
+        """The covariance with the block's rows beyond the features', and the features' values."""
         rows = self.layout.blocks[number].rows
-        features = self.features.by_term(self.features.values(sites))
-        with_rows = self._with_signal(sites, rows)
-        for group in self.features.groups:
-            with_rows[:, group.term] -= features[:, group.term, group.columns] @ self.design[rows, group.columns].mT
-        return with_rows, features
+        with_rows, values = self._with_rows(sites, rows, components), self._feature_values(sites, components)
+        design = self.design(rows)
+        for each in self.features.sets:
+            position = self.prior.positions(each.component)[each.term]
+            with_rows[:, position] -= values[:, each.columns] @ design[:, each.columns].mT
+        return with_rows, values
 
-    def of_fitted_values(self, number: int) -> Operator:
-        """The rows of ``S`` for a block's own rows."""
-        block: Block = self.layout.blocks[number]
-        own = block.rows[block.own]
-        return self._operator(number, self._remaining_signal(own, block.rows), self.design[own])
+    def of_coefficients(self, number: int, sites: Sites) -> tuple[Operator, Annotated[Tensor, "m p p"]]:
+        """The operator, and the posterior covariance."""
+        rows, directions = self.layout.blocks[number].rows, self.prior.directions
+        with_rows, values = self._beyond_features(number, sites, self.prior.estimated)
+        near = self._solve(number, with_rows.flatten(0, 1).mT).mT.reshape(with_rows.shape)
+        broad = values[:, None] * self.features.loadings.mT - directions @ (near @ self.design(rows))
+        remaining = torch.zeros_like(with_rows[..., 0])
+        for component in self.prior.estimated:
+            remaining.index_add_(1, self.prior.positions(component), component.at(sites))
+        for each in self.features.sets:
+            remaining[:, self.prior.positions(each.component)[each.term]] -= values[:, each.columns].square().sum(1)
+        given_weights = directions @ (torch.diag_embed(remaining) - near @ with_rows.mT) @ directions.mT
+        return Operator(rows, directions, near, broad), given_weights + broad @ self.weight_covariance @ broad.mT
 
-    def _operator(self, number: int, with_rows: Tensor, features: Tensor) -> Operator:
-        rows = self.layout.blocks[number].rows
-        near = self._solve(number, with_rows.flatten(0, -2).mT).mT.reshape(with_rows.shape)
-        return Operator(rows, near, features - near @ self.design[rows], with_rows)
-
-    def at_own_rows(self, operator: Operator) -> Annotated[Tensor, "... K"]:
+    def at_block_rows(self, operator: Operator) -> Annotated[Tensor, "m p K"]:
         """The columns of ``A`` that belong to the operator's block."""
-        return operator.near + operator.broad @ self.to_weights[operator.rows].mT
+        return operator.directions @ operator.near + operator.broad @ self.to_weights[operator.rows].mT
+
+    def summed_operators(
+        self, sites: Sites, weights: Annotated[Tensor, "G m p"], components: list[Component]
+    ) -> Annotated[Tensor, "G p r"]:
+        """For each term, weighted sums of ``A`` over the targets, whose coefficients have only these ``components``."""
+        count, _, p = weights.shape
+        total, broad = weights.new_zeros(count, p, len(self.rows.y)), weights.new_zeros(count, p, len(self.weights))
+        (used,) = weights.any(2).any(0).nonzero(as_tuple=True)
+        for number, targets in self.chunks(sites[used], "Averages"):
+            (sums,) = weights[:, used[targets]].flatten(1).any(1).nonzero(as_tuple=True)
+            rows, own = self.layout.blocks[number].rows, weights[sums][:, used[targets]].mT
+            with_rows, values = self._beyond_features(number, sites[used[targets]], components)
+            summed = (own[..., None] * self.prior.directions[:, None]).flatten(2) @ with_rows.flatten(0, 1)
+            near = self._solve(number, summed.flatten(0, 1).mT).mT.reshape(summed.shape)
+            total[sums[:, None, None], torch.arange(p)[:, None], rows] += near
+            broad[sums] += own @ values * self.features.loadings.mT - near @ self.design(rows)
+        return total + broad @ self.to_weights.mT
+
+    def prior_covariance(self, component: Component, weights: Annotated[Tensor, "q r B"]) -> Annotated[Tensor, "B B"]:
+        """That of weighted sums of the component's standardised coefficients at the rows."""
+        if isinstance(component.kernels, SameLevel):
+            levels = self.sites.levels[:, component.kernels.column].unique(return_inverse=True)[1]
+            sums = weights.new_zeros(len(weights), int(levels.max()) + 1, weights.shape[2]).index_add_(
+                1, levels, weights
+            )
+            return (component.variances[0, :, None, None] * sums.mT @ sums).sum(0)
+        sets = [each for each in self.features.sets if each.component is component]
+        total = weights.new_zeros(weights.shape[2], weights.shape[2])
+        for each in sets:
+            of_features = self._values[:, each.columns].mT @ weights[each.term]
+            total += of_features.mT @ of_features
+        # Beyond the features, each pair of a block's row and an earlier neighbour counts for both its orders.
+        for _, block in self.numbered_blocks("Averages"):
+            for part in _cached_ranges(block.own.stop - block.own.start, block.own.stop):
+                start = block.own.start + part.start
+                own, rows = block.rows[block.own][part], block.rows[: min(block.own.start + part.stop, block.own.stop)]
+                covariances = component.between(self.sites[own], self.sites[rows])
+                for each in sets:
+                    covariances[each.term] -= self._values[own, each.columns] @ self._values[rows, each.columns].mT
+                covariances[..., :start] *= 2
+                total += (weights[:, own].mT @ (covariances @ weights[:, rows])).sum(0)
+        return (total + total.mT) / 2
+
+    def hat_rows(self, number: int, noise: Annotated[sparse.csr_array, "r r"]) -> Operator:
+        """The rows of ``S`` for a block's own rows. ``noise`` is the covariance of all that is not estimated."""
+        block = self.layout.blocks[number]
+        own, inverse = block.rows[block.own], torch.cholesky_inverse(self.root(number))
+        inverse = inverse if inverse.is_contiguous() else inverse.mT  # it is symmetric
+        near = torch.from_numpy(-noise[own.numpy()][:, own.numpy()] @ inverse[block.own].numpy())
+        near[:, block.own].diagonal().add_(1)
+        broad = self.design(own) - near @ self.design(block.rows)
+        return Operator(block.rows, near.new_ones(1, 1), near[:, None], broad[:, None])
 
 
 def _cached_ranges(count: int, width: int) -> list[slice]:

@@ -1,17 +1,35 @@
 """The hat matrix's blocks by node, and what follows from them: left-out errors, traces and rescaled residuals."""
 
-from typing import Annotated
+from typing import Annotated, NamedTuple
 
 import torch
 from scipy import sparse
 from torch import Tensor
 
-from ...support._progress import progress
-from ._condensed import times
+from .._prior import Prior
+from ._condensed import Condensed, times
 from ._posterior import Posterior
 from ._sandwich import Sandwich
 
 _NO_FREEDOM = 1e-9  # a share of the noise that a residual keeps, and that is zero but for rounding
+
+
+def noise_with_node_effects(rows: Condensed, prior: Prior) -> Annotated[sparse.csr_array, "r r"]:
+    """``N``: the covariance of all that is not estimated."""
+    identity = sparse.eye_array(len(rows.y), format="csr")
+    if prior.of_nodes is None:
+        return identity
+    loadings = rows.x @ prior.of_nodes.basis.matrix * prior.of_nodes.variances.sqrt()
+    return identity + rows.cells.block_diagonal([loadings[own] @ loadings[own].mT for own in rows.cells.by_node])
+
+
+class _Nodes(NamedTuple):
+    """Those with ``w`` rows. Where the noise is white, ``I - S`` is symmetric, with eigenvalues from 0 to 1."""
+
+    rows: Annotated[Tensor, "nodes w"]
+    axes: Annotated[Tensor, "nodes w w"]  # its eigenvectors, times the root of the noise's covariance
+    kept: Annotated[Tensor, "nodes w"]  # its eigenvalues
+    residuals: Annotated[Tensor, "nodes w"]  # along those axes
 
 
 class Residuals:
@@ -19,54 +37,60 @@ class Residuals:
 
     def __init__(self, posterior: Posterior) -> None:
         self._rows = rows = posterior.rows
-        r, width = len(rows.y), rows.slots.shape[1]
-        unit_spread = Sandwich(posterior, sparse.eye_array(r, format="csr"))
-        hat = rows.y.new_zeros(r, width)  # each row of S, at the rows of its own node
-        fitted = torch.empty_like(rows.y)
-        self.hat_squares = 0.0
-        for number, block in enumerate(progress(posterior.layout.blocks, "Residuals", len(posterior.layout.blocks))):
-            own, operator = block.rows[block.own], posterior.of_fitted_values(number)
-            fitted[own] = operator.near @ rows.y[block.rows] + operator.broad @ posterior.weights
-            mates = rows.slots[rows.nodes[own]]
-            position = block.own.start + torch.searchsorted(own, mates)
-            hat[own] = posterior.at_own_rows(operator).gather(1, position) * (mates >= 0)
-            one_each = operator._replace(near=operator.near[:, None], broad=operator.broad[:, None])
-            self.hat_squares += float(unit_spread(one_each).sum())
-        hat_blocks = rows.by_node(hat)
-        self.hat_trace = float(hat_blocks.diagonal(0, 1, 2).sum())
-        identity, x = torch.eye(width, dtype=hat.dtype), rows.by_node(rows.x)
-        prior = posterior.prior
-        self.noise: Annotated[Tensor, "N w w"] = (x * prior.node_variance) @ x.mT + prior.sigma2 * identity
-        # In coordinates that whiten the noise, I - S is symmetric, and its eigenvalues lie between 0 and 1.
-        self._root = torch.linalg.cholesky(self.noise)
-        whitened = torch.linalg.solve_triangular(self._root, (identity - hat_blocks) @ self._root, upper=False)
-        self._kept, self._axes = torch.linalg.eigh((whitened + whitened.mT) / 2)
-        residuals = torch.linalg.solve_triangular(self._root, rows.by_node(rows.y - fitted)[..., None], upper=False)
-        self._along_axes = (self._axes.mT @ residuals)[..., 0]
+        noise = noise_with_node_effects(rows, posterior.prior)
+        hat, self.hat_squares = _hat_by_node(posterior, noise)
+        self.hat_trace = float(hat.trace())
+        residuals, self._nodes = times(noise, posterior.all_row_weights()), []
+        for own, of_noise, of_hat in zip(rows.cells.by_node, *map(rows.cells.blocks_of, (noise, hat)), strict=True):
+            root = torch.linalg.cholesky(of_noise)
+            whitened = torch.linalg.solve_triangular(root, root - of_hat @ root, upper=False)
+            kept, axes = torch.linalg.eigh((whitened + whitened.mT) / 2)
+            along = axes.mT @ torch.linalg.solve_triangular(root, residuals[own, None], upper=False)
+            self._nodes.append(_Nodes(own, root @ axes, kept, along[..., 0]))
 
     def left_out(self) -> Annotated[Tensor, "n"]:
-        """The errors of the table's rows when their whole node is left out: ``(I - S)^-1`` times its residuals."""
-        errors = self._in_table(self._from_axes(self._along_axes / self._kept.clamp(min=_NO_FREEDOM)))
-        undetermined = (self._kept < _NO_FREEDOM).any(1)[self._rows.nodes]
-        return errors.masked_fill(times(abs(self._rows.rotation).T, undetermined.to(errors)) > 0, torch.inf)
+        """The whitened errors of the table's rows when their node is left out: ``(I - S)^-1`` times its residuals."""
+        rows, undetermined = self._rows, torch.zeros_like(self._rows.y)
+        errors = self._from_axes([nodes.residuals / nodes.kept.clamp(min=_NO_FREEDOM) for nodes in self._nodes])
+        for nodes in self._nodes:
+            undetermined[nodes.rows[(nodes.kept < _NO_FREEDOM).any(1)]] = 1
+        errors = times(rows.rotation.T, errors) + rows.within_cell_residuals
+        return errors.masked_fill(undetermined[rows.cells.of_table] > 0, torch.inf)
 
     def sandwich(self, clustered: bool) -> Annotated[sparse.csr_array, "r r"]:
         """An estimate of the noise's covariance, from residuals that are rescaled to its size under the model."""
         # A node that alone determines a coefficient leaves no residual, so the model's size stands in.
-        standardised = torch.where(self._kept < _NO_FREEDOM, 1.0, self._along_axes * self._kept.abs().rsqrt())
-        noise = self._from_axes(standardised)
+        noise = self._from_axes(
+            [
+                torch.where(each.kept < _NO_FREEDOM, 1.0, each.residuals * each.kept.abs().rsqrt())
+                for each in self._nodes
+            ]
+        )
+        cells, rotation = self._rows.cells, self._rows.rotation
         if clustered:
-            return self._rows.block_diagonal(noise[:, :, None] * noise[:, None, :])
-        turn = self._rows.rotation
-        # What condensing removed has lost as many degrees of freedom as the node kept rows.
-        lost = torch.from_numpy(turn.power(2).sum(0))
-        spare = self._rows.within_node_residuals.square() * torch.where(lost < 1 - _NO_FREEDOM, 1 / (1 - lost), 0)
-        plain = times(turn.T, self._rows.by_row(noise)).square()
-        squares = torch.where(lost < 1 - _NO_FREEDOM, spare, plain)
-        return sparse.csr_array(turn @ sparse.diags_array(squares.numpy()) @ turn.T)
+            return cells.block_diagonal([noise[own, None] * noise[own][:, None] for own in cells.by_node])
+        # What condensing removed has lost as many degrees of freedom as the cell kept rows.
+        lost = torch.from_numpy(rotation.power(2).sum(0))
+        of_cells = self._rows.within_cell_residuals.square() / (1 - lost)
+        squares = torch.where(lost < 1 - _NO_FREEDOM, of_cells, times(rotation.T, noise).square())
+        return sparse.csr_array(rotation @ sparse.diags_array(squares.numpy()) @ rotation.T)
 
-    def _from_axes(self, values: Annotated[Tensor, "N w"]) -> Annotated[Tensor, "N w"]:
-        return (self._root @ self._axes @ values[..., None])[..., 0]
+    def _from_axes(self, values: list[Annotated[Tensor, "nodes w"]]) -> Annotated[Tensor, "r"]:
+        result = torch.empty_like(self._rows.y)
+        for nodes, along in zip(self._nodes, values, strict=True):
+            result[nodes.rows] = (nodes.axes @ along[..., None])[..., 0]
+        return result
 
-    def _in_table(self, by_node: Annotated[Tensor, "N w"]) -> Annotated[Tensor, "n"]:
-        return times(self._rows.rotation.T, self._rows.by_row(by_node)) + self._rows.within_node_residuals
+
+def _hat_by_node(posterior: Posterior, noise: Annotated[sparse.csr_array, "r r"]) -> tuple[sparse.csr_array, float]:
+    """The entries of ``S`` between the rows of a node, and the sum of the squares of all its entries."""
+    nodes, unit_noise = posterior.sites.nodes, Sandwich(posterior, None)
+    entries, squares = [], 0.0
+    for number, block in posterior.numbered_blocks("Residuals"):
+        own, operator = block.rows[block.own], posterior.hat_rows(number, noise)
+        first, second = (nodes[own, None] == nodes[own]).nonzero(as_tuple=True)
+        of_features = (operator.broad[first, 0] * posterior.to_weights[own[second]]).sum(1)
+        entries.append((operator.near[first, 0, block.own.start + second] + of_features, own[first], own[second]))
+        squares += float(unit_noise(operator).sum())
+    values, i, j = (torch.cat(parts).numpy() for parts in zip(*entries, strict=True))
+    return sparse.csr_array((values, (i, j)), shape=noise.shape), squares

@@ -1,29 +1,27 @@
-"""Choose the prior from the rows. See "Choosing the scales" in docs/methods.md."""
+"""Choose the variances from the rows. See "Choosing the variances" in docs/methods.md."""
 
 from typing import Annotated, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ...glm._least_squares import global_least_squares
-from ...glm._outcome import UNBOUNDED, Dispersion
+from ...design._data import Data
 from .._prior import Prior
-from ..kernels._charts import FLAT, GEODESIC, RADIAL
-from ..kernels._space import FieldSpace, many_gaps
+from ..kernels._kernels import Sites, first_rows
+from ..kernels._space import FieldSpace
 from ..solvers import _layout
-from ..solvers._condensed import Condensed
-from ._likelihood import RestrictedLikelihood, Scales, variance_per_size
-from ._search import Search, without_doubtful_node_effects
-from ._unseen import Unseen, unseen_fields
+from ..solvers._condensed import Cells
+from ._likelihood import Likelihood, cells_of
+from ._parameters import Parameters, Penalty
+from ._responses import Responses
+from ._search import optimum
 
-# Small samples find the way cheaply, so that few steps need all rows, or for a large table the large samples.
-_PILOT_FROM, _PILOT_SAMPLES, _PILOT_SIZE = 400, 8, 250
 _SAMPLES, FIELD_SAMPLE = 8, 1200
-_FEWEST_REPEATS = 10
-# The fastest field's correlation falls by exp(-this) between near neighbours. A faster one would pass for noise.
-_FASTEST_AMONG_NEAR = 3.0
-_FASTEST_RADIAL, _LEAST_RADIAL_GAP = 5.0, 1e-6  # a radial field is a smooth trend
-_GAP_ROWS = 300
+# Small samples find the way cheaply, so that few steps need all rows, or for a large table the large samples.
+_PILOT_FROM, _PILOT_SIZE = 400, 250
+# Gains in log-likelihood that are not worth another step. Steps on many rows are dear, and they gain less.
+_EXACT_TOLERANCE, _SMALL_TOLERANCE, _TOLERANCE_PER_ROW, _SMALL_TABLE = 1e-8, 1e-3, 5e-4, 700
+_NO_NOISE = 1e-26  # as a share of the responses' mean square
 
 
 class Effort(NamedTuple):
@@ -36,12 +34,8 @@ class Effort(NamedTuple):
     def most_rows(self) -> int:
         return _SAMPLES * self.sample_size
 
-    def samples(self, space: FieldSpace) -> Annotated[Tensor, "samples s"]:
-        n = len(space.rows)
-        return torch.arange(n)[None] if n <= self.exact_up_to else space.samples(_SAMPLES, min(self.sample_size, n))
 
-
-# A test needs the fields less precisely than an estimate does.
+# A test, or the model of a local fit's errors, needs the variances less precisely than an estimate does.
 TESTING_EFFORT = Effort(exact_up_to=700, sample_size=500)
 
 
@@ -49,73 +43,83 @@ def field_effort() -> Effort:
     return Effort(_layout.APPROXIMATION.exact_up_to, FIELD_SAMPLE)
 
 
-def choose_prior(
-    rows: Condensed,
-    space: FieldSpace,
-    is_intercept: Annotated[Tensor, "p"],
-    effort: Effort,
-    dispersion: Dispersion = UNBOUNDED,
-    earlier: Prior | None = None,
-) -> tuple[Prior, Unseen]:
-    """``rows`` hold standardised terms, and ``space`` their sites. The search may go on from an ``earlier`` prior."""
-    r, p = rows.x.shape
-    residuals = rows.y - rows.x @ global_least_squares(rows.x).solve(rows.y[None])[0]
-    unit = float(
-        (residuals.square().sum() + rows.within_node_residuals.square().sum()) / len(rows.within_node_residuals)
+class Precision(NamedTuple):
+    """How well the rows determine the variances."""
+
+    covariance: Annotated[Tensor, "T T"]  # of the totals of each component and block, and last of any noise
+    parameters: float  # how many were free, in effect
+    has_converged: bool
+
+
+class Choice(NamedTuple):
+    prior: Prior
+    noise: float
+    precision: Precision | None  # None where there was nothing to choose
+    linear: Annotated[Tensor, "n"] | None  # the mode, if all rows entered the likelihood
+
+
+def choose_variances(data: Data, sites: Sites, unit_prior: Prior, effort: Effort, criterion: str) -> Choice:
+    """All rows have a positive weight. ``criterion`` is ``"ml"``, ``"reml"``, or any other for the penalised one."""
+    responses = Responses.of(data)
+    unit, is_gaussian = responses.unit(data.x), data.outcome.is_gaussian
+    if is_gaussian and unit <= _NO_NOISE * float(data.outcome.y.square().mean()):
+        return Choice(unit_prior.with_components([]), max(unit, 1e-100), None, None)
+    parameters = Parameters.of(unit_prior, unit, responses.has_noise)
+    if not len(parameters):
+        return Choice(unit_prior, 0.0, Precision(data.x.new_zeros(0, 0), 0.0, True), None)
+    is_penalised, restricted = criterion not in ("ml", "reml"), criterion != "ml"
+    penalty = parameters.penalty(is_gaussian)
+    cells, values = cells_of(unit_prior, sites), parameters.start()
+
+    def of_samples(size: int) -> tuple[list[Likelihood], float]:
+        samples = [
+            Likelihood(parameters, data.x[rows], sites[rows], responses.of_sample(rows), restricted)
+            for rows in _samples(cells, size)
+        ]
+        # Where samples overlap, their rows must not count twice.
+        return samples, min(1.0, len(cells) / sum(len(sample.cells) for sample in samples))
+
+    if len(cells) > _PILOT_FROM:
+        size = min(_PILOT_SIZE, len(cells) // 5)
+        values = optimum(*of_samples(size), penalty, values, _TOLERANCE_PER_ROW * _SAMPLES * size).values
+    is_exact = len(cells) <= effort.exact_up_to
+    samples, weight = (
+        ([Likelihood(parameters, data.x, sites, responses, restricted)], 1.0)
+        if is_exact
+        else of_samples(min(effort.sample_size, len(cells)))
     )
-    unit = max(unit, dispersion.least)
-    spread = space.rows[space.spread_rows(_GAP_ROWS)]
-    mean_gaps = many_gaps(spread, spread).mean((1, 2))
-    if unit <= 1e-26 * float(rows.y.square().mean()) or mean_gaps[FLAT] == 0:
-        # Nothing is left to explain, or all rows lie at one place.
-        none = rows.x.new_zeros(len(mean_gaps), p)
-        sigma2 = rows.y.new_tensor(unit).clamp(1e-100, dispersion.most)
-        return Prior(none, none + 1, none[0], sigma2), Unseen(none[0], none[0, 0], none[0])
-    fastest = (_FASTEST_AMONG_NEAR * mean_gaps[:RADIAL] / space.near_gaps()).clamp(min=1)
-    if space.charts.curved is not None:
-        # On a ring the radii differ by rounding alone.
-        fastest = torch.cat([fastest, _FASTEST_RADIAL * (mean_gaps[RADIAL:] > _LEAST_RADIAL_GAP).to(fastest)])
-        mean_gaps[RADIAL].clamp_(min=_LEAST_RADIAL_GAP)
-    may_have_node_effect = _may_have_node_effect(rows, is_intercept, dispersion)
-    dispersion = dispersion.times(1 / unit)
-
-    def search(samples: Annotated[Tensor, "samples s"]) -> Search:
-        each = [many_gaps(space.rows[sample], space.rows[sample]) for sample in samples]
-        gaps = each[0][:, None] if len(each) == 1 else torch.stack(each, 1)
-        nodes = rows.nodes[samples]
-        share = samples.numel() / r
-        likelihood = RestrictedLikelihood(
-            x=rows.x[samples],
-            y=residuals[samples] / unit**0.5,
-            gaps=gaps.div_(mean_gaps[:, None, None, None]),
-            same_node=(nodes[:, None] == nodes[..., None]).to(gaps) if rows.shares_nodes else None,
-            within_node_df=share * rows.within_node_df,
-            spare_squares=share * float(rows.within_node_residuals.square().sum()) / unit,
-        )
-        return Search(likelihood, fastest, may_have_node_effect, dispersion)
-
-    samples = effort.samples(space)
-    final = search(samples)
-    start = plain_start = final.start()
-    if earlier is not None:
-        decay = earlier.decay * mean_gaps[:, None]
-        size, sigma2 = earlier.variance / variance_per_size(decay), (earlier.sigma2 / unit).clamp(*dispersion)
-        start = Scales(size / unit, decay.log(), earlier.node_variance / unit, sigma2)
-    elif r > _PILOT_FROM:
-        start = search(space.samples(_PILOT_SAMPLES, min(_PILOT_SIZE, r // 5))).maximum(start).point.scales
-    best, repeats = final.maximum(start), samples.numel() / r
-    scales = without_doubtful_node_effects(best, repeats)
-    unseen = unseen_fields(best, scales, plain_start.decay[GEODESIC, 0], repeats)
-    decay = scales.decay / mean_gaps[:, None]
-    prior = Prior(unit * scales.variance, decay, unit * scales.node_variance, unit * scales.sigma2.clamp(*dispersion))
-    return prior, unseen._replace(variance=unit * unseen.variance, decay=unseen.decay / mean_gaps[GEODESIC])
+    size = len(samples[0].cells)
+    tolerance = _SMALL_TOLERANCE if is_exact and size <= _SMALL_TABLE else _TOLERANCE_PER_ROW * size
+    if not is_penalised:
+        penalty, tolerance = parameters.barrier(), _EXACT_TOLERANCE if is_exact else tolerance
+    found = optimum(samples, weight, penalty, values, tolerance)
+    covariance, effective = _posterior_of_logs(found.information, penalty, found.values)
+    to_totals = unit * parameters.totals() * found.values
+    precision = Precision(
+        to_totals @ covariance @ to_totals.mT, effective if is_penalised else len(parameters), found.has_converged
+    )
+    return Choice(*parameters.model(found.values), precision, found.points[0].mode.linear if is_exact else None)
 
 
-def _may_have_node_effect(
-    rows: Condensed, is_intercept: Annotated[Tensor, "p"], dispersion: Dispersion
-) -> Annotated[Tensor, "p"]:
-    """Without repeated rows it is only another kind of noise."""
-    if rows.is_replicated or rows.repeats >= _FEWEST_REPEATS or dispersion.allows_overdispersion:
-        return torch.ones_like(is_intercept)
-    # The intercept's would be the same kind again, and a yes or no has no other.
-    return ~is_intercept & (dispersion.least < dispersion.most)
+def _posterior_of_logs(
+    information: Annotated[Tensor, "K K"], penalty: Penalty, values: Annotated[Tensor, "K"]
+) -> tuple[Annotated[Tensor, "K K"], float]:
+    """The covariance of the log variances, and the effective number of parameters."""
+    covariance = torch.linalg.inv(information + torch.diag(penalty.power + penalty.rate * values.sqrt() / 4))
+    return covariance, float((covariance * information).sum())
+
+
+def _samples(cells: Cells, size: int) -> list[Annotated[Tensor, "m"]]:
+    """The table's rows in each sample of about ``size`` condensed ones.
+
+    A sample by place would cut small groups apart, so every second one takes whole groups of a grouping.
+    """
+    groupings, samples = cells.sites.levels[:, 1:], []
+    for number, rows in enumerate(FieldSpace(cells.sites.charts).samples(_SAMPLES, size)):
+        if groupings.shape[1] and number // 2 % 2 != number % 2:
+            groups = groupings[:, number // 2 % groupings.shape[1]]
+            first = first_rows(groups[rows])
+            rank = torch.full((int(groups.max()) + 1,), size).index_put_((groups[rows[first]],), first)
+            rows = rank[groups].argsort(stable=True)[:size]
+        samples.append(torch.isin(cells.of_table, cells.of_table[cells.source[rows]]).nonzero()[:, 0])
+    return samples

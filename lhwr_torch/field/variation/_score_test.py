@@ -1,61 +1,104 @@
 """Test that one coefficient is constant while the others may vary. See "The test of variation" in docs/methods.md."""
 
-from typing import Annotated
+from typing import Annotated, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ...support._progress import progress
-from .._fitted import FittedPrior
-from .._prior import Prior, correlation
-from ..kernels._charts import FLAT, GEODESIC, RADIAL
-from ..kernels._space import FieldSpace, many_gaps
+from .._components import is_constant
+from .._fitted import FittedField
+from ..kernels._charts import GEODESIC
+from ..kernels._kernels import NODE, Kernels, SameLevel, Sites, geometric_kernels
+from ..kernels._matrices import KernelMatrices
+from ..kernels._space import many_gaps
 from ..solvers._condensed import times
 from ._clusters import ClusterContrasts
-from ._dense import DenseRows, Whitened
-from ._extent import field_variances
 
 MOST_ROWS = 3500
 _DRAWS, _FEWER_DRAWS, _FEWER_FROM = 999, 199, 1000
 _SIZED_ROWS = 500
+_LEAST_KEPT = 0.1  # the share of its noise that a residual is taken to keep, at least
 
 
-def sizes_and_p_values(fitted: FittedPrior, seed: int) -> tuple[Annotated[Tensor, "p"], Annotated[Tensor, "p"]]:
-    """Of the standardised terms."""
-    rng = np.random.default_rng(seed)
-    rows, p = _tested_rows(fitted, rng), len(fitted.basis)
-    space = FieldSpace(fitted.space.charts, fitted.space.rows[rows])
-    dense = DenseRows(
-        fitted.rows.x[rows], fitted.rows.y[rows], fitted.rows.nodes[rows], many_gaps(space.rows, space.rows)
-    )
-    values = dense.y.new_full((p,), torch.nan)
-    if fitted.prior.sigma2 <= 1e-26 * dense.y.square().mean() or not dense.gaps[FLAT].any():
-        return torch.zeros_like(values), values
-    kernels, variances = _kernels(space, dense.gaps), field_variances(fitted.prior, space)
-    contrasts = ClusterContrasts(dense.gaps[GEODESIC], times(fitted.rows.rotation, fitted.even.scales)[rows])
-    draws = _DRAWS if len(rows) <= _FEWER_FROM else _FEWER_DRAWS
-    signs = torch.from_numpy(rng.choice([-1.0, 1.0], (len(rows), draws)))
-    for term in progress(range(p), "Testing variation", p):
-        covariance = dense.covariance(_without_fields(fitted.prior, term, variances[term]))
-        if fitted.is_intercept.any() and not fitted.is_intercept[term]:
+class _Whitened(NamedTuple):
+    root: Annotated[Tensor, "s s"]  # of the responses' covariance
+    basis: Annotated[Tensor, "s p"]  # orthonormal, of the whitened terms
+    residuals: Annotated[Tensor, "s 1"]
+
+    @classmethod
+    def of(cls, covariance: Annotated[Tensor, "s s"], table: Annotated[Tensor, "s p+1"]) -> "_Whitened":
+        """The ``table`` holds the terms, and then the responses."""
+        root = torch.linalg.cholesky(covariance)
+        table = torch.linalg.solve_triangular(root, table, upper=False)
+        basis, responses = torch.linalg.qr(table[:, :-1]).Q, table[:, -1:]
+        return cls(root, basis, responses - basis @ (basis.mT @ responses))
+
+    def weights(self, others: Annotated[Tensor, "s B"]) -> Annotated[Tensor, "s 1+B"]:
+        """``alpha`` for the responses, and for ``others`` that are whitened already."""
+        residuals = torch.cat([self.residuals, others - self.basis @ (self.basis.mT @ others)], 1)
+        return torch.linalg.solve_triangular(self.root.mT, residuals, upper=True)
+
+    def flipped(self, signs: Annotated[Tensor, "s B"]) -> Annotated[Tensor, "s 1+B"]:
+        """The same, where the others are the residuals with these ``signs``."""
+        kept = (1 - self.basis.square().sum(1, keepdim=True)).clamp(min=_LEAST_KEPT)
+        return self.weights(signs * self.residuals / kept.sqrt())
+
+
+def sizes_and_p_values(fitted: FittedField, seed: int) -> tuple[Annotated[Tensor, "q"], Annotated[Tensor, "q"]]:
+    """Of the terms that may vary with the location. A block of terms is tested as a whole."""
+    rng, basis = np.random.default_rng(seed), fitted.prior.located[0].basis
+    rows = _tested_rows(fitted.rows.sites, rng)
+    sites, table = fitted.rows.sites[rows], torch.column_stack([fitted.rows.x[rows], fitted.rows.y[rows]])
+    columns, is_intercept = table[:, :-1] @ basis.matrix, is_constant(fitted.data.x, basis)
+    matrices = {each: _centered(each.kernels, sites) for each in fitted.prior.components}
+    of_nodes = KernelMatrices(SameLevel(NODE), sites)
+    covariance = torch.eye(len(rows), dtype=table.dtype)
+    for component, own in matrices.items():
+        own.add_to(covariance, table[:, :-1] @ component.basis.matrix, component.variances)
+    tried = [matrices[each] for each in fitted.prior.located]
+    if fitted.precision is None:  # an earlier release kept only the kernels that it had found
+        tried = [_centered(kernels, sites) for kernels in geometric_kernels(fitted.training.space)]
+
+    gaps = many_gaps(sites.charts[:, : GEODESIC + 1], sites.charts[:, : GEODESIC + 1])[GEODESIC]
+    contrasts = ClusterContrasts(gaps, times(fitted.rows.rotation, fitted.rows.scales)[rows])
+    signs = torch.from_numpy(rng.choice([-1.0, 1.0], (len(rows), _DRAWS if len(rows) <= _FEWER_FROM else _FEWER_DRAWS)))
+    p_values = table.new_empty(len(basis.terms))
+    for members in progress(basis.members, "Testing variation", len(basis.members)):
+        # What the block's fields explained becomes a node effect, so that each response keeps about its variance.
+        own, null = members.nonzero()[:, 0], covariance.clone()
+        for component in fitted.prior.located:
+            matrices[component].add_to(null, columns[:, own], -component.variances[:, own])
+        of_nodes.add_to(null, columns[:, own], fitted.located_variances[None, own])
+        if any(is_intercept) and not is_intercept[own[0]]:
             # Flipping contrasts keeps the intercept's jumps in the null, where they cannot pass for a slope's.
-            null = Whitened.of(contrasts.of(contrasts.of(covariance).mT), contrasts.of(dense.table))
-            weights = contrasts.undone(_observed_and_flipped(null, signs))
+            turned = contrasts.of(contrasts.of(null.tril() + null.tril(-1).mT).mT)
+            weights = contrasts.undone(_Whitened.of(turned, contrasts.of(table)).flipped(signs))
         else:
-            by_node = signs[torch.searchsorted(dense.nodes, dense.nodes)]
-            weights = _observed_and_flipped(Whitened.of(covariance, dense.table), by_node)
-        scores = dense.x[:, term, None] * weights
-        values[term] = _p_value(
-            torch.stack([_score_statistic(dense, chart, decay, scores) for chart, decay in kernels])
-        )
-    return _sizes(fitted.prior, variances, dense, rng), values
+            nodes = sites.nodes.contiguous()
+            weights = _Whitened.of(null, table).flipped(signs[torch.searchsorted(nodes, nodes)])
+        statistics = [
+            _score_statistics(tried, sites, column[:, None] * weights) for column in columns[:, own].unbind(1)
+        ]
+        p_values[own] = _p_value(torch.stack(statistics).sum(0))
+    return _sizes(fitted, sites, columns, _Whitened.of(covariance, table), rng), p_values
 
 
-def _observed_and_flipped(null: Whitened, signs: Annotated[Tensor, "s B"]) -> Annotated[Tensor, "s 1+B"]:
-    """``alpha`` for the responses, and for those whose whitened residuals have other signs."""
-    kept = (1 - null.basis.square().sum(1, keepdim=True)).clamp(min=0.1)  # the share of its noise in a residual
-    return null.weights(torch.cat([null.residuals, signs * null.residuals / kept.sqrt()], 1))
+def _centered(kernels: Kernels, sites: Sites) -> KernelMatrices:
+    matrices = KernelMatrices(kernels, sites)
+    if kernels.is_centered:
+        matrices.center(sites.charts.new_full((len(sites),), 1 / len(sites)))
+    return matrices
+
+
+def _score_statistics(
+    tried: list[KernelMatrices], sites: Sites, scores: Annotated[Tensor, "s B"]
+) -> Annotated[Tensor, "kernels B"]:
+    """The sum of ``score_i K_ij score_j`` over pairs of rows on different nodes. Uneven noise does not enter it."""
+    numbers = sites.nodes.unique(return_inverse=True)[1]
+    within_nodes = scores * torch.zeros_like(scores).index_add_(0, numbers, scores)[numbers]
+    return torch.cat([matrices.quadratic_forms(scores) - matrices.diagonal() @ within_nodes for matrices in tried])
 
 
 def _p_value(statistics: Annotated[Tensor, "kernels 1+B"]) -> float:
@@ -69,56 +112,25 @@ def _p_value(statistics: Annotated[Tensor, "kernels 1+B"]) -> float:
 
 
 def _sizes(
-    prior: Prior, variances: Annotated[Tensor, "p"], dense: DenseRows, rng: np.random.Generator
-) -> Annotated[Tensor, "p"]:
-    """The root of each term's expected variance over the rows, given the responses.
+    fitted: FittedField, sites: Sites, columns: Annotated[Tensor, "s q"], whitened: _Whitened, rng: np.random.Generator
+) -> Annotated[Tensor, "q"]:
+    """The root of each coefficient's expected variance over the rows, given the responses.
 
     That is the variance of its estimates, plus what estimates miss under the prior, which simulated responses show.
     """
-    whitened = Whitened.of(dense.covariance(prior), dense.table)
-    simulated = torch.from_numpy(rng.standard_normal((len(dense.y), _FEWER_DRAWS)))
-    weights = whitened.weights(torch.cat([whitened.residuals, simulated], 1))
-    stride = max(1, len(dense.y) // _SIZED_ROWS)
-    seen = (prior.with_signal(dense.gaps[:, ::stride], dense.x) @ weights).var(0, correction=0)
-    missed = variances - seen[:, 1:].mean(1)
+    weights = whitened.weights(torch.from_numpy(rng.standard_normal((len(sites), _FEWER_DRAWS))))
+    some, located = sites[:: max(1, len(sites) // _SIZED_ROWS)], fitted.prior.located
+    covariances = torch.stack([component.between(some, sites) for component in located]).sum(0)
+    loadings = located[0].basis.own_loadings
+    seen = torch.tensordot(loadings, covariances * columns.mT[:, None] @ weights, 1).var(1, correction=0)
+    missed = loadings.square() @ fitted.located_variances - seen[:, 1:].mean(1)
     return (seen[:, 0] + missed.clamp(min=0)).sqrt()
 
 
-def _tested_rows(fitted: FittedPrior, rng: np.random.Generator) -> Annotated[Tensor, "s"]:
+def _tested_rows(sites: Sites, rng: np.random.Generator) -> Annotated[Tensor, "s"]:
     """All, or those of a random sample of the nodes."""
-    nodes = fitted.rows.nodes
-    if len(nodes) <= MOST_ROWS:
-        return torch.arange(len(nodes))
+    if len(sites) <= MOST_ROWS:
+        return torch.arange(len(sites))
+    nodes = sites.nodes.unique(return_inverse=True)[1]
     rank = torch.from_numpy(rng.permutation(int(nodes[-1]) + 1))[nodes]
     return rank.argsort(stable=True)[:MOST_ROWS].sort().values
-
-
-def _kernels(space: FieldSpace, gaps: Annotated[Tensor, "c s s"]) -> list[tuple[int, Tensor]]:
-    """Charts and decays, from as broad as the data to as narrow as near neighbours."""
-    mean, near, kernels = gaps.mean((1, 2)), space.near_gaps(), []
-    for chart in (GEODESIC, FLAT):
-        broad, narrow = 1 / mean[chart], 1 / near[chart].minimum(mean[chart])
-        kernels += [(chart, broad), (chart, (2 * broad * narrow).sqrt()), (chart, 2 * narrow)]
-    if len(gaps) > RADIAL and mean[RADIAL] > 1e-6:
-        kernels.append((RADIAL, 1 / mean[RADIAL]))
-    return kernels
-
-
-def _without_fields(prior: Prior, term: int, of_fields: Tensor) -> Prior:
-    """What the term's fields explained becomes a node effect, so that each response keeps about its variance."""
-    variance, node_variance = prior.variance.clone(), prior.node_variance.clone()
-    node_variance[term] += of_fields
-    variance[:, term] = 0
-    return prior._replace(variance=variance, node_variance=node_variance)
-
-
-def _score_statistic(
-    dense: DenseRows, chart: int, decay: Tensor, scores: Annotated[Tensor, "s B"]
-) -> Annotated[Tensor, "B"]:
-    """The sum of ``score_i R_ij score_j`` over pairs of rows on different nodes. Uneven noise does not enter it."""
-    total = scores.new_zeros(scores.shape[1])
-    for rows, columns in dense.lower_parts():
-        earlier = dense.nodes[rows, None] > dense.nodes[columns]
-        correlations = correlation(dense.gaps[chart, rows, columns], decay).mul_(earlier)
-        total += (scores[rows] * (correlations @ scores[columns])).sum(0)
-    return total

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 
 import pandas as pd
 
+from ...design._groupings import INTERCEPT
 from ...design._row_numbers import BY_ROW_NUMBER, met_by_row_number
-from ...design._rows import INTERCEPT
 from ...support._messages import printable, wrapped
 from ...support._notes import Caveat, Ranked, Risk, ranked, with_caveats
 from .._alternatives import Comparison
@@ -86,21 +86,7 @@ def details_text(
 
 
 def statistics_in_words(result: Result, comparison: Comparison) -> dict[str, str]:
-    stats = result.stats
-    words = {
-        "Left out": left_out_in_words(comparison),
-        "Fit": f"R2 {stats.r2:.4f} in sample, RSS {stats.rss:.6g}, sigma2 {stats.sigma2:.5g}",
-        "Criteria": f"AICc {stats.aicc:.6g}, CV {stats.cv:.7g} (leave-one-out sum of squares)",
-        "Smoother": f"tr S {stats.tr_s:.6g}, tr S'S {stats.tr_sts:.6g}, residual df (edf) {stats.edf:.6g}",
-    }
-    if not result.estimator.outcome.is_gaussian:
-        words["Fit"] = f"deviance {stats.deviance:.6g} in sample, {1 - stats.r2:.1%} of that of an intercept alone"
-        if result.estimator.outcome.dispersion.allows_overdispersion:
-            words["Fit"] += f"; dispersion {stats.sigma2:.3g}"
-        words["Criteria"] = f"AICc {stats.aicc:.6g}, CV {stats.cv:.7g} (leave-one-out deviance)"
-    if not result.has_neighborhoods:
-        words["Criteria"] += ". For a field, the fit in sample and AICc mean little: judge it by the left-out error"
-    return words
+    return {"Left out": left_out_in_words(comparison)} | result.estimator.statistics_in_words()
 
 
 def settings_in_words(result: Result) -> dict[str, str]:

@@ -7,13 +7,13 @@ import torch
 from torch import Tensor
 
 from ...field._basis import standardising_basis
-from ...field.errors._random_fields import BiasModel, Field
 from ...field.kernels._charts import FLAT, GEODESIC, RADIAL, Charts
 from ...field.kernels._space import FieldSpace, gaps
 from ...glm._outcome import Dispersion
 from ...glm._scoring import global_fit
 from .._regression import Regression
 from ._marginal_likelihood import MarginalLikelihood
+from ._random_fields import BiasModel, Field
 
 # Up to this many rows the likelihood is exact; beyond, it is a sum over samples of rows.
 EXACT_UP_TO = 700
@@ -33,7 +33,7 @@ def fit_bias_model(regression: Regression, errors: str, dispersion: Dispersion) 
     x, y, precision = regression.x, regression.y, regression.outcome.row_weights
     metric, z = regression.smoother.metric, regression.z
     charts = Charts.of(metric, z, precision > 0, curved=metric.hyperbolic, per_unit=1.0 if metric.hyperbolic else None)
-    space = FieldSpace(charts, charts.sites(z))
+    space = FieldSpace(charts.sites(z))
     mean = global_fit(x, regression.outcome).coefficients
     residuals = y - x @ mean
     (counted,) = precision.nonzero(as_tuple=True)
@@ -42,7 +42,7 @@ def fit_bias_model(regression: Regression, errors: str, dispersion: Dispersion) 
     unit = math.sqrt(max(pearson, dispersion.least) / mean_precision)
     divisor = unit if unit > 0 else 1.0
     basis = standardising_basis(x[counted], regression.constant)
-    of_counted = FieldSpace(charts, space.rows[counted])
+    of_counted = FieldSpace(space.rows[counted])
     near, rows = of_counted.near_gaps(), counted[_samples(of_counted)]
     nodes, sites = regression.groups[rows], space.rows[rows, :RADIAL]
     clustered = errors == "cluster" and regression.shares_groups
@@ -62,6 +62,7 @@ def fit_bias_model(regression: Regression, errors: str, dispersion: Dispersion) 
         return unit * basis * variances.sqrt()[..., None, :]
 
     model = BiasModel(
+        charts=charts,
         space=space,
         mean=mean,
         fields=[

@@ -103,23 +103,23 @@ class LocalJacobian:
 
     @differentiating()
     def of_sums(
-        self, weights: Annotated[Tensor, "G n"], steps: Annotated[Tensor, "N d d"] | None = None
+        self, weights: Annotated[Tensor, "G n p"], steps: Annotated[Tensor, "N d d"] | None = None
     ) -> Annotated[Tensor, "N d G p"]:
         """``J'`` for weighted sums of the estimates at the rows; with ``steps``, damped to hold for moves that long."""
         (count, _, d), p = self._motion.shape, self._x.shape[1]
-        (summed,) = weights.any(0).nonzero(as_tuple=True)
+        (summed,) = weights.any(2).any(0).nonzero(as_tuple=True)
         total = self._x.new_zeros(len(weights) * count, p, d)
         by_reference = self._x.new_zeros(len(weights), p, d + 1)
         for block in self._blocks(self._index[summed]):
             jacobian, of_block = self._in_frames(block), weights[:, summed[block.targets]]
             if steps is not None and isinstance(self._smoother.metric, Lorentz):
                 jacobian = _damped(jacobian, self._charts[block.nodes], steps[block.nodes])
-            for sums, targets in (part.unbind(1) for part in of_block.nonzero().split(len(block.targets))):
-                terms = jacobian.transpose(1, 2)[targets] * of_block[sums, targets, None, None, None]
+            for sums, targets in (part.unbind(1) for part in of_block.any(2).nonzero().split(len(block.targets))):
+                terms = jacobian.transpose(1, 2)[targets] * of_block[sums, targets, None, :, None]
                 total.index_add_(0, (sums[:, None] * count + block.nodes[targets]).flatten(), terms.flatten(0, 1))
             if self._drift is not None:
                 by_reference += torch.einsum(
-                    "gm,mpa->gpa", of_block, push(block.by_chart, block.nodes, self._drift.charts)
+                    "gmp,mpa->gpa", of_block, push(block.by_chart, block.nodes, self._drift.charts)
                 )
         jacobian = total.unflatten(0, (len(weights), count)).permute(1, 3, 0, 2)
         if self._drift is not None:

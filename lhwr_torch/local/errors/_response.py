@@ -8,11 +8,11 @@ from typing import Annotated
 import torch
 from torch import Tensor
 
-from ...field.errors._random_fields import BiasModel
 from ...glm._outcome import variance_of
 from .._regression import Regression
 from .._smoother import LocalFits
 from .._statistics import hat_rows
+from ._random_fields import BiasModel
 from ._smoothing import Bias
 
 
@@ -66,8 +66,8 @@ def sandwich(
 
 def summed_sandwich(
     regression: Regression, operators: Annotated[Tensor, "G p n"], noise: Annotated[Tensor, "n"], model: BiasModel
-) -> tuple[Annotated[Tensor, "G p"], Annotated[Tensor, "G p"]]:
-    """The same variances for operators on all rows."""
+) -> tuple[Annotated[Tensor, "G*p G*p"], Annotated[Tensor, "G p"]]:
+    """The same for operators on all rows."""
     clusters = regression.groups if model.node_sigma2 > 0 else torch.arange(len(noise))
 
     def by_cluster(values: Annotated[Tensor, "G p n"]) -> Annotated[Tensor, "G p clusters"]:
@@ -77,7 +77,8 @@ def summed_sandwich(
     shares = by_cluster(operators.square() * model.row_variance(regression.x, variances))
     for loading in model.node_loadings(regression.x).unbind(1):
         shares += by_cluster(operators * loading).square()
-    return by_cluster(operators * noise * variances).square().sum(2), shares.sum(2).square() / shares.square().sum(2)
+    scores = by_cluster(operators * noise * variances).flatten(0, 1)
+    return scores @ scores.mT, shares.sum(2).square() / shares.square().sum(2)
 
 
 def _cluster_variances(

@@ -10,12 +10,12 @@ from typing import Annotated
 import torch
 from torch import Tensor
 
-from ...field.errors._contrasts import Contrasts
-from ...field.errors._random_fields import BiasModel
 from ...glm._outcome import Outcome
 from .._regression import Regression
 from .._smoother import LocalFits
 from ._bias_model import LikelihoodSample
+from ._contrasts import Contrasts
+from ._random_fields import BiasModel
 
 # Wider neighbourhoods are summarised by landmarks, since the work grows with the square of the width.
 WIDEST = 700

@@ -7,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 
+from ...design._groupings import Groupings
 from ...design._locations import Locations
 from ...design._response import Classes
 from ...design._rows import Design, Rows
@@ -26,6 +27,7 @@ _SETTINGS = (
     "curvature",
     "reference",
     "reference_labels",
+    "vary",
     "kernel",
     "degree",
     "ridge",
@@ -59,6 +61,8 @@ def _saved_rows(rows: Rows) -> Saved:
         "response": rows.y.name,
         "offset": _saved_values(rows.offset),
         "weights": _saved_values(rows.weights),
+        "variances": _saved_values(rows.variances),
+        "groupings": rows.groupings and {"labels": rows.groupings.labels, "effects": rows.groupings.effects},
         "classes": None if design.classes is None else {"zero": design.classes.zero, "one": design.classes.one},
         "columns": design.columns,
         "intercept": design.intercept,
@@ -71,8 +75,14 @@ def _restored_rows(saved: Saved) -> Rows:
     formula = None if saved["formula"] is None else _restored_formula(saved["formula"])
     classes = Classes(saved["classes"]["zero"], saved["classes"]["one"]) if saved["classes"] else None
     design, index = Design(saved["columns"], saved["intercept"], saved["constant"], formula, classes), saved["x"].index
-    offset, weights = (_restored_values(saved[key], index) for key in ("offset", "weights"))
-    return Rows(design, saved["x"], pd.Series(saved["y"], index, name=saved["response"]), offset, weights)
+    by_row = (_restored_values(saved[key], index) for key in ("offset", "weights", "variances"))
+    offset, weights, variances = by_row
+    groupings = saved["groupings"] and Groupings(
+        saved["groupings"]["labels"].set_axis(index), saved["groupings"]["effects"]
+    )
+    return Rows(
+        design, saved["x"], pd.Series(saved["y"], index, name=saved["response"]), offset, weights, variances, groupings
+    )
 
 
 def _saved_values(values: pd.Series | None) -> Saved | None:

@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
-from ...field.solvers._layout import Approximation
 from ...inference._error_parts import check_interval_options
 from ...representation._embedding import Embedding
 from ...support._notes import with_caveats
@@ -15,7 +14,7 @@ from ._conversion import Saved
 
 _BY_ROW = {"values": Numbers(np.ndarray, "n"), "name": object}
 _NOTES = {"notes": [str], "caveats": [list]}
-_ROW_VALUES = {"offset": IfPresent(str), "weights": IfPresent(str)}
+_ROW_VALUES = {"offset": IfPresent(str), "weights": IfPresent(str), "variances": IfPresent(str)}
 _TABLE = IfPresent(({"index": pd.Index, "columns": [str], "usable": np.ndarray}, None))
 _FIT = {
     "rows": {
@@ -24,6 +23,8 @@ _FIT = {
         "response": object,
         "offset": (_BY_ROW, None),
         "weights": (_BY_ROW, None),
+        "variances": (_BY_ROW, None),
+        "groupings": ({"labels": pd.DataFrame, "effects": [tuple]}, None),
         "classes": ({"zero": str, "one": str}, None),
         "columns": list,
         "intercept": bool,
@@ -49,6 +50,7 @@ _FIT = {
         "metric": str,
         "curvature": (float, None),
         "reference": (Numbers(Tensor, "D"), None),
+        "vary": (list, None),
         "kernel": str,
         "degree": int,
         "ridge": float,
@@ -77,13 +79,14 @@ _FIT = {
 _CHOICES = {
     "local": {"bandwidth": float, "candidates": [list], **_NOTES},
     "field": {
-        "variance": Numbers(list, "charts p"),
-        "decay": Numbers(list, "charts p"),
-        "node_variance": Numbers(list, "p"),
-        "unseen_variance": Numbers(list, "p"),
-        "unseen_decay": float,
-        "doubt": Numbers(list, "p"),
-        "basis": Numbers(Tensor, "p p"),
+        "components": list,
+        "dispersion": float,
+        "row_variance": float,
+        "working_responses": Numbers(Tensor, "n"),
+        "working_precision": Numbers(Tensor, "n"),
+        "shift": Numbers(Tensor, "p"),
+        "loss_of_rows": float,
+        "search": ({"covariance": Numbers(Tensor, "T T"), "parameters": float, "has_converged": bool}, None),
         "charts": {
             "per_unit": float,
             "centroid": (Numbers(Tensor, "D"), None),
@@ -92,10 +95,25 @@ _CHOICES = {
                 None,
             ),
         },
-        "approximation": dict.fromkeys(Approximation._fields, float),
-        "sigma2": float,
-        "around": (Numbers(Tensor, "n"), None),
+        "approximation": {
+            **dict.fromkeys(["exact_up_to", "block_rows", "neighborhood_rows", "nearest", "landmarks"], int),
+            **dict.fromkeys(["most_features", "most_cells", "most_group_features"], int),
+            "least_information": float,
+        },
     },
+}
+_COMPONENT = {
+    "name": str,
+    "kernels": {
+        "kind": str,
+        "chart": IfPresent(int),
+        "decays": IfPresent(Numbers(Tensor, "k")),
+        "column": IfPresent(int),
+    },
+    "variances": Numbers(Tensor, "k q"),
+    "basis": Numbers(Tensor, "p q"),
+    "terms": Numbers(list, "q"),
+    "blocks": Numbers(list, "q"),
 }
 # A user's own ``info`` may hold anything, so this is asked only of what the graph embedders describe.
 _INFO = {
@@ -112,6 +130,8 @@ def check_fit(saved: Saved) -> None:
     check_form(saved, _FIT, "the fit", lengths)
     rows, locations, settings = saved["rows"], saved["locations"], saved["settings"]
     check_form(saved["choices"], _CHOICES[settings["estimator"]], "'choices' of the fit", lengths)
+    for component in saved["choices"].get("components", ()):
+        check_form(component, _COMPONENT, "a component of the fit", dict(lengths))
     if len(rows["columns"]) + rows["intercept"] - (rows["constant"] is not None) != lengths["p"]:
         raise ValueError("its columns are not those of its rows")
     if (locations["index"] < 0).any() or len(locations["columns"] or range(lengths["D"])) != lengths["D"]:

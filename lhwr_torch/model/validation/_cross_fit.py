@@ -1,7 +1,7 @@
 """``cross_fit``: repeat the whole two-stage procedure without each fold, and estimate at that fold."""
 
 import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Annotated, Any, NamedTuple
 
 import numpy as np
@@ -226,7 +226,7 @@ def _run_fold(rows: Rows, settings: Settings, split: Split, first_stage: Locatio
         known, held_out = first_stage.locations(rows, split)
     if known.unlocated.any():
         warn("In some folds, training rows belong to nodes without links, whose locations are arbitrary.")
-    training = rows.subset(split.fitted)
+    training, held_out = rows.subset(split.fitted), replace(held_out, groups=rows.subset(split.held_out).group_labels)
     result = fitted_result(training, known, settings)
     targets, ols = result.targets(held_out), result.global_fit.coefficients.numpy()
     if result.global_fit.pull > 0:

@@ -8,7 +8,8 @@ from typing import Annotated, NamedTuple
 import torch
 from torch import Tensor
 
-from ..kernels._space import FieldSpace, gap_of, separations
+from ...field.kernels._charts import Charts
+from ...field.kernels._space import FieldSpace, gap_of, separations
 
 
 class Field(NamedTuple):
@@ -20,10 +21,17 @@ class Field(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class RandomFields:
+class BiasModel:
+    """Each ``[p, p]`` factor ``L`` gives the covariance ``L L'`` of a vector of random coefficients."""
+
+    charts: Charts
     space: FieldSpace
     mean: Annotated[Tensor, "p"]  # the global fit
     fields: list[Field]  # sorted by chart
+    sigma2: float  # at a precision of 1
+    row_noise: Annotated[Tensor, "p p"]  # random effects of a row, which let the noise vary with x
+    node_noise: Annotated[Tensor, "p p"]  # random effects that the rows of a node share
+    node_sigma2: float
 
     @property
     def loadings(self) -> Annotated[Tensor, "fields p"]:
@@ -39,16 +47,6 @@ class RandomFields:
             gap = gap_of(chart, separations(a, b, chart))
             for decay, alike in groupby(of_chart, lambda field: field.decay):
                 yield from [(gap * -decay).clamp_(min=-40).expm1_()] * len(list(alike))
-
-
-@dataclass(frozen=True, eq=False)
-class BiasModel(RandomFields):
-    """With the noise. Each ``[p, p]`` factor ``L`` gives the covariance ``L L'`` of a vector of random coefficients."""
-
-    sigma2: float  # at a precision of 1
-    row_noise: Annotated[Tensor, "p p"]  # random effects of a row, which let the noise vary with x
-    node_noise: Annotated[Tensor, "p p"]  # random effects that the rows of a node share
-    node_sigma2: float
 
     def noise_variance(self, x: Annotated[Tensor, "... p"], variances: Tensor | float) -> Annotated[Tensor, "..."]:
         """``variances`` are the inverses of the rows' precisions."""

@@ -5,7 +5,7 @@ from typing import Annotated, NamedTuple
 import torch
 from torch import Tensor
 
-from ._random_fields import RandomFields
+from ._random_fields import BiasModel
 
 _PAIRS_PER_CHUNK = 1 << 17  # their correlations stay in the processor's cache
 # A multiplication inside a matrix product costs about this share of one correlation.
@@ -27,7 +27,7 @@ class Contrasts(NamedTuple):
         zeros = self.weights.new_zeros(*self.weights.shape[:3], len(self.sites))
         return zeros.scatter_add_(3, self.position[:, None].expand_as(self.weights), self.weights)
 
-    def prior_covariance(self, model: RandomFields) -> Annotated[Tensor, "m p p"]:
+    def prior_covariance(self, model: BiasModel) -> Annotated[Tensor, "m p p"]:
         """The sum of ``u' R u`` over the fields. As ``u`` sums to zero, ``R - 1`` will do."""
         _, m, p, width = self.weights.shape
         # Targets that share most neighbours are better served by one matrix of correlations over all their sites.
@@ -42,7 +42,7 @@ class Contrasts(NamedTuple):
         return total
 
     def covariance_with_responses(
-        self, model: RandomFields, x: Annotated[Tensor, "s p"], sites: Annotated[Tensor, "s c F"]
+        self, model: BiasModel, x: Annotated[Tensor, "s p"], sites: Annotated[Tensor, "s c F"]
     ) -> Annotated[Tensor, "s m*p"]:
         """``c``: the covariance of some rows' responses with the bias of each target and term."""
         total = x.new_zeros(len(self.position), x.shape[1], len(x))
@@ -53,7 +53,7 @@ class Contrasts(NamedTuple):
 
 
 def covariance_of_sums(
-    model: RandomFields, sites: Annotated[Tensor, "U c F"], weights: Annotated[Tensor, "fields m p U"]
+    model: BiasModel, sites: Annotated[Tensor, "U c F"], weights: Annotated[Tensor, "fields m p U"]
 ) -> Annotated[Tensor, "m p p"]:
     """The same sum for weights on one set of sites."""
     total = weights.new_zeros(weights.shape[1], weights.shape[2], weights.shape[2])

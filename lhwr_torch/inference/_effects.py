@@ -1,0 +1,64 @@
+"""The table of overall effects, and their joint tests. See "Effects and averages" in docs/methods.md."""
+
+from typing import Annotated, Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy import ndarray
+from scipy import special
+
+from ..design._terms import listed, named_terms
+from ..support._messages import warn
+from ._error_parts import check_interval_options
+from ._input_checks import NO_NOISE
+from ._intervals import critical_value
+from ._result import Result
+from ._sums import for_all_terms, weighted_sums
+
+
+class Effects(NamedTuple):
+    estimate: pd.Series
+    covariance: Annotated[ndarray, "p p"]
+    df: Annotated[ndarray, "p"]
+    is_testable: bool  # without noise, a test would compare one rounding error with another
+
+    def table(self, level: float) -> pd.DataFrame:
+        estimate, se = self.estimate, np.sqrt(self.covariance.diagonal().clip(min=0))
+        half_width = critical_value(level, self.df) * se
+        t = estimate / se if self._may_test() else estimate * np.nan
+        columns = {"estimate": estimate, "se": se, "lower": estimate - half_width, "upper": estimate + half_width}
+        return pd.DataFrame(columns | {"t": t, "p": 2 * special.stdtr(self.df, -t.abs())})
+
+    def test(self, terms: Any) -> pd.Series:
+        tested = named_terms(listed(terms), self.estimate.index.tolist(), "terms")
+        if not tested:
+            raise ValueError("terms names no term to test. Pass one name, or a list of them.")
+        statistic, count = np.nan, len(tested)
+        if self._may_test():
+            se = np.sqrt(self.covariance.diagonal()[tested])
+            t, correlations = (
+                self.estimate.to_numpy()[tested] / se,
+                self.covariance[np.ix_(tested, tested)] / np.outer(se, se),
+            )
+            statistic = t @ np.linalg.solve(correlations, t)
+        p = special.fdtrc(count, self.df[tested].min(), statistic / count)
+        return pd.Series({"statistic": statistic, "df": count, "p": p})
+
+    def _may_test(self) -> bool:
+        if not self.is_testable:
+            warn(NO_NOISE)
+        return self.is_testable
+
+
+def effects(result: Result, method: str = "total", errors: str = "iid") -> Effects:
+    check_interval_options(0.95, method, errors)
+    if (method, errors) not in result.known_effects:
+        # A singular local fit has no estimate to count.
+        counted = (result.estimator.outcome.counted & ~result.estimator.row_estimates.irregular).numpy()
+        if not counted.any():
+            raise ValueError("Every local fit is singular, so there is no mean effect. Widen the neighbourhoods.")
+        sums = weighted_sums(result, for_all_terms(counted[None] / counted.sum(), result), method, errors, None, True)
+        estimate = pd.Series(sums.estimate[0].numpy(), result.rows.x.columns.rename("term"))
+        found = Effects(estimate, sums.covariances.sum(0).numpy(), sums.df[0].numpy(), not result.has_no_noise)
+        result.known_effects[method, errors] = found
+    return result.known_effects[method, errors]
