@@ -15,19 +15,24 @@ _FEWEST_REPEATS = 10
 def unit_prior(data: Data, training: TrainingSites) -> Prior:
     """Each kernel gives each block of standardised terms a mean variance of one. All rows have a positive weight."""
     counts = torch.ones_like(data.outcome.y) if data.outcome.is_gaussian else data.outcome.row_weights
-    basis, components = standardised(data.x, data.varying, counts), []
-
-    def add(name: str, kernels: Kernels, basis: Basis) -> None:
-        if basis.terms:
-            unit = 1 / mean_variances(kernels, training.typical)
-            components.append(Component(name, kernels, basis, unit[:, None].repeat(1, len(basis.terms))))
-
-    for kernels in geometric_kernels(training.space) if basis.terms else ():
-        add(CHART_NAMES[kernels.chart], kernels, basis)
+    basis = standardised(data.x, data.varying, counts)
+    components = geometric_components(basis, training) if basis.terms else []
     for grouping in data.groupings:
-        add(grouping.name, SameLevel(1 + grouping.column), standardised(data.x, grouping.terms, counts))
-    add("node", SameLevel(NODE), basis.of_columns(_with_node_effects(data, basis)))
+        of_groups = standardised(data.x, grouping.terms, counts)
+        components.append(unit_component(grouping.name, SameLevel(1 + grouping.column), of_groups, training))
+    if columns := _with_node_effects(data, basis):
+        components.append(unit_component("node", SameLevel(NODE), basis.of_columns(columns), training))
     return Prior(components, data.x.shape[1])
+
+
+def geometric_components(basis: Basis, training: TrainingSites) -> list[Component]:
+    found = geometric_kernels(training.space)
+    return [unit_component(CHART_NAMES[kernels.chart], kernels, basis, training) for kernels in found]
+
+
+def unit_component(name: str, kernels: Kernels, basis: Basis, training: TrainingSites) -> Component:
+    variances = 1 / mean_variances(kernels, training.typical)
+    return Component(name, kernels, basis, variances[:, None].repeat(1, len(basis.terms)))
 
 
 def _with_node_effects(data: Data, basis: Basis) -> list[int]:

@@ -51,7 +51,7 @@ class FittedField:
         training, counted, sizes = TrainingSites.of(data, charts), data.outcome.counted, _layout.APPROXIMATION
         own, own_sites = (data, training) if counted.all() else (data.subset(counted), training.only_counted())
         prior, noise, precision, linear = choose_variances(
-            own, own_sites.rows, unit_prior(own, own_sites), effort, criterion
+            own.x, Responses.of(own), own_sites.rows, unit_prior(own, own_sites), effort, criterion
         )
         responses, posterior = Responses.of(data), None
         if data.outcome.is_gaussian:

@@ -44,8 +44,8 @@ def _caveats(fitted: FittedField) -> list[Caveat]:
         )
     if rows < _ROWS_PER_VARYING_TERM * varying:
         problem = (
-            f"{varying} terms may vary, which is too many for {rows} rows. Their variation cannot be told apart, so the "
-            "intervals may be too narrow."
+            f"{varying} terms may vary, which is too many for {rows} rows. Their variation cannot be told apart, so "
+            "the intervals may be too narrow."
         )
         caveats.append(Caveat(Risk.COVERAGE, problem, "Name the few that you expect to vary, with vary= (--vary)."))
     for component in fitted.prior.components:

@@ -41,11 +41,10 @@ from ._statistics import calibrate
 from .bandwidth._candidates import Candidate, Selection
 from .bandwidth._search import check_k, select_k, select_radius, smallest_regular_k
 from .diagnostics._local_design import local_design
-from .errors._bias_model import fit_bias_model
+from .errors._bias_model import BiasModel, fit_bias_model
 from .errors._jacobian import LocalJacobian
 from .errors._linearity import distance_error_ratio
 from .errors._prediction_shrinkage import representation_share
-from .errors._random_fields import BiasModel
 from .errors._response import noise_estimates, sandwich, summed_sandwich, under_model
 from .errors._smoothing import Bias, bias_from_link
 from .errors._sums import bias_covariance

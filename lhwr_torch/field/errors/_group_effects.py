@@ -39,8 +39,7 @@ class GroupEffects:
         responses = sparse.csr_array(rows.y[:, None].numpy())
         products = fitted.posterior.inner_products(sparse.hstack([estimated, responses], format="csr"))
         information, score = products[:-1, :-1], products[:-1, -1]
-        counted = data.subset(data.outcome.counted)
-        scale = Responses.of(counted).unit(counted.x) ** 0.5
+        scale = Responses.of(data).unit ** 0.5
         self._sd = scale * _standard_deviations(scale**2 * information, scale * score, q)
         self._covariance = _posterior_covariance(information, self._sd.repeat(self._estimated // q))
         self._mean = self._covariance @ score

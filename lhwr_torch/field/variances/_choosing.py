@@ -5,7 +5,6 @@ from typing import Annotated, NamedTuple
 import torch
 from torch import Tensor
 
-from ...design._data import Data
 from .._prior import Prior
 from ..kernels._kernels import Sites, first_rows
 from ..kernels._space import FieldSpace
@@ -35,7 +34,7 @@ class Effort(NamedTuple):
         return _SAMPLES * self.sample_size
 
 
-# A test, or the model of a local fit's errors, needs the variances less precisely than an estimate does.
+# A test needs the variances less precisely than an estimate does.
 TESTING_EFFORT = Effort(exact_up_to=700, sample_size=500)
 
 
@@ -58,22 +57,23 @@ class Choice(NamedTuple):
     linear: Annotated[Tensor, "n"] | None  # the mode, if all rows entered the likelihood
 
 
-def choose_variances(data: Data, sites: Sites, unit_prior: Prior, effort: Effort, criterion: str) -> Choice:
+def choose_variances(
+    x: Annotated[Tensor, "n p"], responses: Responses, sites: Sites, unit_prior: Prior, effort: Effort, criterion: str
+) -> Choice:
     """All rows have a positive weight. ``criterion`` is ``"ml"``, ``"reml"``, or any other for the penalised one."""
-    responses = Responses.of(data)
-    unit, is_gaussian = responses.unit(data.x), data.outcome.is_gaussian
-    if is_gaussian and unit <= _NO_NOISE * float(data.outcome.y.square().mean()):
+    unit, is_gaussian = responses.unit, responses.outcome.is_gaussian
+    if is_gaussian and unit <= _NO_NOISE * float(responses.outcome.y.square().mean()):
         return Choice(unit_prior.with_components([]), max(unit, 1e-100), None, None)
     parameters = Parameters.of(unit_prior, unit, responses.has_noise)
     if not len(parameters):
-        return Choice(unit_prior, 0.0, Precision(data.x.new_zeros(0, 0), 0.0, True), None)
+        return Choice(unit_prior, 0.0, Precision(x.new_zeros(0, 0), 0.0, True), None)
     is_penalised, restricted = criterion not in ("ml", "reml"), criterion != "ml"
     penalty = parameters.penalty(is_gaussian)
     cells, values = cells_of(unit_prior, sites), parameters.start()
 
     def of_samples(size: int) -> tuple[list[Likelihood], float]:
         samples = [
-            Likelihood(parameters, data.x[rows], sites[rows], responses.of_sample(rows), restricted)
+            Likelihood(parameters, x[rows], sites[rows], responses.of_sample(rows), restricted)
             for rows in _samples(cells, size)
         ]
         # Where samples overlap, their rows must not count twice.
@@ -84,7 +84,7 @@ def choose_variances(data: Data, sites: Sites, unit_prior: Prior, effort: Effort
         values = optimum(*of_samples(size), penalty, values, _TOLERANCE_PER_ROW * _SAMPLES * size).values
     is_exact = len(cells) <= effort.exact_up_to
     samples, weight = (
-        ([Likelihood(parameters, data.x, sites, responses, restricted)], 1.0)
+        ([Likelihood(parameters, x, sites, responses, restricted)], 1.0)
         if is_exact
         else of_samples(min(effort.sample_size, len(cells)))
     )

@@ -68,15 +68,15 @@ class Parameters:
         return values
 
     def penalty(self, is_gaussian: bool) -> Penalty:
-        """The powers of a term's kernels add up to a half, so that its whole sd has about an exponential prior."""
+        """The powers of a term's kernels add up to one, so that the prior is flat in a small total variance."""
         components = self.unit_prior.components
-        kernels = max(1, sum(len(component.kernels) for component in components if not component.is_of_groups))
-        power = torch.full((len(self),), 1 / (2 * kernels), dtype=torch.float64)
+        kernels = max(2, sum(len(component.kernels) for component in components if not component.is_of_groups))
+        power = torch.full((len(self),), 1 / kernels, dtype=torch.float64)
         rate = torch.full_like(power, SD_PRIOR_RATE)
         for component, part in zip(components, self.split(power), strict=True):
             if component.is_of_groups:
                 part.fill_(0.5)
-        if is_gaussian:  # a prior that is flat in the noise's sd
+        if is_gaussian and self.has_noise:  # a prior that is flat in the noise's sd
             power[-1], rate[-1] = 0.5, 0.0
         return Penalty(power, rate)
 

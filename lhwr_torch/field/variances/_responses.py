@@ -41,6 +41,8 @@ class Responses:
     known_variances: Annotated[Tensor, "n"]
     noise_shape: Annotated[Tensor, "n"]  # each row's multiple of the noise's variance
     prior_precision: float  # toward the anchor, for each unit of weight, where the likelihood has no maximum
+    has_noise: bool  # the mean of a single yes or no fixes its variance
+    unit: float  # the variance in which the penalty measures all others
 
     @classmethod
     def of(cls, data: Data) -> "Responses":
@@ -50,26 +52,18 @@ class Responses:
         weights = outcome.row_weights
         shape = weights[outcome.counted].mean() / weights if outcome.is_gaussian else 1 / outcome.frequencies
         known = torch.zeros_like(shape) if data.variances is None else data.variances
-        return cls(outcome, known, shape, float(overall.pull))
+        unit, dispersion = outcome.family.latent_variance, outcome.dispersion
+        if outcome.is_gaussian:
+            residuals = (overall.working.responses - data.x @ overall.coefficients) * shape.rsqrt()
+            unit = float(robust_variance(residuals[outcome.counted]))
+        return cls(outcome, known, shape, float(overall.pull), dispersion.least < dispersion.most, unit)
 
     def of_sample(self, rows: Annotated[Tensor, "m"]) -> "Responses":
         """A sample may lack a maximum where the table has one, so it always gets the weak prior."""
         outcome = self.outcome.map(lambda part: part[rows])
         prior_precision = max(self.prior_precision, 1 / (PRIOR_VARIANCE * float(outcome.row_weights.sum())))
-        parts = {"known_variances": self.known_variances[rows], "noise_shape": self.noise_shape[rows]}
-        return replace(self, outcome=outcome, prior_precision=prior_precision, **parts)
-
-    @property
-    def has_noise(self) -> bool:
-        """The mean of a single yes or no fixes its variance."""
-        return self.outcome.dispersion.least < self.outcome.dispersion.most
-
-    def unit(self, x: Annotated[Tensor, "n p"]) -> float:
-        """The variance in which the penalty measures all others."""
-        if not self.outcome.is_gaussian:
-            return self.outcome.family.latent_variance
-        residuals = self.outcome.working().responses - x @ global_fit(x, self.outcome).coefficients
-        return float(robust_variance(residuals * self.noise_shape.rsqrt()))
+        known, shape = self.known_variances[rows], self.noise_shape[rows]
+        return replace(self, outcome=outcome, known_variances=known, noise_shape=shape, prior_precision=prior_precision)
 
     @cached_property
     def start(self) -> Annotated[Tensor, "n"]:

@@ -5,7 +5,7 @@ from typing import Annotated, NamedTuple
 import torch
 from torch import Tensor
 
-from ._random_fields import BiasModel
+from ._bias_model import BiasModel
 
 _PAIRS_PER_CHUNK = 1 << 17  # their correlations stay in the processor's cache
 # A multiplication inside a matrix product costs about this share of one correlation.
@@ -47,8 +47,8 @@ class Contrasts(NamedTuple):
         """``c``: the covariance of some rows' responses with the bias of each target and term."""
         total = x.new_zeros(len(self.position), x.shape[1], len(x))
         correlations = model.correlations_less_one(self.sites, sites)
-        for field, u, correlation in zip(model.fields, self.on_all_sites(), correlations, strict=True):
-            total += (u @ correlation) * (x @ field.loadings)
+        for loadings, u, correlation in zip(model.loadings, self.on_all_sites(), correlations, strict=True):
+            total += (u @ correlation) * (x @ loadings)
         return total.flatten(0, 1).mT
 
 

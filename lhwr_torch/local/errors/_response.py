@@ -12,7 +12,7 @@ from ...glm._outcome import variance_of
 from .._regression import Regression
 from .._smoother import LocalFits
 from .._statistics import hat_rows
-from ._random_fields import BiasModel
+from ._bias_model import BiasModel
 from ._smoothing import Bias
 
 
@@ -68,7 +68,7 @@ def summed_sandwich(
     regression: Regression, operators: Annotated[Tensor, "G p n"], noise: Annotated[Tensor, "n"], model: BiasModel
 ) -> tuple[Annotated[Tensor, "G*p G*p"], Annotated[Tensor, "G p"]]:
     """The same for operators on all rows."""
-    clusters = regression.groups if model.node_sigma2 > 0 else torch.arange(len(noise))
+    clusters = regression.groups if model.is_clustered else torch.arange(len(noise))
 
     def by_cluster(values: Annotated[Tensor, "G p n"]) -> Annotated[Tensor, "G p clusters"]:
         return values.new_zeros(*values.shape[:2], int(clusters.max()) + 1).index_add_(2, clusters, values)
@@ -87,7 +87,7 @@ def _cluster_variances(
     """What each cluster adds, under the model, to the variance of a weighted sum of the noise."""
     x = fits.near.gather(regression.x)
     total = _by_cluster(weights.square() * model.row_variance(x, fits.variances)[:, None], regression, fits, model)
-    if model.node_sigma2 > 0:
+    if model.is_clustered:
         for loading in model.node_loadings(x).unbind(2):
             total += _by_cluster(weights * loading[:, None], regression, fits, model).square()
     return total
@@ -97,7 +97,7 @@ def _by_cluster(
     values: Annotated[Tensor, "m r K"], regression: Regression, fits: LocalFits, model: BiasModel
 ) -> Annotated[Tensor, "m r K"]:
     """Sums over the rows of each node, if the model clusters them, in as many of the columns as are needed."""
-    if model.node_sigma2 == 0:
+    if not model.is_clustered:
         return values
     nodes = fits.near.gather(regression.groups)
     # A node's rank among the neighbours' nodes is a column that all its rows agree on.

@@ -13,9 +13,8 @@ from torch import Tensor
 from ...glm._outcome import Outcome
 from .._regression import Regression
 from .._smoother import LocalFits
-from ._bias_model import LikelihoodSample
+from ._bias_model import BiasModel, LikelihoodSample
 from ._contrasts import Contrasts
-from ._random_fields import BiasModel
 
 # Wider neighbourhoods are summarised by landmarks, since the work grows with the square of the width.
 WIDEST = 700
@@ -52,9 +51,9 @@ class Bias:
         of_mean = shrinkage @ model.mean[:, None]
         total = of_mean @ of_mean.mT
         correlations = model.correlations_less_one(fits.near.gather(model.space.rows), targets[:, None])
-        for field, correlation in zip(model.fields, correlations, strict=True):
-            shrunk = shrinkage @ field.loadings[:, None]
-            mixed = self.share.sqrt()[:, None] * (operator @ ((x @ field.loadings[:, None]) * correlation)) @ shrunk.mT
+        for loadings, correlation in zip(model.loadings, correlations, strict=True):
+            shrunk = shrinkage @ loadings[:, None]
+            mixed = self.share.sqrt()[:, None] * (operator @ ((x @ loadings[:, None]) * correlation)) @ shrunk.mT
             total += shrunk @ shrunk.mT + mixed + mixed.mT
         return total
 
@@ -67,7 +66,7 @@ class Bias:
         stand_ins = fits.near.gather(self._stand_ins_for(width))
         x = fits.near.gather(self._regression.x)
         loadings = model.loadings
-        chunk = max(1, _WEIGHTS_PER_CHUNK // (max(width, WIDEST) * p * max(1, len(model.fields))))
+        chunk = max(1, _WEIGHTS_PER_CHUNK // (max(width, WIDEST) * p * max(1, len(model.loadings))))
         for part in torch.arange(m).split(chunk):
             # u = A[term, row] (x' loadings)[row], for each field.
             at_neighbors = operator[part] * torch.einsum("mkp,fp->fmk", x[part], loadings)[:, :, None]

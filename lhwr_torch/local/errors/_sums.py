@@ -5,8 +5,8 @@ from typing import Annotated
 import torch
 from torch import Tensor
 
+from ._bias_model import BiasModel
 from ._contrasts import covariance_of_sums
-from ._random_fields import BiasModel
 
 # Beyond this many rows in a sum, half as many keep their places, and as many landmarks stand for the rest.
 EXACT_UP_TO = 4000
