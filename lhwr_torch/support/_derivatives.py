@@ -45,6 +45,17 @@ def column_gradients(
     return torch.stack([pull_back(unit.expand_as(value))[0] for unit in units], 1)
 
 
+def plain_column_gradients(
+    function: Callable[[Tensor], Annotated[Tensor, "... F"]], points: Annotated[Tensor, "N D"]
+) -> Annotated[Tensor, "N F D"]:
+    """The same as a constant. It spares the seconds that ``torch.func`` takes on its first use."""
+    with torch.enable_grad():
+        points = points.detach().requires_grad_()
+        sums = function(points)
+        sums = sums.reshape(-1, sums.shape[-1]).sum(0).unbind()
+        return torch.stack([flat_gradient(value, [points], create_graph=False).view_as(points) for value in sums], 1)
+
+
 def derivative(function: Callable[[Tensor], Tensor], at: Annotated[Tensor, ""]) -> Tensor:
     """The derivative of a tensor in one number. The pull-back ``u -> u . f'`` is linear, and its gradient is ``f'``."""
     value, pull_back = torch.func.vjp(function, at)[:2]

@@ -14,11 +14,12 @@ from .._fitted import FittedField
 from .._prior import Component, Prior
 from ..kernels._kernels import Geometric, Sites, first_rows
 from ..kernels._space import separations
+from ..solvers._features import FeatureSet
 from ..solvers._posterior import Posterior
 from ._kernel_changes import ChartPoints, covariance_slopes, kernel_sum_changes, separation_error
 from ._site_jacobian import Moving, SiteJacobian
 
-_PAIRS_PER_CHUNK = 1 << 16
+_PAIRS_PER_CHUNK, _TARGETS_PER_CHUNK = 1 << 16, 2000
 
 
 def estimate_changes(
@@ -49,32 +50,56 @@ def _changes_of_sums(
     features, blocks = posterior.features, posterior.layout.blocks
     total = at.charts.new_zeros(len(at), posterior.prior.terms, moves.count)
 
-    def from_rows(component: Component, targets: Moving, number: int, which: slice) -> Annotated[Tensor, "m q B"]:
-        rows = blocks[number].rows[which]
-        weights = posterior.rows.x[rows] @ component.basis.matrix * posterior.row_weights[number][which, None]
-        return kernel_sum_changes(component, targets, moves.of(training[rows]), weights)
+    def from_rows(component: Component, targets: Moving, sources: Moving, number: int, which: slice) -> Tensor:
+        weights = (
+            posterior.rows.x[blocks[number].rows] @ component.basis.matrix * posterior.row_weights[number][:, None]
+        )
+        return kernel_sum_changes(component, targets, Moving(*(part[which] for part in sources)), weights[which])
 
-    for component in geometric(posterior.prior):
-        sets = [each for each in features.sets if each.component is component]
-        if sets:
-            landmarks = moves.still(sets[0].landmarks.charts)
-            from_all = sum(from_rows(component, landmarks, number, block.own) for number, block in enumerate(blocks))
-        for number, part in posterior.chunks(at, "Representation error"):
+    components = geometric(posterior.prior)
+    sets = {component: [each for each in features.sets if each.component is component] for component in components}
+    landmarks = {component: moves.still(own[0].landmarks.charts) for component, own in sets.items() if own}
+    from_all: dict[Component, Tensor | float] = dict.fromkeys(landmarks, 0.0)
+    for number, block in enumerate(blocks if landmarks else ()):
+        sources = moves.of(training[block.rows])
+        for component, still in landmarks.items():
+            from_all[component] += from_rows(component, still, sources, number, block.own)
+    served = posterior.layout.targets_by_block(at)
+    for number, targets in progress(served, "Representation error", len(served)):
+        sources = moves.of(training[blocks[number].rows])
+        for part in targets.split(_TARGETS_PER_CHUNK):
             here = moves.of(points[part])
-            change = from_rows(component, here, number, slice(None))
-            if sets:
-                from_outside = from_all - from_rows(component, landmarks, number, slice(None))
-                covariances = component.between(at[part], sets[0].landmarks)
-                weights = posterior.beyond_block(
-                    number, posterior.weights[:, None], posterior.row_weights[number][:, None]
-                )
-                on_landmarks = change.new_zeros(len(landmarks.sites), change.shape[1])
-                for _, term, _, axes, columns in sets:
-                    on_landmarks[:, term] = axes @ weights[columns, 0]
-                    change[:, term] += covariances[term] @ axes @ (axes.mT @ from_outside[:, term])
-                change += kernel_sum_changes(component, here, landmarks, on_landmarks)
-            total[part] += component.basis.matrix @ change
+            for component in components:
+                change = from_rows(component, here, sources, number, slice(None))
+                if component in landmarks:
+                    still = landmarks[component]
+                    from_outside = from_all[component] - from_rows(component, still, sources, number, slice(None))
+                    change += _through_landmarks(
+                        posterior, number, sets[component], at[part], here, still, from_outside
+                    )
+                total[part] += component.basis.matrix @ change
     return total
+
+
+def _through_landmarks(
+    posterior: Posterior,
+    number: int,
+    sets: list[FeatureSet],
+    at: Sites,
+    here: Moving,
+    landmarks: Moving,
+    from_outside: Annotated[Tensor, "M q B"],
+) -> Annotated[Tensor, "m q B"]:
+    """The change as the targets move past the landmarks, and as the rows outside their block move ``from_outside``."""
+    component, on_landmarks = sets[0].component, torch.zeros_like(from_outside[..., 0])
+    weights = posterior.beyond_block(number, posterior.weights[:, None], posterior.row_weights[number][:, None])
+    for each in sets:
+        on_landmarks[:, each.term] = each.axes @ weights[each.columns, 0]
+    change = kernel_sum_changes(component, here, landmarks, on_landmarks)
+    covariances = component.between(at, sets[0].landmarks)
+    for each in sets:
+        change[:, each.term] += covariances[each.term] @ each.axes @ (each.axes.mT @ from_outside[:, each.term])
+    return change
 
 
 def site_gradient(fitted: FittedField, weights: Annotated[Tensor, "n p"], probes: Moving) -> Annotated[Tensor, "r c F"]:

@@ -50,8 +50,8 @@ def kernel_sum_changes(
         rows = slice(start, start + size)
         separation = separations(targets.sites[rows], sources.sites, chart)
         error = separation_error(here_probed.part(rows), there_probed, separation)
-        for term, slope in enumerate(covariance_slopes(component, separation, error)):
-            total[rows, term] = _summed_changes(here.part(rows), there, separation, slope.mul_(weights[:, term]))
+        slopes = covariance_slopes(component, separation, error).mul_(weights.mT[:, None])
+        total[rows] = _summed_changes(here.part(rows), there, separation, slopes).transpose(0, 1)
     return total
 
 
@@ -70,17 +70,17 @@ def covariance_slopes(
 
 
 def _summed_changes(
-    here: ChartPoints, there: ChartPoints, separation: Annotated[Tensor, "m K"], slope: Annotated[Tensor, "m K"]
-) -> Annotated[Tensor, "m B"]:
+    here: ChartPoints, there: ChartPoints, separation: Annotated[Tensor, "m K"], slopes: Annotated[Tensor, "q m K"]
+) -> Annotated[Tensor, "q m B"]:
     """``sum_j slope_j (2 s s_j (u - u_j) . (du - du_j) + separation_j (dlog s + dlog s_j))``, multiplied out.
 
     Matrix products then do the work, where autograd would hold a copy of the coordinates for each pair.
     """
-    by_step, by_scale = 2 * slope * here.s[:, None] * there.s, slope * separation
-    pull = here.u * by_step.sum(1, keepdim=True) - by_step @ there.u
-    of_target = (pull[..., None] * here.du).sum(1) + by_scale.sum(1, keepdim=True) * here.dlog_s
-    mean_move = (by_step @ there.du.flatten(1)).unflatten(1, there.du.shape[1:])
-    return of_target + by_step @ there.u_du - (here.u[..., None] * mean_move).sum(1) + by_scale @ there.dlog_s
+    by_step, by_scale = slopes * (2 * here.s[:, None] * there.s), slopes * separation
+    pull = here.u * by_step.sum(2, keepdim=True) - by_step @ there.u
+    of_target = (pull[..., None] * here.du).sum(2) + by_scale.sum(2, keepdim=True) * here.dlog_s
+    mean_move = (by_step @ there.du.flatten(1)).unflatten(2, there.du.shape[1:])
+    return of_target + by_step @ there.u_du - (here.u[..., None] * mean_move).sum(2) + by_scale @ there.dlog_s
 
 
 def separation_error(

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ...geometry._metrics import Metric, Tangent
-from ...support._derivatives import column_gradients
+from ...support._derivatives import plain_column_gradients
 from ..kernels._charts import Charts
 
 
@@ -30,7 +30,7 @@ class SiteJacobian:
         """``centered_on`` are the nodes of the rows, if the flat chart is the tangent space at their centroid."""
         self._errors, self.count, self.sites = errors, errors.shape[2], charts.sites(z)
         still = errors.new_zeros(errors.shape[:2])
-        self._by_node = column_gradients(lambda steps: charts.sites(metric.nudge(z, steps)).flatten(1), still)
+        self._by_node = plain_column_gradients(lambda steps: charts.sites(metric.nudge(z, steps)).flatten(1), still)
         self._drift: tuple[Annotated[Tensor, "N c*F D"], Annotated[Tensor, "D B"]] | None = None
         self._of_centroid: Annotated[Tensor, "N D d"] | None = None
         flat = charts.flat
@@ -44,9 +44,9 @@ class SiteJacobian:
             def sites_about(references: Annotated[Tensor, "N D"]) -> Annotated[Tensor, "N c*F"]:
                 return replace(charts, flat=replace(flat, reference=references)).sites(z).flatten(1)
 
-            self._of_centroid = column_gradients(centroid, still)
+            self._of_centroid = plain_column_gradients(centroid, still)
             of_centroid = torch.einsum("nad,ndb->ab", self._of_centroid, errors)
-            self._drift = column_gradients(sites_about, flat.reference.repeat(len(z), 1)), of_centroid
+            self._drift = plain_column_gradients(sites_about, flat.reference.repeat(len(z), 1)), of_centroid
 
     def still(self, sites: Annotated[Tensor, "m c F"]) -> Moving:
         return Moving(sites, sites.new_zeros(*sites.shape, self.count))
@@ -55,7 +55,7 @@ class SiteJacobian:
         moves = self._by_node[nodes] @ self._errors[nodes]
         if self._drift is not None:
             by_reference, of_reference = self._drift
-            moves += by_reference[nodes] @ of_reference
+            moves.flatten(0, 1).addmm_(by_reference[nodes].flatten(0, 1), of_reference)
         return Moving(self.sites[nodes], moves.unflatten(1, self.sites.shape[1:]))
 
     def pulled_back(

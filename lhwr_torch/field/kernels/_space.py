@@ -79,7 +79,13 @@ def many_gaps(a: Annotated[Tensor, "m c F"], b: Annotated[Tensor, "n c F"]) -> A
 def separations(a: Annotated[Tensor, "... m c F"], b: Annotated[Tensor, "... n c F"], chart: int) -> Tensor:
     # Each coordinate of the second set lies together in memory.
     here, there = a[..., :, None, chart, :], b[..., chart, :].mT.contiguous().mT[..., None, :, :]
-    return (here[..., 0] - there[..., 0]).square() if chart == RADIAL else _ball.separation(here, there)
+    total = (here[..., 0] - there[..., 0]).square()
+    if chart == RADIAL:
+        return total
+    for axis in range(1, a.shape[-1] - 1):
+        step = here[..., axis] - there[..., axis]
+        total = torch.addcmul(total, step, step)
+    return total if chart == FLAT else total * (here[..., -1] * there[..., -1])
 
 
 def gap_of(chart: int, separation: Tensor) -> Tensor:
