@@ -49,7 +49,7 @@ class Analysis:
             scores = scores_in_words(self.crossed.scores, self.crossed.internal.outcome)
             facts["Cross-fit"] = f"{scores}, over {self.crossed.folds.nunique()} folds"
         found = self.findings
-        parts = answer_text(found.verdict, found.notes)
+        parts = answer_text(found.overview, found.verdict, found.notes)
         if found.groups is not None:
             parts.append(found.groups.text(found.terms, found.options["level"]))
         if self.influence is not None:
@@ -147,6 +147,8 @@ def write_analysis(analysis: Analysis, folder: Path) -> list[str]:
     """Write the result files into a scratch folder, and return its names. Each needs a line in ``_outputs.FIT``."""
     ids, crossed, groups = analysis.study.ids, analysis.crossed, analysis.findings.groups
     write_csv(by_id(ids, analysis.intervals), folder / "coefficients.csv")
+    if (effects := analysis.findings.overview.effects) is not None:
+        write_csv(effects.reset_index(), folder / "effects.csv")
     write_json(_summary(analysis), folder / "summary.json")
     save_result(analysis.fit.internal, folder / MODEL_FILE, workflow(analysis.study, analysis.interval_options))
     page = render(analysis.findings, analysis.study.recipe.formula_text, ids.tolist())
@@ -189,6 +191,7 @@ def _summary(analysis: Analysis) -> dict[str, Any]:
             "criterion": result.settings.criterion,
             **{name: getattr(result.settings, name) for name in ("kernel", "metric", "degree", "ridge", "curvature")},
             "family": result.settings.family.name,
+            "vary": result.settings.vary,
             **recipe.row_values,
             **analysis.interval_options,
             "seed": recipe.embedder_options["seed"],

@@ -97,6 +97,8 @@ def fit(
     offset: o.Offset = None,
     row_weights: o.RowWeights = None,
     estimator: o.Estimator = "local",
+    vary: o.Vary = None,
+    variances: o.Variances = None,
     k: o.K = None,
     radius: o.Radius = None,
     criterion: o.Criterion = "aicc",
@@ -131,9 +133,9 @@ def fit(
     }
     first_stage |= {"restarts": restarts, "draws": draws}
     recipe = Recipe.of(formula, id, curvature, seed, where, weight, embedder=embedder, **first_stage)
-    recipe = recipe.with_response(family, offset, row_weights)
+    recipe = recipe.with_response(family, offset, row_weights, variances)
     options = o.fit_options(k, radius, criterion=criterion, kernel=kernel, metric=metric, degree=degree, ridge=ridge)
-    options["estimator"] = estimator
+    options |= {"estimator": estimator, "vary": o.varying(vary)}
     study = read_study(table, recipe, o.reading(encoding, decimal, sheet, tree_index), by=by)
     interval_options = {"level": level, "method": method, "errors": errors}
     analysis = analyse(study, options, interval_options, folds and o.fold_count(folds), n_jobs, influence, reference)
@@ -249,6 +251,8 @@ def compare(
     offset: o.Offset = None,
     row_weights: o.RowWeights = None,
     estimator: o.Estimator = "local",
+    vary: o.Vary = None,
+    variances: o.Variances = None,
     k: o.K = None,
     radius: o.Radius = None,
     criterion: o.Criterion = "aicc",
@@ -276,15 +280,15 @@ def compare(
         "embedder": embedder,
     }
     recipe = Recipe.of(formula, id, curvature, seed, where, weight, **first_stage)
-    recipe = recipe.with_response(family, offset, row_weights)
+    recipe = recipe.with_response(family, offset, row_weights, variances)
     options = o.fit_options(k, radius, criterion=criterion, kernel=kernel, degree=degree, ridge=ridge)
-    options["estimator"] = estimator
+    options |= {"estimator": estimator, "vary": o.varying(vary)}
     reading = o.reading(encoding, decimal, sheet, tree_index)
     study = read_study(table, recipe, reading)
     geography = None
     if gwr:
         on_map = Recipe.of(formula, id, curvature, seed, {"coordinates": gwr})
-        geography = read_study(table, on_map.with_response(family, offset, row_weights), reading)
+        geography = read_study(table, on_map.with_response(family, offset, row_weights, variances), reading)
     result, notes = compare_geometries(study, options, metrics, geography, folds and o.fold_count(folds), n_jobs)
     say(result.T.to_string(float_format="{:.4g}".format, na_rep="") + "\n")
     say_notes([f"Each delta is a method's loss minus that of {result.index[0]}, with a 95% interval.", *notes])

@@ -1,5 +1,6 @@
 """The options that several commands share, and their way into the library's arguments."""
 
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
@@ -10,7 +11,7 @@ from ..readers.tables._options import Reading
 from ..support._messages import check_choice
 
 _WHERE, _EMBEDDER, _WEIGHTS, _ERRORS, _FILES = "Locations (give one)", "Embedder", "Local fits", "Intervals", "Files"
-_RESPONSE = "Response"
+_RESPONSE, _FIELD = "Response", "Field"
 
 
 def _option(text: str, panel: str | None = None, *names: str) -> Any:
@@ -48,11 +49,14 @@ RowWeights = Annotated[str | None, _option("A column or expression that weights 
 Estimator = Annotated[str, _option("local, for weighted fits around each node, or field.")]
 K = Annotated[str | None, _option("Neighbours: one number or a grid 20,30,40. By default all are tried.", _WEIGHTS)]
 Radius = Annotated[str | None, _option("A fixed radius: one number, a grid, or auto.", _WEIGHTS)]
-Criterion = Annotated[str, _option("aicc or cv.", _WEIGHTS)]
+Criterion = Annotated[str, _option("aicc or cv; for the field, ml or reml drops the penalty.", _WEIGHTS)]
 Kernel = Annotated[str, _option("bisquare, tricube, boxcar, gaussian or exponential.", _WEIGHTS)]
 Metric = Annotated[str | None, _option("lorentz, tangent, poincare_euclidean, euclidean or great_circle.", _WEIGHTS)]
 Degree = Annotated[int, _option("0 for local constants, 1 for local linear fits.", _WEIGHTS)]
 Ridge = Annotated[float, _option("A penalty on the squared coefficients.", _WEIGHTS)]
+
+Vary = Annotated[str | None, _option("The terms that may vary, as Intercept,a, or none; by default all.", _FIELD)]
+Variances = Annotated[str | None, _option('A column or expression of known variances, such as "se^2".', _FIELD)]
 
 Level = Annotated[float, _option("The confidence level.", _ERRORS)]
 Method = Annotated[str, _option("total, or conditional for response error alone.", _ERRORS)]
@@ -72,6 +76,14 @@ def reading(encoding: str | None, decimal: str | None, sheet: str | None = None,
 def fit_options(k: str | None, radius: str | None, **others: Any) -> dict[str, Any]:
     fixed = radius if radius == "auto" else _values("--radius", radius, float)
     return {"k": _values("--k", k, int), "radius": fixed, **others}
+
+
+def varying(text: str | None) -> list[str] | None:
+    """A comma within brackets belongs to its term."""
+    if text is None:
+        return None
+    names = [name.strip() for name in re.split(r",(?![^(\[]*[)\]])", text)]
+    return [] if names in ([""], ["none"]) else names
 
 
 def dimension(dim: str | None, of_tree: bool) -> int | str | None:

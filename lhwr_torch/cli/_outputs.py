@@ -62,6 +62,7 @@ _NODES = Output("node,x,y,true_intercept,true_slope\n")
 
 FIT = {
     "coefficients.csv": Output(_ID + _ESTIMATES),
+    "effects.csv": Output("term,estimate,se,lower,upper,t,p\n", None, ("summary.json", _SUMMARY)),
     "summary.json": _SUMMARY,
     "model.lhwr": Output(_ARCHIVE + '(?!"embedding")'),
     "report.html": Output(r"<!doctype html>\n(<.*\n)*?<meta .*" + _POLICY),

@@ -27,7 +27,7 @@ class Recipe:
     embedder_options: dict[str, Any]
     weight: str | None = None
     family: str = "gaussian"
-    row_values: dict[str, str] = field(default_factory=dict)  # the expressions of the offset and the weights
+    row_values: dict[str, str] = field(default_factory=dict)  # the expressions of the offset, weights and variances
 
     @classmethod
     def of(
@@ -53,8 +53,8 @@ class Recipe:
         recipe.embedder()
         return recipe
 
-    def with_response(self, family: str, offset: str | None, weights: str | None) -> "Recipe":
-        given = {"offset": offset, "weights": weights}
+    def with_response(self, family: str, offset: str | None, weights: str | None, variances: str | None) -> "Recipe":
+        given = {"offset": offset, "weights": weights, "variances": variances}
         texts = {option: text for option, text in given.items() if text is not None}
         return replace(self, family=as_family(family).name, row_values=texts)
 

@@ -35,7 +35,7 @@ class Study:
     left_out: dict[str, int]
     notes: list[str]
     labels: pd.Series | None  # each usable row's group, or NaN
-    row_values: dict[str, pd.Series]  # the offset and the weights, like y
+    row_values: dict[str, Any]  # the offset, the weights, the variances and the groups with effects, like y
 
 
 def read_study(
@@ -88,8 +88,12 @@ def read_study(
         source = source.set_axis(index)
     with collected_warnings() as warnings:
         X = formula.terms(data, known_data).set_axis(index)
-        row_values = {option: values.set_axis(index) for option, values in from_table.of(data, known_data).items()}
+        row_values: dict[str, Any] = {
+            option: values.set_axis(index) for option, values in from_table.of(data, known_data).items()
+        }
     table.notes.extend(warnings)
+    if (groupings := formula.groupings(data)) is not None:
+        row_values["group_effects"] = groupings.set_axis(index)
     y = formula.response(data, is_binary).set_axis(index) if responses else None
     labels = None if by is None else _labels(table, by, usable)
     return Study(recipe, X, y, source, ids[usable], ids, data, structure, left_out, table.notes, labels, row_values)

@@ -23,7 +23,7 @@ from ..support._messages import check_choice
 from ..support._modes import differentiating, ordinary, without_autocast
 from ._fitted import FittedField, distinct
 from ._log_likelihood import likelihood_of
-from ._notes import field_notes, scales_in_words
+from ._notes import effects_in_words, field_notes, scales_in_words
 from ._saving import restored_field, saved_field
 from .errors._group_effects import group_error
 from .errors._jacobian import estimate_changes, site_gradient
@@ -230,6 +230,9 @@ class FieldEstimator:
         if self.settings.vary is not None:
             words["May vary"] = ", ".join(map(str, self.settings.vary)) or "no term"
         return words
+
+    def effects_in_words(self) -> str:
+        return effects_in_words(self.field.prior)
 
     def statistics_in_words(self) -> dict[str, str]:
         if self.field.precision is None:

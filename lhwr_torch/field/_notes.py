@@ -5,6 +5,7 @@ import pandas as pd
 from ..support._messages import printable
 from ..support._notes import Caveat, Risk, SharedNodes
 from ._fitted import FittedField
+from ._prior import Prior
 from .kernels._kernels import SameLevel
 from .solvers._features import groups_with_features
 from .variation._shares import NOISE
@@ -68,6 +69,14 @@ def _on_groups(fitted: FittedField, name: str, count: int) -> list[Caveat]:
         )
         return [Caveat(Risk.ESTIMATES, problem, "Fit a sample of whole groups, and compare.")]
     return []
+
+
+def effects_in_words(prior: Prior) -> str:
+    groups = " and ".join(dict.fromkeys(repr(each.name) for each in prior.components if each.is_of_groups))
+    if not any(component.kernels.is_centered for component in prior.components):
+        return f"Each interval is about the population from which these rows{' and groups' if groups else ''} come."
+    words = "Each is a term's mean coefficient over these rows. Its interval is about their locations, not about others"
+    return f"{words}, but about the whole population of {groups}." if groups else f"{words}."
 
 
 def scales_in_words(components: pd.DataFrame, located: list[str]) -> dict[str, str]:

@@ -147,6 +147,9 @@ class Estimator(Protocol):
     def in_words(self) -> dict[str, str]:
         """The settings, as lines of the summary."""
 
+    def effects_in_words(self) -> str:
+        """What the effects are, and whether their intervals are about these rows or their population."""
+
     def statistics_in_words(self) -> dict[str, str]:
         """Those that mean something for this estimator."""
 

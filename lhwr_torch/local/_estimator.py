@@ -352,6 +352,9 @@ class LocalEstimator:
     def in_words(self) -> dict[str, str]:
         return local_settings_in_words(self.settings, self.selection)
 
+    def effects_in_words(self) -> str:
+        return "Each is a mean of the local coefficients. Its interval is about these rows, not their population."
+
     def statistics_in_words(self) -> dict[str, str]:
         return local_statistics_in_words(self.stats, self.outcome)
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..inference._alternatives import Comparison
+from ..inference.summary._overview import Overview
 from ..inference.summary._text import notes_on
 from ..inference.summary._verdict import ALPHA, HeldOut, Verdict, affordable_comparison, p_in_words, verdict
 from ..local.diagnostics._autocorrelation import Moran
@@ -42,6 +43,7 @@ class Findings:
     fit: Fit
     options: dict[str, Any]  # of the intervals
     seed: int
+    overview: Overview
     intervals: pd.DataFrame
     comparison: Comparison
     variation: pd.DataFrame
@@ -66,6 +68,7 @@ class Findings:
         options = _DEFAULTS | options
         with collected_warnings() as warnings:
             intervals = fit.intervals(**options)
+            overview = Overview.of(result, **options)
             groups = None if labels is None else Groups.of(fit, labels, options, reference)
             comparison = affordable_comparison(result)
             variation = fit.variation(seed)
@@ -78,6 +81,7 @@ class Findings:
         gathered = [
             *([_CONDITIONAL] if options["method"] == "conditional" else []),
             *notes,
+            *overview.caveats,
             *([] if kernel is None else _kernel_caveats(fit, kernel)),
             *_unsettled(notes_on(result), options["errors"]),
             *([] if groups is None else [*groups.caveats, *groups.notes]),
@@ -85,13 +89,19 @@ class Findings:
             *intervals.attrs.values(),
             *variation.attrs.values(),
         ]
-        return cls(fit, options, seed, intervals, comparison, variation, found, kernel, groups, ranked(gathered))
+        return cls(
+            fit, options, seed, overview, intervals, comparison, variation, found, kernel, groups, ranked(gathered)
+        )
 
     @property
     def terms(self) -> list[Any]:
         """The slopes, which are what most readers came for, and then the intercept."""
         x = self.fit.internal.rows.x
         return sorted(x.columns, key=lambda term: bool(x[term].min() == x[term].max()))
+
+    @property
+    def varying_terms(self) -> list[Any]:
+        return [term for term in self.terms if self.variation.loc[term, "p"] <= ALPHA]
 
 
 def _unsettled(notes: list[str], errors: str) -> list[str]:

@@ -12,6 +12,7 @@ from typing import Any
 import pandas as pd
 
 from ..inference.summary._family_words import family_in_words
+from ..inference.summary._overview import SCALES_HEADING
 from ..inference.summary._text import coefficient_spread, settings_in_words, statistics_in_words
 from ..local.diagnostics._null import why_not_gaussian
 from ..model._fit import Fit
@@ -55,7 +56,8 @@ def render(findings: Findings, title: str, ids: Sequence[Any]) -> str:
     from ._pictures import pictures
 
     fit, kernel, groups = findings.fit, findings.kernel, findings.groups
-    terms = findings.terms[:_MAPPED_TERMS]
+    varying = findings.varying_terms
+    terms = [*varying, *(term for term in findings.terms if term not in varying)][:_MAPPED_TERMS]
     with collected_warnings() as warnings:
         tests = None if kernel is None else _tests(findings, kernel)
         drawn = pictures(findings, terms, ids)
@@ -77,7 +79,8 @@ def render(findings: Findings, title: str, ids: Sequence[Any]) -> str:
         unmapped=len(findings.terms) - len(terms),
         facts=settings_in_words(fit.internal) | statistics_in_words(fit.internal, findings.comparison),
         spread=coefficient_spread(fit.internal),
-        scales=fit.internal.estimator.scales_in_words(),
+        overview=findings.overview,
+        scales_heading=SCALES_HEADING,
         tests=tests,
         kernel=kernel,
         untested=why_not_gaussian(fit.internal.estimator.outcome),

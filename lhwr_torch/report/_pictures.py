@@ -32,7 +32,7 @@ class Picture(NamedTuple):
 
 
 class Pictures(NamedTuple):
-    maps: list[Picture]  # one for each term
+    maps: list[Picture]  # for the first terms, which vary
     checks: list[Picture]
     points: dict[str, Any]
     is_tree: bool
@@ -48,8 +48,8 @@ def pictures(findings: Findings, terms: list[Any], ids: Sequence[Any]) -> Pictur
     xy = row_positions(fit.internal, view, Figure().subplots()) if has_map else np.zeros((len(ids), 2))
     box = np.stack([xy.min(0), np.where(np.ptp(xy, axis=0) > 0, xy.max(0), xy.min(0) + 1)])
 
-    maps = []
-    for term in progress(terms, "Maps", len(terms)) if has_map else ():
+    maps, mapped = [], [term for term in terms if has_map and term in findings.varying_terms]
+    for term in progress(mapped, "Maps", len(mapped)):
         draw = partial(plot.coefficients, fit, term, view=view, **findings.options)
         maps.append(_picture(_caption(findings, term), _SQUARE, draw, box))
     checks = [_picture(*check) for check in _checks(findings, view if has_map else None)]
@@ -94,10 +94,8 @@ def _caption(findings: Findings, term: Any) -> str:
     counts = [f"{name} at {n}" for name, sign in (("positive", 1), ("negative", -1)) if (n := (signs == sign).sum())]
     where = f"it is clearly {' and '.join(counts)} of the {len(table)} rows"
     if not counts:
-        where = "no single row's estimate differs clearly from zero"
-    warning = "" if effect.varies else " Read no pattern into the colours."
-    if effect.is_flattened:
-        warning = " This fit smooths much of that away, so the colours understate it."
+        where = "no single row's estimate is precise enough to show its sign. The table of effects pools them"
+    warning = " This fit smooths much of that away, so the colours understate it." if effect.is_flattened else ""
     return f"{term} {effect.verdict}{warning} After adjusting for the many tests, {where}."
 
 

@@ -28,7 +28,7 @@ def family_in_words(result: Result) -> dict[str, str]:
         words["Family"] = f"{family.name}, on the {family.link_name} scale: {_READINGS[family.name]}"
     if rows.design.classes is not None:
         words["Response"] = str(rows.design.classes)
-    for label, values in (("Offset", rows.offset), ("Row weight", rows.weights)):
+    for label, values in (("Offset", rows.offset), ("Row weight", rows.weights), ("Variances", rows.variances)):
         if values is not None:
             words[label] = _in_words(values)
     return words

@@ -2,6 +2,7 @@
 
 import html
 from collections.abc import Mapping
+from itertools import chain
 
 import pandas as pd
 
@@ -13,6 +14,7 @@ from .._alternatives import Comparison
 from .._result import Result
 from ._family_words import family_in_words, family_notes
 from ._far_tips import far_tip_notes
+from ._overview import Overview
 from ._verdict import Verdict, left_out_in_words, verdict
 
 SUPERVISED = Caveat(
@@ -47,18 +49,18 @@ class Summary(str):
 def summary_of(result: Result) -> Summary:
     """From what the fit already knows: it runs neither the alternatives nor the tests of variation."""
     comparison = result.against_ols
-    notes = ranked(notes_on(result))
-    parts = answer_text(verdict(result, comparison), notes)
+    overview = Overview.of(result)
+    notes = ranked([*overview.caveats, *notes_on(result)])
+    parts = answer_text(overview, verdict(result, comparison), notes)
     return Summary("\n\n".join([*parts, *details_text(result, comparison, notes)]))
 
 
-def answer_text(found: Verdict, notes: Ranked) -> list[str]:
-    """The paragraphs that come first: the answers, and the gravest caveats."""
-    lines = []
-    for answer in found.answers:
-        lines += [answer.question, wrapped(f"{answer.short} {answer.reason}", "  ")]
-    lines += [wrapped(f"{effect.term} {effect.verdict} {effect.detail}", "  - ") for effect in found.effects]
-    paragraphs = ["Lorentz hyperbolic weighted regression", "\n".join(lines)]
+def answer_text(overview: Overview, found: Verdict, notes: Ranked) -> list[str]:
+    """The paragraphs that come first: the effects, what varies, the comparisons, and the gravest caveats."""
+    variation, *comparisons = ([each.question, wrapped(f"{each.short} {each.reason}", "  ")] for each in found.answers)
+    variation += [wrapped(f"{effect.term} {effect.verdict} {effect.detail}", "  - ") for effect in found.effects]
+    paragraphs = ["Lorentz hyperbolic weighted regression", *overview.effects_text()]
+    paragraphs += ["\n".join(variation + overview.scales_text()), "\n".join(chain(*comparisons))]
     if notes.caveats:
         lines = ["What could change this answer"]
         for number, caveat in enumerate(notes.caveats, 1):
@@ -76,11 +78,6 @@ def details_text(
         "Details": [wrapped(text, f"{label:<11}") for label, text in facts.items()],
         "Local coefficients over the rows, beside the global fit": [spread],
     }
-    if scales := result.estimator.scales_in_words():
-        width = max(len(term) for term in scales) + 2
-        sections["How much the field lets each term vary, and at what scale (no test; variation() has its own sd)"] = [
-            wrapped(text, f"{term:<{width}}" if width < 40 else f"{term}: ") for term, text in scales.items()
-        ]
     sections["Notes"] = [wrapped(note, "- ") for note in [*notes.lesser, *notes.remarks]]
     return ["\n".join([heading, *lines]) for heading, lines in sections.items() if lines]
 

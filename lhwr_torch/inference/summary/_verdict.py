@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
+from ...design._data import varying_terms
 from .._alternatives import Comparison
 from .._result import Result
 
@@ -48,7 +49,7 @@ class Verdict(NamedTuple):
 
     @property
     def answers(self) -> list[Answer]:
-        return [self.against_ols, self.alternative, self.variation]
+        return [self.variation, self.against_ols, self.alternative]
 
     @property
     def is_beaten(self) -> bool:
@@ -150,6 +151,8 @@ def _variation(result: Result, comparison: Comparison, variation: pd.DataFrame |
     question, wins, overall = "Which effects vary?", against_ols.short == _YES, result.settings.family.global_fit
     constant = not wins and _may_be_constant(result, comparison)
     hint = f"The coefficients may be constant: no variation was found that improves on {overall}." if constant else ""
+    if result.settings.vary == []:
+        return Answer(question, "None may.", "The option vary holds every term constant over the locations.")
     if variation is None:
         return Answer(
             question, "Not tested.", f"Call the fit's variation() to test each term. {hint}".strip(), constant
@@ -169,19 +172,21 @@ def _effects(result: Result, variation: pd.DataFrame) -> list[Effect]:
     effects, coef = [], result.coef
     for term, sd, p in zip(variation.index, variation["sd"], variation["p"], strict=True):
         low, middle, high = coef[term].quantile([0.1, 0.5, 0.9])
-        detail = f"The median estimate is {middle:.3g}."
+        detail = ""
         is_flattened = bool(p <= ALPHA and coef[term].std() < sd / 2)
-        if math.isnan(p):
+        if term not in coef.columns[varying_terms(result.rows, result.settings)]:
+            words, detail = "is held constant over the locations.", ""
+        elif math.isnan(p):
             words = "could not be tested."
         elif p <= ALPHA:
-            words = f"varies ({p_in_words(p)})."
+            words = f"varies ({p_in_words(p)}), with an sd of about {sd:.2g}."
             detail = f"This fit's median estimate is {middle:.3g}, and 80% lie between {low:.3g} and {high:.3g}."
             if is_flattened:
-                detail += f" It smooths much of the variation away: the true standard deviation is about {sd:.2g}."
+                detail += " It smooths much of the variation away."
         else:
             words = f"shows no clear variation ({p_in_words(p)})."
             if f"{low:.3g}" != f"{high:.3g}":
-                detail += " Differences between its estimates may be noise."
+                detail = "Differences between its estimates may be noise."
         effects.append(Effect(str(term), bool(p <= ALPHA), words, detail, is_flattened))
     return effects
 

@@ -1,0 +1,55 @@
+"""What a summary and a report open with: the table of effects, and how much each term varies."""
+
+from typing import NamedTuple
+
+import pandas as pd
+
+from ...support._messages import printable, wrapped
+from ...support._notes import Caveat
+from .._effects import effects
+from .._result import Result
+from ._influential_rows import influential_rows
+
+SCALES_HEADING = "How much does the model let each vary? In brackets, the share of the variance that the effects leave."
+_CONDITIONAL = "These intervals count only the noise in the response."
+
+
+class Overview(NamedTuple):
+    effects: pd.DataFrame | None  # None if no fit is regular
+    level: float
+    scope: str  # what the intervals are about
+    scales: dict[str, str]  # by term
+    caveats: list[Caveat]
+
+    @classmethod
+    def of(cls, result: Result, level: float = 0.95, method: str = "total", errors: str = "iid") -> "Overview":
+        estimator, scope = result.estimator, result.estimator.effects_in_words()
+        for tried in dict.fromkeys([method, "conditional"]):  # some settings have no total intervals
+            try:
+                found = effects(result, tried, errors)
+            except ValueError:
+                continue
+            table = found._replace(is_testable=True).table(level)
+            table = table if found.is_testable else table.assign(t=float("nan"), p=float("nan"))
+            words = scope if tried == "total" else f"{scope} {_CONDITIONAL}"
+            return cls(table, level, words, estimator.scales_in_words(), influential_rows(result, found))
+        return cls(None, level, scope, estimator.scales_in_words(), [])
+
+    def effects_text(self) -> list[str]:
+        """As paragraphs."""
+        if self.effects is None:
+            return []
+        table = self.effects.rename(printable).rename_axis(None)
+        formats = dict.fromkeys(table.columns, "{:.4g}".format) | {"t": "{:.2f}".format, "p": "{:.2g}".format}
+        lines = [f"Effects, with {100 * self.level:g}% intervals", table.to_string(formatters=formats, na_rep="")]
+        return ["\n".join([*lines, wrapped(self.scope, "  ")])]
+
+    def scales_text(self) -> list[str]:
+        """As lines."""
+        if not self.scales:
+            return []
+        width = max(len(term) for term in self.scales) + 2
+        lines = [
+            wrapped(text, f"  {term:<{width}}" if width < 40 else f"  {term}: ") for term, text in self.scales.items()
+        ]
+        return [SCALES_HEADING, *lines]
