@@ -42,3 +42,11 @@ def lhwr(capsys):
         return printed.err if code else printed.out
 
     return run
+
+
+@pytest.fixture
+def known_prior(monkeypatch):
+    """Every field gets the variances of ``tests.field.known.PRIOR``."""
+    from tests.field.known import use_known_prior
+
+    use_known_prior(monkeypatch)

@@ -13,6 +13,7 @@ from .variation._shares import NOISE
 _NEARLY_ALL = 0.9
 _ROWS_PER_VARYING_TERM = 10  # the usual rule for the predictors of a regression
 _FEWEST_GROUPS = 5
+_BETWEEN_NODES, _VISIBLE_SHARE = "between single nodes", 0.005
 
 
 def field_notes(fitted: FittedField, hat_share: float, draws: int | None) -> list[str]:
@@ -82,12 +83,12 @@ def effects_in_words(prior: Prior) -> str:
 def scales_in_words(components: pd.DataFrame, located: list[str]) -> dict[str, str]:
     """For each term of the table of ``components``. The ``located`` ones count together."""
     names = components.index.get_level_values("component")
-    where = [
-        "by location" if name in located else "between nodes" if name == "node" else f"by {name}" for name in names
-    ]
+    where = ["by location" if name in located else _BETWEEN_NODES if name == "node" else f"by {name}" for name in names]
     table = components.assign(variance=components["sd"] ** 2, where=where)[names != NOISE]
     words: dict[str, list[str]] = {}
     for (term, place), total in table.groupby(["term", "where"], sort=False)[["variance", "share"]].sum().iterrows():
+        if place == _BETWEEN_NODES and total["share"] < _VISIBLE_SHARE:
+            continue
         words.setdefault(printable(str(term)), []).append(
             f"sd {total['variance'] ** 0.5:.3g} {place} ({total['share']:.0%})"
         )

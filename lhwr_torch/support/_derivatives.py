@@ -51,8 +51,8 @@ def plain_column_gradients(
     """The same as a constant. It spares the seconds that ``torch.func`` takes on its first use."""
     with torch.enable_grad():
         points = points.detach().requires_grad_()
-        sums = function(points)
-        sums = sums.reshape(-1, sums.shape[-1]).sum(0).unbind()
+        values = function(points)
+        sums = values.reshape(-1, values.shape[-1]).sum(0)
         return torch.stack([flat_gradient(value, [points], create_graph=False).view_as(points) for value in sums], 1)
 
 

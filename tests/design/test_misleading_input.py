@@ -140,7 +140,7 @@ def test_25_observations_for_each_row_leave_a_fifth_of_a_local_fits_response_err
 
 @pytest.mark.filterwarnings("ignore:The weights have the mean")
 @pytest.mark.parametrize("family", ["binomial", "poisson"])
-def test_a_table_of_frequencies_gives_the_response_error_of_its_single_rows(family):
+def test_a_table_of_frequencies_gives_the_intervals_of_its_single_rows(family):
     X, _, z, beta = examples.responses(family, 30)
     nodes, rng = pd.Index(np.arange(30).repeat(25), name="node"), np.random.default_rng(0)
     linear = (beta[:, 0] + beta[:, 1] * X["a"]).to_numpy()[nodes]
@@ -153,8 +153,9 @@ def test_a_table_of_frequencies_gives_the_response_error_of_its_single_rows(fami
         for rows in (single, counted)
     ]
     expected, found = (fit.intervals().groupby(["row", "term"]).first() for fit in fits)
-    # The terms are standardised over the rows, so the two priors differ a little.
-    assert (found["se_response"] / expected["se_response"]).median() == pytest.approx(1, abs=0.1)
+    # The flat charts lie about the centroid of the rows, so the two priors differ a little.
+    assert ((found["estimate"] - expected["estimate"]).abs() < 0.1 * expected["se"]).all()
+    np.testing.assert_allclose(found["se"], expected["se"], rtol=0.1)
 
 
 @pytest.mark.slow

@@ -10,14 +10,9 @@ from lhwr_torch.field import _fitted
 from lhwr_torch.field.solvers import _layout
 from lhwr_torch.internal import mean_estimate_gradient, stretch_matrix, to_normal
 from tests import examples
-from tests.field.test_field import NONE, PRIOR, module_with, repeated
+from tests.field.known import PRIOR, module_with, repeated
 
 OPTIONS = {"local": {"k": 30}, "tangent": {"k": 30, "metric": "tangent"}, "field": {"estimator": "field"}}
-
-
-@pytest.fixture
-def known_prior(monkeypatch):
-    monkeypatch.setattr(_fitted, "choose_prior", lambda *_: (PRIOR, NONE))
 
 
 @pytest.fixture(scope="module")
@@ -66,8 +61,9 @@ def test_a_large_tables_gradient_stays_close_to_the_exact_one(known_prior, monke
 def test_influences_predict_really_removing_a_link_at_the_same_settings(trained, monkeypatch, name):
     X, y, graph, embedding, rows = trained
     fit = lh.fit(X, y, embedding, **OPTIONS[name])
-    fields = fit.internal.estimator.fields
-    monkeypatch.setattr(_fitted, "choose_prior", lambda *_: (fields.prior, fields.unseen))
+    if name == "field":
+        field = fit.internal.estimator.field
+        monkeypatch.setattr(_fitted, "choose_variances", lambda *_: (field.prior, field.noise.dispersion, None, None))
     influence, changes = link_influence(fit, graph, "a", rows), []
     assert {frozenset(link) for link in influence.index} == {frozenset(link) for link in graph.edges}
     assert influence.abs().is_monotonic_decreasing

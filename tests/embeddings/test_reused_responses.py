@@ -6,17 +6,15 @@ import lhwr_torch as lh
 from experiments.reused_responses import counted_once, variances
 from lhwr_embeddings import LorentzEmbedder, SupervisedEmbedder
 from lhwr_embeddings.supervised._training import linear_start
-from lhwr_torch.field import _fitted
 from tests import examples
-from tests.field.test_field import NONE, PRIOR, module_with
+from tests.field.known import PRIOR, module_with
 
 pytestmark = pytest.mark.filterwarnings("ignore:The responses of these rows")
 OPTIONS = {"local": {"k": 20}, "tangent": {"k": 20, "metric": "tangent"}, "field": {"estimator": "field"}}
 
 
 @pytest.mark.parametrize("name", OPTIONS)
-def test_the_response_part_is_that_of_the_total_derivative_in_y(monkeypatch, name):
-    monkeypatch.setattr(_fitted, "choose_prior", lambda *_: (PRIOR, NONE))
+def test_the_response_part_is_that_of_the_total_derivative_in_y(known_prior, name):
     (X, y, z), (x, observed, _), rng = examples.table(40), examples.tensors(40), np.random.default_rng(0)
     motion, by_response = (torch.tensor(0.07 * rng.standard_normal(shape)) for shape in ((40, 2, 3), (3, 40)))
     derivative = {"nodes": list(range(40)), "y": observed, "by_response": by_response, "motion": motion}

@@ -89,6 +89,11 @@ def real_data(tables):
     assert tables["prediction_coverage"].loc[0, ["field", "local"]].tolist() == approx([0.95] * 2, abs=0.04)
 
 
+def ordinary_data(tables):
+    assert tables["coverage"]["coverage"].gt(0.8).all()
+    assert tables["coverage"]["rmse"].lt(0.15).all()
+
+
 def planted(tables):
     assert tables["rows"]["coverage"].gt(0.85).all()
     assert tables["rows"]["se_over_rmse"].between(0.7, 1.6).all()

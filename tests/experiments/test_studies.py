@@ -76,6 +76,7 @@ def test_the_wdi_study_reads_a_file(tmp_path, data):
     [
         "coverage",
         "families",
+        "ordinary_data",
         "hidden_links",
         "redrawn_graphs",
         "supervision",

@@ -10,20 +10,42 @@ from scipy.stats import multivariate_normal
 from tests import reference
 
 
+def unit(x, y):
+    """The variance of the residuals of OLS, clipped at four MADs."""
+    residuals = y - x @ np.linalg.lstsq(x, y)[0]
+    residuals -= np.median(residuals)
+    limit = 4 * 1.4826 * np.median(np.abs(residuals))
+    return residuals.clip(-limit, limit).var()
+
+
+def kernels(charts, decays, z, points):
+    """``z`` are the rows' points, whose centroid the flat charts lie about."""
+    flat = reference.log_map(reference.centroid(z), points)
+    radius = np.sqrt(1 + (flat**2).sum(1))
+    gaps = np.log(np.cosh(reference.distances(points, points))), cdist(flat, flat) ** 2, (radius[:, None] - radius) ** 2
+    return np.stack([np.exp(-decay * gaps[chart]) for chart, decay in zip(charts, decays, strict=True)])
+
+
+def centered_fields(components, z):
+    """The covariance of all rows' coefficients about their mean, with a row's coefficients together."""
+    centering, total = np.eye(len(z)) - 1 / len(z), 0
+    for each in components:
+        own = kernels([each.kernels.chart] * len(each.kernels), each.kernels.decays.numpy(), z, z)
+        for kernel, variances in zip(own, each.variances, strict=True):
+            total += np.kron(centering @ kernel @ centering, (each.basis.matrix * variances @ each.basis.matrix.T))
+    return total
+
+
 def dense_field(prior, x, y, z, nodes, at=None):
     """``x`` starts with an intercept. The targets default to the rows; others are new nodes."""
-    variance, decay, node_variance, sigma2 = (np.asarray(part.detach()) for part in prior)
+    charts, decays, variances, node_variance, sigma2 = map(np.array, prior)
     n, p = x.shape
     points = z if at is None else np.vstack([z, at])
     labels = np.concatenate([nodes, -1 - np.arange(len(points) - n)])
     basis = np.diag([1, *1 / x[:, 1:].std(0)])
     basis[0, 1:] = -x[:, 1:].mean(0) / x[:, 1:].std(0)
-    flat = reference.log_map(reference.centroid(z), points)
-    cosh, squares = np.cosh(reference.distances(points, points)), cdist(flat, flat) ** 2
-    radius, fields, effects = np.sqrt(1 + (flat**2).sum(1)), 0, 0
-    for k in range(p):
-        kernel = variance[0, k] * cosh ** -decay[0, k] + variance[1, k] * np.exp(-decay[1, k] * squares)
-        kernel += variance[2, k] * np.exp(-decay[2, k] * (radius[:, None] - radius) ** 2)
+    of_terms, fields, effects = np.tensordot(variances.T, kernels(charts, decays, z, points), 1), 0, 0
+    for k, kernel in enumerate(of_terms):
         fields = fields + np.kron(kernel, np.outer(basis[:, k], basis[:, k]))
         effects = effects + np.kron(node_variance[k] * (labels[:, None] == labels), np.outer(basis[:, k], basis[:, k]))
     signal = (np.eye(n, len(points))[:, :, None] * x[:, None]).reshape(n, -1)

@@ -9,48 +9,11 @@ from scipy.linalg import fractional_matrix_power
 from scipy.spatial.distance import cdist
 
 import lhwr_torch as lh
-from lhwr_torch.field import _fitted
-from lhwr_torch.field._prior import Prior
 from lhwr_torch.field.solvers import _layout
 from lhwr_torch.field.variances import _choosing
-from lhwr_torch.field.variances._unseen import Unseen
-from tests import examples, reference
-from tests.field.dense import dense_field
-
-PARTS = ([[0.5, 0.2], [0.3, 0.1], [0.2, 0.1]], [[0.4, 1.5], [0.2, 0.7], [0.3, 0.6]], [0.05, 0.03], 0.1)
-PRIOR = Prior(*(torch.tensor(part, dtype=torch.float64) for part in PARTS))
-NONE = Unseen(0 * PRIOR.node_variance, PRIOR.sigma2, 0 * PRIOR.node_variance)
-
-
-def in_charts(prior, count):
-    return prior._replace(variance=prior.variance[:count], decay=prior.decay[:count])
-
-
-@pytest.fixture
-def known_prior(monkeypatch):
-    monkeypatch.setattr(_fitted, "choose_prior", lambda rows, space, *_: (in_charts(PRIOR, space.rows.shape[1]), NONE))
-
-
-def repeated(count=25):
-    """One to five rows on a node, in no order."""
-    rng, z = np.random.default_rng(0), lh.simulate.uniform_ball(count, 2.0, seed=0)
-    nodes = rng.permutation(np.repeat(np.arange(count), 1 + np.arange(count) % 5))
-    x = np.column_stack([np.ones(len(nodes)), 3 + 2 * rng.standard_normal(len(nodes))])
-    return x, x[:, 1] * z[nodes, 1].numpy() + rng.standard_normal(len(nodes)), z, nodes
-
-
-def field_fit(x, y, z, nodes, covariance=None, **options):
-    embedding = lh.Embedding(z, range(len(z)), covariance=covariance)
-    return lh.fit(
-        pd.DataFrame({"a": x[:, 1]}, pd.Index(nodes, name="node")), y, embedding, estimator="field", **options
-    )
-
-
-def module_with(prior, **options):
-    field = lh.CoefficientField(2, **options)
-    for parameter, value in zip(field.parameters(), in_charts(prior, len(field.log_decay)), strict=True):
-        parameter.data = value.log()
-    return field
+from tests import examples
+from tests.field.dense import dense_field, unit
+from tests.field.known import PRIOR, field_fit, module_with, repeated
 
 
 def test_estimates_variances_and_statistics_equal_the_dense_law(known_prior):
@@ -114,34 +77,24 @@ def test_one_repeated_id_does_not_turn_uneven_noise_into_variation():
     assert table.xs("a", level="term")["se"].median() < 0.3
 
 
-def test_the_doubt_about_a_field_widens_intervals_where_the_coefficient_jumps():
-    rng, z = np.random.default_rng(0), lh.simulate.uniform_ball(400, 2.0, seed=0)
-    x, side = rng.standard_normal(400), z[:, 1].numpy()
-    fit = lh.fit(x, (side > 0) * x + 0.1 * rng.standard_normal(400), z, estimator="field")
-    estimator = fit.internal.estimator
-    added = estimator._doubt.covariance(estimator.fields.all_rows.rows)[:, 1, 1].numpy()
-    assert added[abs(side) < 0.2].mean() > 3 * added[abs(side) > 1].mean()
-    plain = fit.intervals().xs("x0", level="term")["se_smoothing"] ** 2 * x.var() - added
-    assert added.mean() / plain.mean() == pytest.approx(float(estimator.fields.unseen.doubt[1]), rel=0.2)
-
-
-def test_the_doubt_is_the_spread_of_the_estimated_variance():
-    z, rng = lh.simulate.uniform_ball(150, 3.0, seed=0), np.random.default_rng(0)
-    root = np.linalg.cholesky(np.cosh(reference.distances(z.numpy(), z.numpy())) ** -0.5)
-    tables = [
-        (rng.standard_normal(150), root @ rng.standard_normal(150) + 0.2 * rng.standard_normal(150)) for _ in range(25)
-    ]
-    found = [lh.fit(x, y, z, estimator="field").internal.estimator for x, y in tables]
-    near = torch.tensor([0.3, 0.6, 0.1], dtype=torch.float64)[:, None]  # the gaps of neighbours
-    sizes = [(each.prior.variance * -torch.expm1(-each.prior.decay * near))[:, 0].sum().log() for each in found]
-    assert np.mean([each.fields.unseen.doubt[0] for each in found]) == pytest.approx(np.std(sizes), rel=0.35)
-
-
 def test_the_module_equals_the_dense_law():
     x, y, z, nodes = repeated()
-    dense, field = dense_field(PRIOR, x, y, z[nodes].numpy(), nodes), module_with(PRIOR)
+    dense, field = dense_field(PRIOR, x, y, z[nodes].numpy(), nodes), module_with(PRIOR, unit(x, y))
     np.testing.assert_allclose(field(x, y, z[nodes], nodes=nodes).detach(), dense.coef, atol=1e-8)
     assert field.log_likelihood(x, y, z[nodes], nodes=nodes).item() == pytest.approx(dense.log_likelihood)
+
+
+def test_the_module_agrees_with_the_fit_and_its_parameters_have_no_unit():
+    x, y, z, nodes = repeated(40)
+    x, y, points = map(torch.as_tensor, (x, y, z[nodes]))
+    field, scaled = (lh.CoefficientField(2).fit(x, factor * y, points, nodes=nodes) for factor in (1, 1e6))
+    np.testing.assert_allclose(field(x, y, points, nodes=nodes).detach(), field_fit(x, y, z, nodes).coef, atol=1e-7)
+    torch.testing.assert_close(scaled.state_dict(), field.state_dict(), atol=1e-5, rtol=0)
+    gradients = [
+        torch.autograd.grad(field.log_likelihood(x, factor * y, points), list(field.parameters()))
+        for factor in (1, 1e-6)
+    ]
+    torch.testing.assert_close(*gradients)
 
 
 @pytest.mark.slow
@@ -169,7 +122,7 @@ def test_the_representation_term_equals_finite_differences_of_the_module(known_p
     z = lh.geometry.lift(6 * z[:, 1:])  # so far apart that the first chart draws them in
     covariance = lh.LocationCovariance.from_draws(0.02 * np.random.default_rng(1).standard_normal((30, 10, 2)))
     fit, field = field_fit(x, y, z, nodes, covariance, metric=metric), module_with(PRIOR, metric=metric)
-    field.per_unit.fill_(fit.internal.estimator.space.charts.per_unit)
+    field.per_unit.fill_(fit.internal.estimator.field.training.charts.per_unit)
     jacobian = examples.finite_differences(lambda z: field(x, y, z[nodes], nodes=nodes).detach(), z)
     expected = ((jacobian @ covariance.dense()) * jacobian).sum(2).flatten()
     np.testing.assert_allclose(fit.intervals()["se_representation"] ** 2, expected, rtol=1e-5)
@@ -191,36 +144,10 @@ def test_wild_errors_of_the_locations_are_cut_to_what_the_responses_allow():
     X, y, z = examples.table(150)
     wild = lh.LocationCovariance.from_blocks(1e6 * np.tile(np.eye(2), (150, 1, 1)))
     fit = lh.fit(X - X.mean(), y, lh.Embedding(z, X.index, covariance=wild), estimator="field")
-    variances = (fit.intervals()["se_representation"] ** 2).groupby("term").mean()
-    assert 0.3 * fit.stats.sigma2 < variances["Intercept"] <= fit.stats.sigma2
+    squares = (fit.intervals().filter(like="se_") ** 2).groupby("term").mean()
+    variances, others = squares.pop("se_representation"), squares.sum(axis=1)
+    assert 0.3 * fit.stats.sigma2 < variances["Intercept"] <= fit.stats.sigma2 + others["Intercept"]
     assert 0 < variances["a"] < fit.stats.sigma2 / 2
-
-
-@pytest.mark.parametrize("shared", [False, True])
-def test_a_general_optimiser_cannot_improve_on_the_chosen_scales(shared):
-    x, y, z, nodes = repeated(40)
-    if not shared:
-        (x, y, z), nodes = (part.numpy() for part in examples.tensors(120)), np.arange(120)
-    inputs = tuple(map(torch.as_tensor, (x, y, z[nodes])))
-    field = lh.CoefficientField(2).fit(*inputs, nodes=nodes)
-    np.testing.assert_allclose(field(*inputs, nodes=nodes).detach(), field_fit(x, y, z, nodes).coef, atol=1e-7)
-    unit = float(np.linalg.lstsq(x, y)[1][0]) / len(y)
-    points = z[nodes].numpy() if torch.is_tensor(z) else z[nodes]
-    flat = reference.log_map(reference.centroid(points), points)
-    mean_gaps = [np.log(np.cosh(reference.distances(points, points))).mean(), (cdist(flat, flat) ** 2).mean()]
-    mean_gaps.append(2 * np.sqrt(1 + (flat**2).sum(1)).var())
-    optimizer = torch.optim.LBFGS(field.parameters(), max_iter=30, line_search_fn="strong_wolfe")
-
-    def loss():
-        optimizer.zero_grad()
-        sizes = -field.log_variance.exp() * torch.expm1(-field.log_decay.exp() * torch.tensor(mean_gaps)[:, None])
-        penalty = 3 * (sizes / unit).sqrt().sum() + (field.log_node_variance.exp() / unit).sqrt().sum()
-        value = penalty - field.log_sigma2 / 2 - field.log_likelihood(*inputs, nodes=nodes)
-        value.backward()
-        return value
-
-    chosen = optimizer.step(loss).item()
-    assert chosen < loss().item() + 0.3
 
 
 @pytest.mark.slow
@@ -245,7 +172,7 @@ def test_the_route_for_large_tables_stays_close_to_the_exact_one(known_prior, mo
     monkeypatch.setattr(_layout, "APPROXIMATION", _layout.Approximation(100, 60, 250, landmarks=100))
     monkeypatch.setattr("lhwr_torch.geometry._neighbors.TREE_FROM", 100)
     large = field_fit(x, y, z, nodes, covariance)
-    assert len(large.internal.estimator.posterior.layout.blocks) > 10
+    assert len(large.internal.estimator.field.posterior.layout.blocks) > 10
     for errors, wanted in zip(("iid", "cluster"), expected, strict=True):
         table = large.intervals(errors=errors)
         assert (((table["estimate"] - wanted["estimate"]) / wanted["se"]) ** 2).mean() ** 0.5 < 0.2

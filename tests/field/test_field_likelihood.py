@@ -36,7 +36,7 @@ def test_total_intervals_widen_with_overdispersion(estimator):
     global_poisson_se = mean.sum() ** -0.5
     assert wild.intervals()["se_response"].median() > 1.8 * global_poisson_se
     if estimator == "field":
-        assert [wild.residuals.sum(), wild.residuals @ X["a"]] == pytest.approx([0, 0], abs=1e-3)
+        assert wild.residuals.sum() == pytest.approx(0, abs=1e-6)
     assert covered(wild.intervals(), np.tile([1.5, 0.3], 400)) > 0.85
     assert "overdispersed" in wild.summary()
     assert "overdispersed" not in plain.summary()

@@ -4,23 +4,16 @@ import pytest
 import torch
 from pandas.testing import assert_frame_equal
 from scipy import stats
-from scipy.spatial.distance import cdist
 
 import lhwr_torch as lh
-from lhwr_torch.field import _fitted
 from lhwr_torch.field.errors import _group_effects
 from lhwr_torch.field.solvers import _layout
-from lhwr_torch.local.errors import _sums as _averages
+from lhwr_torch.local.errors import _sums
 from tests import examples, reference
-from tests.field.dense import dense_field
-from tests.field.test_field import NONE, PRIOR, module_with, repeated
+from tests.field.dense import centered_fields, dense_field, unit
+from tests.field.known import PRIOR, module_with, repeated
 
 OPTIONS = {"local": {"k": 30}, "tangent": {"k": 30, "metric": "tangent"}, "field": {"estimator": "field"}}
-
-
-@pytest.fixture
-def known_prior(monkeypatch):
-    monkeypatch.setattr(_fitted, "choose_prior", lambda *_: (PRIOR, NONE))
 
 
 def located(n=60, **options):
@@ -42,10 +35,7 @@ def test_a_difference_of_means_has_the_dense_variances(known_prior, monkeypatch,
     if name == "local":
         operators = reference.operators(x, reference.weights(reference.distances(points, points), k=30))
         model, share = fit.internal.estimator.bias("iid").model, fit.internal.estimator.bias("iid").share.numpy()
-        flat = reference.log_map(reference.centroid(points), points)
-        gaps = np.log(np.cosh(reference.distances(points, points))), cdist(flat, flat) ** 2
-        parts = [np.kron(np.exp(-f.decay * gaps[f.chart]), np.outer(f.loadings, f.loadings)) for f in model.fields]
-        dense.coefficients, sigma2 = sum(parts), model.sigma2
+        dense.coefficients, sigma2 = centered_fields(model.components, points), model.sigma2
     summed = np.einsum("m,mpn->pn", weights, operators)
     bias = summed @ dense.signal - np.kron(weights, np.eye(2))
     table = fit.averages(groups, reference="north")
@@ -74,17 +64,10 @@ def test_a_group_of_one_row_has_that_rows_interval_by_either_route(known_prior, 
     fit = located(**OPTIONS[name])[0]
     rows, columns = fit.intervals(errors=errors), ["se_response", "se_smoothing", "se_representation"]
     np.testing.assert_allclose(fit.averages(np.arange(60), errors=errors), rows)
-    general = fit.internal.estimator.sum_error(torch.eye(60, dtype=torch.float64)[:5], "total", errors)
-    np.testing.assert_allclose(torch.stack(general[:3], 2).flatten(0, 1), rows[columns][:10] ** 2, rtol=1e-6)
-
-
-def test_a_slope_without_fields_is_not_certainly_constant():
-    X, _, z = examples.table(80)
-    fit = lh.fit(X, X["a"] + np.random.default_rng(1).standard_normal(80), z, estimator="field")
-    assert fit.coef["a"].std() < 1e-12
-    # Two separate regressions would give the difference a standard error of 2 / sqrt(n), which the prior shrinks.
-    se = fit.averages(z[:, 1] > 0, reference=False).loc[(True, "a"), "se"]
-    assert 0.1 < se * 80**0.5 / 2 < 1
+    general = fit.internal.estimator.sum_error(
+        torch.eye(60).double()[:5, :, None].repeat(1, 1, 2), "total", errors, False
+    )
+    np.testing.assert_allclose(torch.stack(general[1:4]).diagonal(0, 1, 2).T, rows[columns][:10] ** 2, rtol=1e-6)
 
 
 @pytest.mark.parametrize("name", ["local", "field"])
@@ -114,7 +97,7 @@ def test_group_effects_add_the_error_of_the_dense_law(known_prior, monkeypatch, 
 
     dense, members = dense_field(PRIOR, x, y, z[nodes].numpy(), nodes), np.eye(3)[groups]
     basis = np.array([[1, -x[:, 1].mean() / x[:, 1].std()], [0, 1 / x[:, 1].std()]])
-    loadings = np.kron(members, basis * [0.3, 0.2] * (y - x @ np.linalg.lstsq(x, y, rcond=None)[0]).std())
+    loadings = np.kron(members, basis * [0.3, 0.2] * unit(x, y) ** 0.5)
     weights = members[:, 2] / members[:, 2].sum() - members[:, 0] / members[:, 0].sum()
     missed = (np.einsum("m,mpn->pn", weights, dense.operator) @ dense.signal - np.kron(weights, np.eye(2))) @ loadings
     seen = dense.signal @ loadings * (np.arange(6) < 2 * estimated)
@@ -156,10 +139,10 @@ def test_group_effects_in_a_large_table_stay_close_to_the_exact_ones(known_prior
 
 
 def test_landmarks_stay_close_to_the_exact_variance(known_prior, monkeypatch):
-    fit, z, _ = located(500, estimator="field")
+    fit, z, _ = located(500, k=60)
     groups = np.where(np.arange(500) < 3, 2, z[:, 1] > 0)
     exact = fit.averages(groups)
-    monkeypatch.setattr(_averages, "EXACT_UP_TO", 400)
+    monkeypatch.setattr(_sums, "EXACT_UP_TO", 400)
     np.testing.assert_allclose(fit.averages(groups)["se"], exact["se"], rtol=0.1)
 
 

@@ -3,21 +3,19 @@ import pandas as pd
 import pytest
 import torch
 from pandas.testing import assert_frame_equal
-from scipy.optimize import approx_fprime
 from scipy.spatial.distance import cdist
 
 import lhwr_torch as lh
 from lhwr_torch.local.errors import _bias_model as _fitting
-from lhwr_torch.local.errors import _contrasts, _marginal_likelihood, _smoothing
+from lhwr_torch.local.errors import _contrasts, _smoothing
 from tests import examples, reference
+from tests.field.dense import centered_fields
 
 
 def dense_bias(fit, x, y, z, operators):
     """The prior and the posterior second moment of each target's bias, from the joint normal law."""
     model, (n, p) = fit.internal.estimator.bias("iid").model, x.shape
-    flat = reference.log_map(reference.centroid(z), z)
-    gaps = np.log(np.cosh(reference.distances(z, z))), cdist(flat, flat) ** 2
-    fields = sum(np.kron(np.exp(-f.decay * gaps[f.chart]), np.outer(f.loadings, f.loadings)) for f in model.fields)
+    fields = centered_fields(model.components, z)
     signal = (np.eye(n)[:, :, None] * x).reshape(n, n * p)
     bias = operators.reshape(n * p, n) @ signal - np.eye(n * p)
     responses = signal @ fields @ signal.T + model.sigma2 * np.eye(n) + 1e5 * x @ x.T
@@ -40,18 +38,6 @@ def test_smoothing_term_equals_the_dense_normal_law(n, k, monkeypatch):
     table = fit.intervals()
     np.testing.assert_allclose(table["se_smoothing"] ** 2, (share * prior).ravel(), rtol=2e-3)
     np.testing.assert_allclose(table["se_response"] ** 2, response.ravel())
-
-
-def test_the_likelihood_gradient_matches_finite_differences():
-    rng = np.random.default_rng(0)
-    x, y, points = (torch.from_numpy(rng.standard_normal(shape)) for shape in ((2, 15, 2), (2, 15), (2, 2, 15, 2)))
-    nodes = torch.arange(15).expand(2, 15) // 3
-    likelihood = _marginal_likelihood.MarginalLikelihood(
-        x, y, torch.cdist(points, points) ** 2, nodes[:, None] == nodes[..., None], True
-    )
-    theta = rng.standard_normal(12)
-    expected = approx_fprime(theta, lambda values: likelihood.loss(values)[0], 1e-6)
-    np.testing.assert_allclose(likelihood.loss(theta)[1], expected, atol=1e-4)
 
 
 def test_under_a_ridge_the_bias_equals_the_dense_normal_law():

@@ -63,7 +63,8 @@ def test_other_constants_of_the_field_move_no_saved_prediction(name, monkeypatch
     monkeypatch.setattr(_layout, "APPROXIMATION", _layout.Approximation(20, 10, 30, 5, 12, 15, 10**4, 0.5))
     monkeypatch.setattr(ClassicalScaling.of.__func__, "__defaults__", (7, 1, 0.5))
     monkeypatch.setattr("lhwr_torch.field.kernels._near._NEAR", 2)
-    monkeypatch.setattr("lhwr_torch.field._fitted.standardising_basis", None)
+    monkeypatch.setattr("lhwr_torch.field._basis._CLIPPED_AT", 0.5)
+    monkeypatch.setattr("lhwr_torch.field.kernels._kernels._SLOWEST_DECAY", 2.0)
     for path in (FOLDER / f"{name}.lhwr", tmp_path / "present.lhwr"):
         assert_as_released(lh.load(path), name)
 

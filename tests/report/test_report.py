@@ -156,6 +156,15 @@ def test_groups_are_compared_in_the_terms_that_the_formula_does_not_split(teams,
     assert ("Overlap is no test" in without_reference) == bool(tested)
 
 
+def test_a_term_that_does_not_vary_gets_no_map(tmp_path):
+    X, _, z = examples.table()
+    y = 2 * z[:, 1].numpy() + X["a"] + 0.3 * np.random.default_rng(1).standard_normal(80)
+    text = page(tmp_path, lh.fit(X, y, z, estimator="field"))
+    assert re.findall('aria-label="Map of (.*?)"', text) == ["Intercept"]
+    assert text.index("Effects, with") < text.index("Which effects vary?") < text.index("Does it beat")
+    assert "R2 " not in text
+
+
 def test_the_map_of_a_term_that_the_fit_flattens_says_so(tmp_path):
     text = page(tmp_path, lh.fit(*examples.table(), radius=np.inf))
     assert re.search("<figcaption>a varies [^<]*the colours understate it", text)
@@ -164,6 +173,7 @@ def test_the_map_of_a_term_that_the_fit_flattens_says_so(tmp_path):
 def test_a_saved_fit_on_a_tree_is_drawn_as_a_tree(tmp_path):
     tree = nx.balanced_tree(3, 3)
     X, y, _ = examples.table(27)
+    y += 5 * (np.arange(27) // 9)
     tips = pd.Index(range(13, 40), name="node")
     fit = lh.fit(X.set_axis(tips), y.set_axis(tips), LorentzEmbedder(dim="auto").fit(tree), estimator="field")
     fit.save(tmp_path / "fit")

@@ -48,11 +48,11 @@ def influential_rows(result: Result, found: Effects) -> list[Caveat]:
 
 
 def _suspects(result: Result) -> Annotated[np.ndarray, "m"]:
-    """The worst few, but none without which a term could not be estimated."""
+    """The worst few, but none without which a term could not be estimated. One wild row makes others look bad too."""
     scores = torch.maximum(_by_global_fit(result), _by_left_out_error(result)).nan_to_num(0, 0)
     top = scores.topk(min(_MOST_ROWS, len(scores)))
     found: list[int] = []
-    for row in top.indices[top.values > 1].tolist():
+    for row in top.indices[top.values > max(1, float(top.values[0]) / 2)].tolist():
         rest = result.rows.subset(np.delete(np.arange(len(scores)), [*found, row])).counted_x
         if len(rest) > rest.shape[1] + 1 and not dependent_columns(rest):
             found.append(row)
@@ -78,7 +78,7 @@ def _by_left_out_error(result: Result) -> Annotated[Tensor, "n"]:
         estimator.outcome.count,
     )
     typical = deviances.sort().values[:-_MOST_ROWS].sum() / max(1, rows - _MOST_ROWS)
-    return deviances / (typical * max(_FAR_OUT**2, _LARGE_SHARE * rows))
+    return (deviances / (typical * max(_FAR_OUT**2, _LARGE_SHARE * rows))).sqrt()
 
 
 def _without(result: Result, rows: Annotated[np.ndarray, "m"]) -> Result:

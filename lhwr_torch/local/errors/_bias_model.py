@@ -39,6 +39,7 @@ class BiasModel:
 
     charts: Charts
     space: FieldSpace
+    typical: Annotated[Tensor, "t c F"]  # the sites over which each field has the mean zero
     mean: Annotated[Tensor, "p"]  # the global fit
     components: list[Component]  # the geometric ones
     field_variances: Annotated[Tensor, "fields"]  # for each standardised term, that of their sum over the rows
@@ -69,6 +70,10 @@ class BiasModel:
             values = kernels.of_gaps(gap_of(kernels.chart, separations(a, b, kernels.chart)).flatten(0, -2))
             total.flatten(1).addmm_((component.variances / self.field_variances).mT, values.flatten(1).sub_(1))
         return total
+
+    def mean_correlations_less_one(self, sites: Annotated[Tensor, "m c F"]) -> Annotated[Tensor, "fields m"]:
+        """The same between each site and the typical rows."""
+        return torch.cat([self.correlations_less_one(part, self.typical).mean(2) for part in sites.split(1000)], 1)
 
     def noise_variance(self, x: Annotated[Tensor, "... p"], variances: Tensor | float) -> Annotated[Tensor, "..."]:
         """``variances`` are the inverses of the rows' precisions."""
@@ -119,6 +124,7 @@ def fit_bias_model(regression: Regression, errors: str, dispersion: Dispersion) 
     model = BiasModel(
         charts=charts,
         space=FieldSpace(everywhere.rows.charts),
+        typical=training.typical.charts,
         mean=mean,
         components=prior.located,
         field_variances=torch.stack(of_fields).sum(0) if of_fields else mean[:0],

@@ -5,6 +5,7 @@ the data fix a field's broad slopes far better than the prior's variance, fitted
 """
 
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Annotated
 
 import torch
@@ -50,12 +51,19 @@ class Bias:
         shrinkage = operator @ x - torch.eye(x.shape[2], dtype=x.dtype)
         of_mean = shrinkage @ model.mean[:, None]
         total = of_mean @ of_mean.mT
-        correlations = model.correlations_less_one(fits.near.gather(model.space.rows), targets[:, None])
-        for loadings, correlation in zip(model.loadings, correlations, strict=True):
+        # The fields are centred, so each site's mean correlation with the rows enters their covariances.
+        of_targets = model.mean_correlations_less_one(targets)[..., None, None]
+        with_target = model.correlations_less_one(fits.near.gather(model.space.rows), targets[:, None])
+        covariances = with_target - self._mean_correlations[:, fits.near.index, None] + of_targets
+        for loadings, covariance, variance in zip(model.loadings, covariances, -1 - 2 * of_targets, strict=True):
             shrunk = shrinkage @ loadings[:, None]
-            mixed = self.share.sqrt()[:, None] * (operator @ ((x @ loadings[:, None]) * correlation)) @ shrunk.mT
-            total += shrunk @ shrunk.mT + mixed + mixed.mT
+            mixed = self.share.sqrt()[:, None] * (operator @ ((x @ loadings[:, None]) * covariance)) @ shrunk.mT
+            total += variance * shrunk @ shrunk.mT + mixed + mixed.mT
         return total
+
+    @cached_property
+    def _mean_correlations(self) -> Annotated[Tensor, "fields n"]:
+        return self.model.mean_correlations_less_one(self.model.space.rows)
 
     def _contrasts(
         self, fits: LocalFits, operator: Annotated[Tensor, "m p K"], targets: Annotated[Tensor, "m c F"]
