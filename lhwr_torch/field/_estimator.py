@@ -134,8 +134,26 @@ class FieldEstimator:
     def sampling_error(self, targets: Locations, method: str, errors: str) -> SamplingError:
         sites = self._sites(targets)
         first, position = distinct(sites)
-        response, smoothing, df = (part[position] for part in sampling_error(self.field, sites[first], errors))
+        of_nodes = self._node_covariance if method == "total" else self.field.node_covariance
+        parts = sampling_error(self.field, sites[first], errors, of_nodes)
+        response, smoothing, df = (part[position] for part in parts)
         return SamplingError(response, smoothing * (method == "total"), df)
+
+    @cached_property
+    def _node_covariance(self) -> Annotated[Tensor, "p p"]:
+        """Errors of the locations look like node effects to the likelihood, and must not be counted twice."""
+        component = self.field.prior.of_nodes
+        if component is None or self.locations.covariance is None or not self.field.prior.located:
+            return self.field.node_covariance
+        changes, position = self._own_changes
+        is_located = self.outcome.counted & torch.from_numpy(~self.locations.unlocated)
+        basis = self.field.prior.located[0].basis
+        standardised = torch.linalg.solve(
+            basis.matrix[basis.terms], changes[position[is_located].unique()][:, basis.terms]
+        )
+        counted = standardised.square().sum(2).mean(0)[[basis.terms.index(term) for term in component.basis.terms]]
+        variances = (component.variances - counted).clamp(min=0)
+        return component.basis.matrix * variances @ component.basis.matrix.mT
 
     def conditional_iid_variances(self, estimates: Estimates) -> None:
         return None

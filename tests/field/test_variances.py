@@ -54,7 +54,7 @@ def test_the_gradient_matches_finite_differences(kind, restricted, monkeypatch):
 def test_a_general_optimiser_cannot_improve_on_the_chosen_variances():
     fit = fitted("gaussian")
     parameters, likelihood = likelihood_of(fit, restricted=True)
-    penalty = parameters.penalty(is_gaussian=True)
+    penalty = parameters.penalty()
 
     def objective(logs):
         values = torch.from_numpy(logs).exp()

@@ -30,7 +30,8 @@ class NoiseCovariance(NamedTuple):
         return cls(sparse.eye_array(len(fitted.rows.y), format="csr"), observed, False)
 
 
-def sampling_error(fitted: FittedField, sites: Sites, errors: str) -> SamplingError:
+def sampling_error(fitted: FittedField, sites: Sites, errors: str, of_nodes: Annotated[Tensor, "p p"]) -> SamplingError:
+    """``of_nodes`` is the covariance of the node effects, as far as they are part of a coefficient."""
     posterior, noise, p = fitted.posterior, NoiseCovariance.of(fitted, errors), fitted.prior.terms
     assumed = Sandwich(posterior, noise.assumed if noise.has_node_effects else None)
     observed = None if noise.observed is None else Sandwich(posterior, noise.observed)
@@ -40,10 +41,10 @@ def sampling_error(fitted: FittedField, sites: Sites, errors: str) -> SamplingEr
         operator, covariance = posterior.of_coefficients(number, sites[targets])
         response[targets] = assumed(operator)
         smoothing[targets] = covariance - response[targets]
-        if fitted.prior.of_nodes is not None and not noise.has_node_effects:
+        if of_nodes.any() and not noise.has_node_effects:
             # A target's own effect is part of its coefficient. At a training node, the estimate has caught some of it.
-            caught = _from_own_node(posterior, operator, sites.nodes[targets]) @ fitted.node_covariance
-            smoothing[targets] += fitted.node_covariance - caught - caught.mT
+            caught = _from_own_node(posterior, operator, sites.nodes[targets]) @ of_nodes
+            smoothing[targets] += of_nodes - caught - caught.mT
         if observed is not None:
             rows = operator.rows.numpy()
             weights = posterior.at_block_rows(operator)

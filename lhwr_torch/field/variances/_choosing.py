@@ -68,7 +68,7 @@ def choose_variances(
     if not len(parameters):
         return Choice(unit_prior, 0.0, Precision(x.new_zeros(0, 0), 0.0, True), None)
     is_penalised, restricted = criterion not in ("ml", "reml"), criterion != "ml"
-    penalty = parameters.penalty(is_gaussian)
+    penalty = parameters.penalty()
     cells, values = cells_of(unit_prior, sites), parameters.start()
 
     def of_samples(size: int) -> tuple[list[Likelihood], float]:

@@ -67,7 +67,7 @@ class Parameters:
         values[len(self) - self.has_noise :] = 0.5
         return values
 
-    def penalty(self, is_gaussian: bool) -> Penalty:
+    def penalty(self) -> Penalty:
         """The powers of a term's kernels add up to one, so that the prior is flat in a small total variance."""
         components = self.unit_prior.components
         kernels = max(2, sum(len(component.kernels) for component in components if not component.is_of_groups))
@@ -76,7 +76,7 @@ class Parameters:
         for component, part in zip(components, self.split(power), strict=True):
             if component.is_of_groups:
                 part.fill_(0.5)
-        if is_gaussian and self.has_noise:  # a prior that is flat in the noise's sd
+        if self.has_noise:  # a prior that is flat in the noise's sd
             power[-1], rate[-1] = 0.5, 0.0
         return Penalty(power, rate)
 
