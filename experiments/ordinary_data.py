@@ -20,13 +20,15 @@ DESIGNS = {
     "nearly straight": (0.0, 1),
     "30 predictors": (0.4, 29),
     "100 predictors": (0.4, 99),
+    "drawn": (0.0, 0),
 }
+REPLICATIONS = {"100 predictors": 5, "drawn": 300}
 
 
 def cases(quick: bool) -> Iterator[Case]:
-    for design, (_, further) in DESIGNS.items():
+    for design in DESIGNS:
         if not quick or design in ("clean", "far"):
-            for replication in range(1 if quick else 30 if further < 99 else 5):
+            for replication in range(1 if quick else REPLICATIONS.get(design, 30)):
                 yield {"design": design, "replication": replication}
 
 
@@ -39,6 +41,9 @@ def sample(rng: np.random.Generator, design: str) -> tuple[np.ndarray, np.ndarra
     beta[:, 0], beta[:, 1] = 0.5 * np.cos(z[:, 2] + phases[0]), 0.7 + amplitude * np.sin(z[:, 1] + phases[1])
     if design == "nearly straight":
         beta = np.column_stack([np.sin(z[:, 2] / 3), 1 + z[:, 1] / 6, 2 + z[:, 2] / 8])
+    elif design == "drawn":  # from the model: Gaussian processes of a random range and size
+        kernel = np.exp(-lh.geometry.cdist(z, z).numpy() / rng.uniform(0.5, 4))
+        beta = [0.0, 0.7] + np.linalg.cholesky(kernel) @ rng.standard_normal((ROWS, 2)) * rng.uniform(0, 0.6, 2)
     elif design == "far":
         X[0] = 1000
     elif design == "lognormal":
@@ -53,13 +58,15 @@ def replicate(rng: np.random.Generator, design: str, replication: int) -> Record
     table["coverage"] = table["truth"].between(table["lower"], table["upper"])
     table["squared_error"] = (table["estimate"] - table["truth"]) ** 2
     means = table.groupby("term", sort=False)[["coverage", "squared_error"]].mean()[:3]
+    effects = fit.effects()[:3]
+    means["effect_coverage"] = (effects["lower"] <= beta.mean(0)[:3]) & (beta.mean(0)[:3] <= effects["upper"])
     is_warned = any("vary=" in note for note in fit.internal.estimator.notes())
     return means.reset_index().assign(caveat=is_warned).to_dict("records")
 
 
 def report(records: pd.DataFrame) -> tuple[dict[str, pd.DataFrame], Figure]:
     cells = records.groupby(["design", "term"], sort=False)
-    table = with_errors(cells[["coverage"]]).assign(
+    table = with_errors(cells[["coverage", "effect_coverage"]]).assign(
         rmse=cells["squared_error"].mean() ** 0.5, caveat=cells["caveat"].mean()
     )
     return {"coverage": table}, dot_figure(
