@@ -12,12 +12,12 @@ from ..geometry._metrics import METRICS, Metric
 from ..glm._least_squares import constant_column
 from ..glm._outcome import Outcome
 from ..glm._scoring import anchored
-from ._groupings import component_name
+from ._groupings import INTERCEPT, component_name
 from ._locations import Locations
 from ._rows import Rows
 from ._settings import Settings
 from ._tensors import checked_tensors
-from ._terms import named_terms
+from ._terms import is_contrast, named_terms
 
 
 class Grouping(NamedTuple):
@@ -88,12 +88,14 @@ def varying_terms(rows: Rows, settings: Settings) -> list[int]:
 def groupings_of(rows: Rows) -> list[Grouping]:
     if rows.groupings is None:
         return []
-    labels, found = rows.groupings.labels, []
+    labels, names, found = rows.groupings.labels, rows.x.columns.tolist(), []
     for name, terms in rows.groupings.effects:
         try:
-            positions = named_terms(terms, rows.x.columns.tolist(), f"The effect of the groups {name!r}")
+            positions = named_terms(terms, names, f"The effect of the groups {name!r}")
         except ValueError as error:
             raise ValueError(f"{error} A group's effect is a departure from a common one, so add that term.") from None
+        if INTERCEPT in names and any(is_contrast(names[j]) for j in positions):
+            positions = sorted({names.index(INTERCEPT), *positions})  # the baseline level gets an effect too
         found.append(Grouping(component_name(name), labels.columns.get_loc(name), positions))
     return found
 

@@ -24,6 +24,15 @@ def stem(term: Any) -> str:
     return _LEVEL.sub("", str(term))
 
 
+def is_contrast(term: Any) -> bool:
+    """Whether it is the difference between a level of a category and its baseline.
+
+    >>> is_contrast("g[T.b]"), is_contrast("x:g[T.b]")
+    (True, False)
+    """
+    return "[T." in str(term) and ":" not in stem(term)
+
+
 def named_terms(names: Sequence[Any], terms: Sequence[Any], option: str) -> list[int]:
     """The positions among the ``terms``, in their order.
 

@@ -12,7 +12,8 @@ from torch import Tensor
 
 from ..support._untraced import untraced
 
-_CLIPPED_AT = 4 * 1.4826  # four MADs, each scaled to a normal law's standard deviation
+_CLIPPED_AT = 4  # standard deviations
+_SD_PER_MAD, _SD_PER_MEAN_DEVIATION = 1.4826, 1.2533  # of a normal law
 _ROUNDING = 1e-9
 
 
@@ -69,14 +70,16 @@ def standardised(x: Annotated[Tensor, "n p"], terms: list[int], counts: Annotate
 
 
 def robust_variance(values: Annotated[Tensor, "n"]) -> Annotated[Tensor, ""]:
-    """That of the values clipped at four MADs."""
-    return (_shrinkage(values) * (values - _median(values))).var(correction=0)
+    """That of the values clipped at four mean absolute deviations. A MAD would vanish where most values are alike."""
+    deviations = values - _median(values)
+    limit = _CLIPPED_AT * _SD_PER_MEAN_DEVIATION * deviations.abs().mean()
+    return deviations.clamp(-limit, limit).var(correction=0)
 
 
 def _shrinkage(values: Annotated[Tensor, "n"]) -> Annotated[Tensor, "n"]:
     """The factor by which clipping shortens each value's distance from the median. Without a MAD it is 1."""
     distances = (values - _median(values)).abs()
-    limit = _CLIPPED_AT * _median(distances)
+    limit = _CLIPPED_AT * _SD_PER_MAD * _median(distances)
     is_far = (distances > limit) & (limit > _ROUNDING * distances.amax())
     return torch.where(is_far, limit / torch.where(is_far, distances, 1), 1)
 
@@ -119,8 +122,10 @@ def _blocks(x: Annotated[ndarray, "n q"]) -> list[_Block]:
     blocks = []
     for (key, is_product), columns in by_key.items():
         lower = [j for (other, _), own in by_key.items() if other <= key for j in own if is_product or other < key]
-        parents = sorted({*lower, *for_intercept, *_splitting(x, columns, mains)} - {*columns})
-        blocks.append(_Block(columns, parents, [(mains[m], int(powers[columns, m].max())) for m in sorted(key)]))
+        slope = _slope_of(x, columns, mains)
+        parents = sorted({*lower, *for_intercept, *slope, *_splitting(x, columns, mains)} - {*columns})
+        factors = [(slope or mains[m], int(powers[columns, m].max())) for m in sorted(key)]
+        blocks.append(_Block(columns, parents, factors))
     return blocks
 
 
@@ -150,6 +155,15 @@ def _main_effects(x: Annotated[ndarray, "n q"], columns: list[int]) -> list[list
         else:
             mains.append([column])
     return mains
+
+
+def _slope_of(x: Annotated[ndarray, "n q"], columns: list[int], mains: list[list[int]]) -> list[int]:
+    """The slope from which these ``columns`` are the levels' departures, as in ``x + x:g``."""
+    if columns not in mains or _is_indicator(x[:, columns[0]]):
+        return []
+    values = x[:, columns].sum(1)
+    earlier = (main for main in mains if len(main) == 1 and main < columns)
+    return next((main for main in earlier if (x[:, main[0]] == values)[values != 0].all()), [])
 
 
 def _splitting(x: Annotated[ndarray, "n q"], columns: list[int], mains: list[list[int]]) -> list[int]:

@@ -25,11 +25,11 @@ from ._fitted import FittedField, distinct
 from ._log_likelihood import likelihood_of
 from ._notes import effects_in_words, field_notes, scales_in_words
 from ._saving import restored_field, saved_field
-from .errors._group_effects import group_error
 from .errors._jacobian import estimate_changes, site_gradient
 from .errors._pointwise import sampling_error
 from .errors._site_jacobian import SiteJacobian
 from .errors._sums import field_sums
+from .errors._unmodelled_groups import group_error
 from .kernels._charts import Charts
 from .kernels._kernels import Sites
 from .variances._choosing import field_effort
@@ -106,7 +106,7 @@ class FieldEstimator:
 
     @cached_property
     def stats(self) -> Stats:
-        """The criteria are those of the model's likelihood, which unlike the fit in sample compares formulas."""
+        """The criteria are those of the model's likelihood, which unlike the fit in sample can compare formulas."""
         stats = self.calibration.stats
         if self.outcome.is_gaussian:
             stats = replace(stats, sigma2=self.field.noise.dispersion)
@@ -256,8 +256,10 @@ class FieldEstimator:
         if self.field.precision is None:
             return {}
         log_likelihood, parameters, aic = self.likelihood
-        which = "restricted log-likelihood" if self.settings.criterion == "reml" else "log-likelihood"
-        return {"Likelihood": f"{which} {log_likelihood:.6g}, {parameters:.3g} parameters, AIC {aic:.6g}"}
+        words = f"log-likelihood {log_likelihood:.6g}, {parameters:.3g} parameters, AIC {aic:.6g}"
+        if self.settings.criterion == "reml":
+            words = f"restricted {words} (it compares only fits with the same terms)"
+        return {"Likelihood": words}
 
     def scales_in_words(self) -> dict[str, str]:
         return scales_in_words(self.components(0.95), [component.name for component in self.field.prior.located])
@@ -265,7 +267,8 @@ class FieldEstimator:
     def notes(self) -> list[str]:
         covariance = self.locations.covariance
         draws = _DRAWS if covariance is not None and _needs_draws(covariance.internal) else None
-        return field_notes(self.field, self.calibration.stats.tr_s / self.outcome.count, draws)
+        hat_share = self.calibration.stats.tr_s / self.outcome.count
+        return field_notes(self.field, hat_share, draws, has_ids=self.locations.embedding is not None)
 
 
 def as_field(estimator: Estimator, member: str) -> FieldEstimator:

@@ -11,10 +11,10 @@ from ..design._data import Data
 from ..glm._least_squares import global_least_squares
 from ..inference._damping import detection_limit
 from ._components import is_constant, unit_prior
-from ._prior import Prior
+from ._prior import Component, Prior
 from ._training import TrainingSites
 from .kernels._charts import Charts
-from .kernels._kernels import Sites, first_rows, levels_of, mean_variances
+from .kernels._kernels import SameLevel, Sites, first_rows, levels_of, mean_variances
 from .solvers import _layout
 from .solvers._condensed import Cells, Condensed
 from .solvers._layout import Approximation, Layout
@@ -46,7 +46,7 @@ class FittedField:
     loss_of_rows: float  # as in Responses
 
     @classmethod
-    def of(cls, data: Data, charts: Charts, effort: Effort, criterion: str = "") -> "FittedField":
+    def of(cls, data: Data, charts: Charts, effort: Effort, criterion: str = "penalised") -> "FittedField":
         """Rows without weight have no say in anything that is chosen."""
         training, counted, sizes = TrainingSites.of(data, charts), data.outcome.counted, _layout.APPROXIMATION
         own, own_sites = (data, training) if counted.all() else (data.subset(counted), training.only_counted())
@@ -107,6 +107,11 @@ class FittedField:
         """The same, summed over the components that follow the nodes' places."""
         pairs = zip(self.prior.components, self.mean_variances, strict=True)
         return torch.stack([variances for component, variances in pairs if component in self.prior.located]).sum(0)
+
+    def groups_of(self, component: Component) -> Annotated[Tensor, "counted"]:
+        """Each counted row's group, numbered from zero."""
+        assert isinstance(component.kernels, SameLevel)
+        return self.training.rows.levels[self.training.counted, component.kernels.column].unique(return_inverse=True)[1]
 
     def node_effects_are_noise(self, errors: str) -> bool:
         """Without repeated rows, a slope of each node's own cannot be told from noise that grows with the predictor."""

@@ -1,12 +1,13 @@
 """What the summary says about a field."""
 
+from dataclasses import replace
+
 import pandas as pd
 
 from ..support._messages import printable
 from ..support._notes import Caveat, Risk, SharedNodes
 from ._fitted import FittedField
 from ._prior import Prior
-from .kernels._kernels import SameLevel
 from .solvers._features import groups_with_features
 from .variation._shares import NOISE
 
@@ -16,15 +17,9 @@ _FEWEST_GROUPS = 5
 _BETWEEN_NODES, _VISIBLE_SHARE = "between single nodes", 0.005
 
 
-def field_notes(fitted: FittedField, hat_share: float, draws: int | None) -> list[str]:
+def field_notes(fitted: FittedField, hat_share: float, draws: int | None, has_ids: bool) -> list[str]:
     """``hat_share`` is the mean weight of a row in its own fit. ``draws`` stand for the locations' covariance."""
-    notes: list[str] = [*_caveats(fitted)]
-    if len(fitted.data.nodes.unique()) < len(fitted.data.nodes) and fitted.prior.located:
-        problem = (
-            "Some rows share a node. What they have in common beyond the fields counts as the node's own coefficient."
-        )
-        remedy = "If it is a shared error, pass errors='cluster' (--errors cluster) for the intervals."
-        notes.append(SharedNodes(Risk.COVERAGE, problem, remedy))
+    notes: list[str] = [*_caveats(fitted), *_on_repeated_rows(fitted, has_ids)]
     if hat_share > _NEARLY_ALL:
         notes.append("Even close neighbours differ, and these locations cannot tell that from noise.")
     if len(fitted.posterior.layout.blocks) > 1:
@@ -35,6 +30,25 @@ def field_notes(fitted: FittedField, hat_share: float, draws: int | None) -> lis
     if draws is not None:
         notes.append(f"The representation term rests on {draws} draws from the locations' covariance.")
     return notes
+
+
+def _on_repeated_rows(fitted: FittedField, has_ids: bool) -> list[Caveat]:
+    """An embedding ``has_ids``, so rows at one point may well be on different nodes."""
+    data, nodes = fitted.data, len(fitted.data.nodes.unique())
+    by_point = replace(data, nodes=data.z.unique(dim=0, return_inverse=True)[1])
+    if not has_ids and by_point.is_replicated and not data.is_replicated:
+        problem = "Many rows lie at the very same point under different ids, so they count as independent."
+        return [Caveat(Risk.COVERAGE, problem, "If they repeat one node, give them one id, or a group effect.")]
+    if nodes == len(data.nodes):
+        return []
+    if fitted.prior.located:
+        problem = "What they have in common beyond the fields counts as the node's own coefficient."
+    elif data.groupings:
+        problem = "They count as independent, unless one of the groups holds them together."
+    else:
+        problem = "They count as independent."
+    remedy = "If they share an error, pass errors='cluster' (--errors cluster) for the intervals."
+    return [SharedNodes(Risk.COVERAGE, f"Some rows share a node. {problem}", remedy)]
 
 
 def _caveats(fitted: FittedField) -> list[Caveat]:
@@ -52,9 +66,7 @@ def _caveats(fitted: FittedField) -> list[Caveat]:
         caveats.append(Caveat(Risk.COVERAGE, problem, "Name the few that you expect to vary, with vary= (--vary)."))
     for component in fitted.prior.components:
         if component.is_of_groups:
-            assert isinstance(component.kernels, SameLevel)
-            count = len(fitted.training.rows.levels[fitted.training.counted, component.kernels.column].unique())
-            caveats += _on_groups(fitted, component.name, count)
+            caveats += _on_groups(fitted, component.name, len(fitted.groups_of(component).unique()))
     return caveats
 
 

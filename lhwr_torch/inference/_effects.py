@@ -57,7 +57,8 @@ def effects(result: Result, method: str = "total", errors: str = "iid") -> Effec
         counted = (result.estimator.outcome.counted & ~result.estimator.row_estimates.irregular).numpy()
         if not counted.any():
             raise ValueError("Every local fit is singular, so there is no mean effect. Widen the neighbourhoods.")
-        sums = weighted_sums(result, for_all_terms(counted[None] / counted.sum(), result), method, errors, None, True)
+        counts = counted * result.estimator.outcome.frequencies.numpy()
+        sums = weighted_sums(result, for_all_terms(counts[None] / counts.sum(), result), method, errors, None, True)
         estimate = pd.Series(sums.estimate[0].numpy(), result.rows.x.columns.rename("term"))
         found = Effects(estimate, sums.covariances.sum(0).numpy(), sums.df[0].numpy(), not result.has_no_noise)
         result.known_effects[method, errors] = found

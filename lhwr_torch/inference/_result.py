@@ -61,7 +61,7 @@ class Result:
 
     @cached_property
     def has_no_noise(self) -> bool:
-        return has_no_noise(self.rows, self.global_fit)
+        return self.rows.variances is None and has_no_noise(self.rows, self.global_fit)
 
     @cached_property
     def has_copies(self) -> bool:

@@ -16,8 +16,8 @@ from ..design._rows import Rows, check_rank
 from ..design._settings import Settings
 from ..field._basis import standardising_basis
 from ..field._fitted import FittedField
-from ..field.errors._group_effects import group_error, has_large_group
 from ..field.errors._sums import field_sums
+from ..field.errors._unmodelled_groups import group_error, has_large_group
 from ..field.kernels._charts import Charts
 from ..field.variances._choosing import TESTING_EFFORT
 from ..field.variation._table import variation

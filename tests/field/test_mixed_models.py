@@ -140,3 +140,53 @@ def test_a_large_table_keeps_its_groups_together(monkeypatch):
 def test_what_cannot_be_fitted_is_refused(formula, options, message):
     with pytest.raises(ValueError, match=message):
         lh.fit_formula(formula, *studies(n=60), **{"estimator": "field"} | options)
+
+
+def test_a_response_that_is_mostly_zero_keeps_the_variance_between_groups():
+    table, z = studies()
+    table["y"] = np.where(table["g"] < 5, 10 + table["y"], 0.0)
+    penalised, plain = (mixed("y ~ x + (1 | g)", table, z, criterion=each).components() for each in ("aicc", "reml"))
+    np.testing.assert_allclose(penalised["sd"], plain["sd"], rtol=0.25)
+
+
+def test_a_predictor_of_a_few_groups_gets_the_t_test_of_their_means():
+    table, z = studies(n=60)
+    table["g"] = np.arange(60) // 10
+    table["w"], table["y"] = table["g"] % 2, table["x"] + np.array([0, 3, 5, 2, -3, 9])[table["g"]]
+    means = table.groupby("g")["y"].mean()
+    found = mixed("y ~ w + (1 | g)", table, z, criterion="reml").effects().loc["w", "p"]
+    assert found == pytest.approx(stats.ttest_ind(means[1::2], means[::2]).pvalue, rel=0.01)
+
+
+def test_responses_that_are_constant_within_groups_or_everywhere_still_get_errors():
+    table, z = studies()
+    within = mixed("y ~ x + (1 | g)", table.assign(y=table["g"] * 1.0), z, criterion="reml")
+    assert within.effects().loc["Intercept", "se"] == pytest.approx(np.arange(16).std(ddof=1) / 4, rel=0.01)
+    equal = mixed("y ~ 1", table.assign(y=2.0), z, variances="v", criterion="reml").effects().loc["Intercept"]
+    assert equal["t"] == pytest.approx(2 * (1 / table["v"]).sum() ** 0.5, rel=1e-3)
+
+
+@pytest.mark.parametrize("formula", ["y ~ c + (0 + c | g)", "y ~ x + x:c"])
+def test_no_level_of_a_category_is_special(formula):
+    table, z = studies()
+    names = ({0: "a", 1: "b", 2: "c"}, {0: "z", 1: "b", 2: "c"})
+    tables = [table.assign(c=(table["h"] % 3).map(each)) for each in names]
+    first, second = (lh.fit_formula(formula, each, z, estimator="field").fitted for each in tables)
+    np.testing.assert_allclose(first, second, atol=1e-4)
+
+
+def test_repeated_rows_that_count_as_independent_draw_a_caveat():
+    table, z = studies()
+    z = z[table["g"].to_numpy().copy()]
+    assert "under different ids" in str(lh.fit_formula("y ~ x", table, z, estimator="field").summary())
+    assert "They count as independent." in " ".join(str(mixed("y ~ x", table.set_index("g"), z).summary()).split())
+
+
+def test_the_effects_count_a_weighted_count_as_repeated_rows():
+    table, z = studies(n=60)
+    table["y"], table["n"] = (
+        np.random.default_rng(0).poisson(np.exp(1 + table["x"] * z[:, 1].numpy() / 3)),
+        1 + table["h"] % 4,
+    )
+    fit = lh.fit_formula("y ~ x", table, z, estimator="field", family="poisson", weights="n")
+    np.testing.assert_allclose(fit.effects()["estimate"], np.average(fit.coef, 0, table["n"]), atol=1e-9)

@@ -6,7 +6,7 @@ from pandas.testing import assert_frame_equal
 from scipy import stats
 
 import lhwr_torch as lh
-from lhwr_torch.field.errors import _group_effects
+from lhwr_torch.field.errors import _unmodelled_groups
 from lhwr_torch.field.solvers import _layout
 from lhwr_torch.local.errors import _sums
 from tests import examples, reference
@@ -24,7 +24,7 @@ def located(n=60, **options):
 
 @pytest.mark.parametrize("name", ["local", "field"])
 def test_a_difference_of_means_has_the_dense_variances(known_prior, monkeypatch, name):
-    monkeypatch.setattr(_group_effects, "_FEWEST_ROWS_PER_TERM", 100)
+    monkeypatch.setattr(_unmodelled_groups, "_FEWEST_ROWS_PER_TERM", 100)
     x, y, z, nodes = repeated()
     X = pd.DataFrame({"a": x[:, 1]}, pd.Index(nodes, name="node"))
     fit, points = lh.fit(X, y, lh.Embedding(z, range(25)), **OPTIONS[name]), z[nodes].numpy()
@@ -88,11 +88,11 @@ def test_group_effects_add_the_error_of_the_dense_law(known_prior, monkeypatch, 
     x, y, z, nodes = repeated()
     X, groups = pd.DataFrame({"a": x[:, 1]}, pd.Index(nodes, name="node")), np.digitize(nodes, [11, 19])
     fit = lh.fit(X, y, lh.Embedding(z, range(25)), estimator="field")
-    monkeypatch.setattr(_group_effects, "_FEWEST_ROWS_PER_TERM", 100)
+    monkeypatch.setattr(_unmodelled_groups, "_FEWEST_ROWS_PER_TERM", 100)
     without = fit.averages(groups, reference=0).loc[2]
-    monkeypatch.setattr(_group_effects, "_FEWEST_ROWS_PER_TERM", 1)
-    monkeypatch.setattr(_group_effects, "_MOST_ESTIMATED", estimated)
-    monkeypatch.setattr(_group_effects, "_standard_deviations", lambda *_: torch.tensor([0.3, 0.2]).double())
+    monkeypatch.setattr(_unmodelled_groups, "_FEWEST_ROWS_PER_TERM", 1)
+    monkeypatch.setattr(_unmodelled_groups, "_MOST_ESTIMATED", estimated)
+    monkeypatch.setattr(_unmodelled_groups, "_standard_deviations", lambda *_: torch.tensor([0.3, 0.2]).double())
     table = fit.averages(groups, reference=0, level=0.9).loc[2]
 
     dense, members = dense_field(PRIOR, x, y, z[nodes].numpy(), nodes), np.eye(3)[groups]
@@ -116,7 +116,7 @@ def test_groups_that_are_predictors_get_no_further_effects(monkeypatch):
     group = np.arange(200) % 2
     fit = lh.fit(X.assign(group=group, both=group * X["a"]), y + group * X["a"], z, estimator="field")
     table = fit.averages(group)
-    monkeypatch.setattr(_group_effects, "_FEWEST_ROWS_PER_TERM", 1000)
+    monkeypatch.setattr(_unmodelled_groups, "_FEWEST_ROWS_PER_TERM", 1000)
     assert_frame_equal(table, fit.averages(group))
 
 
@@ -124,7 +124,7 @@ def test_the_size_of_group_effects_is_found():
     rng = np.random.default_rng(0)
     effects = rng.standard_normal((80, 2)) * [0.5, 0.0]
     score = torch.tensor(100 * effects + 10 * rng.standard_normal((80, 2))).flatten()
-    sd = _group_effects._standard_deviations(100 * torch.eye(160, dtype=torch.float64), score, 2)
+    sd = _unmodelled_groups._standard_deviations(100 * torch.eye(160, dtype=torch.float64), score, 2)
     np.testing.assert_allclose(sd, effects.std(0), atol=0.04)
 
 

@@ -7,6 +7,8 @@ from torch import Tensor
 
 from ...inference._estimator import SumError
 from .._fitted import FittedField
+from .._prior import Component
+from ..kernels._kernels import first_rows
 from ..solvers._condensed import times
 from ._pointwise import NoiseCovariance, shares_by_node
 
@@ -31,6 +33,18 @@ def field_sums(fitted: FittedField, weights: Annotated[Tensor, "G n p"], errors:
         contrasts = (rows.x @ component.basis.matrix).mT[:, :, None] * flat
         if component in aimed_at:
             contrasts -= torch.einsum("grp,pq->qrgp", aims, component.basis.matrix).flatten(2)
-        smoothing += posterior.prior_covariance(component, contrasts)
+        covariance = posterior.prior_covariance(component, contrasts)
+        smoothing += covariance
+        if component.is_of_groups:
+            # Satterthwaite's formula, on the scale of the response part.
+            ratio = (covariance.diagonal() / response.diagonal()).view_as(df)
+            df = 1 / (1 / df + ratio.square() / _between_groups_df(fitted, component))
     estimate = operators @ rows.y + weights.sum(1) * fitted.shift
     return SumError(estimate, response, smoothing, torch.zeros_like(response), df, rows.on_table(operators))
+
+
+def _between_groups_df(fitted: FittedField, component: Component) -> int:
+    """The groups, less the terms that are constant within each."""
+    groups, x = fitted.groups_of(component), fitted.data.x[fitted.training.counted]
+    first = first_rows(groups)
+    return max(1, len(first) - int((x == x[first][groups]).all(0).sum()))

@@ -23,7 +23,7 @@ _ROUNDING = 1e-9
 _GRID, _LARGEST_SD, _SWEEPS = 100, 2.0, 3
 
 
-class GroupEffects:
+class UnmodelledGroups:
     """Their posterior. An effect's place in a vector is ``group * q + term``, with the largest groups first."""
 
     def __init__(self, fitted: FittedField, codes: Annotated[np.ndarray, "n"]) -> None:
@@ -58,7 +58,7 @@ class GroupEffects:
 
 
 # The sums of many groups come in batches, so each field's last effects are kept.
-_LAST: WeakKeyDictionary[FittedField, GroupEffects] = WeakKeyDictionary()
+_LAST: WeakKeyDictionary[FittedField, UnmodelledGroups] = WeakKeyDictionary()
 
 
 def has_large_group(codes: Annotated[np.ndarray, "n"], terms: int) -> bool:
@@ -74,7 +74,7 @@ def group_error(
         return GroupError(torch.zeros_like(error.estimate), error.sampling_variance)
     effects = _LAST.get(fitted)
     if effects is None or not np.array_equal(effects.codes, codes):
-        effects = _LAST[fitted] = GroupEffects(fitted, codes)
+        effects = _LAST[fitted] = UnmodelledGroups(fitted, codes)
     missed = effects.missed(error.operators, weights)
     return GroupError(missed.mean, error.sampling_variance + missed.variance)
 

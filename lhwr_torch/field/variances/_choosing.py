@@ -16,6 +16,7 @@ from ._responses import Responses
 from ._search import optimum
 
 _SAMPLES, FIELD_SAMPLE = 8, 1200
+_OF_WHOLE_GROUPS = (1, 2, 5, 6)  # half of the samples, of all spreads
 # Small samples find the way cheaply, so that few steps need all rows, or for a large table the large samples.
 _PILOT_FROM, _PILOT_SIZE = 400, 250
 # Gains in log-likelihood that are not worth another step. Steps on many rows are dear, and they gain less.
@@ -112,11 +113,11 @@ def _posterior_of_logs(
 def _samples(cells: Cells, size: int) -> list[Annotated[Tensor, "m"]]:
     """The table's rows in each sample of about ``size`` condensed ones.
 
-    A sample by place would cut small groups apart, so every second one takes whole groups of a grouping.
+    A sample by place would cut small groups apart, so some take whole groups of a grouping.
     """
     groupings, samples = cells.sites.levels[:, 1:], []
     for number, rows in enumerate(FieldSpace(cells.sites.charts).samples(_SAMPLES, size)):
-        if groupings.shape[1] and number // 2 % 2 != number % 2:
+        if groupings.shape[1] and number in _OF_WHOLE_GROUPS:
             groups = groupings[:, number // 2 % groupings.shape[1]]
             first = first_rows(groups[rows])
             rank = torch.full((int(groups.max()) + 1,), size).index_put_((groups[rows[first]],), first)

@@ -12,6 +12,7 @@ from .._prior import Prior
 SD_PRIOR_RATE = 3.0
 # Without a penalty, a barrier keeps the variances positive. It costs each this much log-likelihood at most.
 _BARRIER = 1e-7
+_LEAST_NOISE = 1e-9  # in the unit; with less, rounding could leave the rows' covariance indefinite
 
 
 class Penalty(NamedTuple):
@@ -59,7 +60,8 @@ class Parameters:
             replace(component, variances=component.variances * part[:, component.basis.blocks])
             for component, part in zip(self.unit_prior.components, self.split(values), strict=True)
         ]
-        return self.unit_prior.with_components(components), self.unit * float(values[-1]) if self.has_noise else 0.0
+        noise = self.unit * (float(values[-1]) + _LEAST_NOISE) if self.has_noise else 0.0
+        return self.unit_prior.with_components(components), noise
 
     def start(self) -> Annotated[Tensor, "K"]:
         """The noise has half of the unit, and the others share the rest."""

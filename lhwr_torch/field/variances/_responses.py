@@ -55,7 +55,7 @@ class Responses:
         unit, dispersion = outcome.family.latent_variance, outcome.dispersion
         if outcome.is_gaussian:
             residuals = (overall.working.responses - data.x @ overall.coefficients) * shape.rsqrt()
-            unit = float(robust_variance(residuals[outcome.counted]))
+            unit = float(robust_variance(residuals[outcome.counted]).maximum(known[outcome.counted].median()))
         return cls(outcome, known, shape, float(overall.pull), dispersion.least < dispersion.most, unit)
 
     def of_sample(self, rows: Annotated[Tensor, "m"]) -> "Responses":

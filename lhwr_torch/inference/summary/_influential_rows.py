@@ -28,12 +28,16 @@ def influential_rows(result: Result, found: Effects) -> list[Caveat]:
         return []
     with collected_warnings():
         try:
-            without = effects(_without(result, suspects)).table(0.95)
-        except ValueError:  # too few rows are left for these settings
+            rest = _without(result, suspects)
+            without = effects(rest).table(0.95)
+        except (ValueError, torch.linalg.LinAlgError):  # too few rows are left for these settings
             return []
     table = found.table(0.95)
     shifts = (table["estimate"] - without["estimate"]).abs() / without["se"]
-    sway = np.maximum(shifts / _LARGE_SHIFT, table["se"] / without["se"] / _WIDER).sort_values(ascending=False)
+    # The second fit has no representation error, so the responses' own part must shrink too.
+    own, own_without = (effects(each, "conditional").table(0.95)["se"] for each in (result, rest))
+    widening = np.minimum(table["se"] / without["se"], own / own_without)
+    sway = np.maximum(shifts / _LARGE_SHIFT, widening / _WIDER).sort_values(ascending=False)
     if not sway.iloc[0] > 1:
         return []
     # The slopes are what a reader came for.
