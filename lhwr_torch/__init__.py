@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from .field._module import CoefficientField
+    from .inference._propagation import propagate
     from .local._layer import LHWR
     from .local.errors._covariances import coefficient_jacobian, representation_covariance, target_covariance
     from .local.errors._weighted_score import weighted_score
@@ -36,6 +37,7 @@ __all__ = [
     "fit_formula",
     "geometry",
     "load",
+    "propagate",
     "representation_covariance",
     "simulate",
     "target_covariance",
@@ -52,6 +54,7 @@ _HOMES = {
     "fit": ".model._fitting",
     "fit_formula": ".model._formula_fit",
     "load": ".model._fitting",
+    "propagate": ".inference._propagation",
     "write_report": ".report._page",
     "LocationCovariance": ".representation._covariance",
     "Embedder": ".representation._embedding",

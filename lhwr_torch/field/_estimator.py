@@ -24,7 +24,10 @@ from ..support._modes import differentiating, ordinary, without_autocast
 from ._fitted import FittedField, distinct
 from ._log_likelihood import likelihood_of
 from ._notes import effects_in_words, field_notes, scales_in_words
+from ._prior import Component
+from ._prior_draws import normals
 from ._saving import restored_field, saved_field
+from .errors._draws import response_draws, smoothing_draws
 from .errors._jacobian import estimate_changes, site_gradient
 from .errors._pointwise import sampling_error
 from .errors._site_jacobian import SiteJacobian
@@ -134,17 +137,17 @@ class FieldEstimator:
     def sampling_error(self, targets: Locations, method: str, errors: str) -> SamplingError:
         sites = self._sites(targets)
         first, position = distinct(sites)
-        of_nodes = self._node_covariance if method == "total" else self.field.node_covariance
+        of_nodes = self.field.covariance_of(self._own_nodes) if method == "total" else self.field.node_covariance
         parts = sampling_error(self.field, sites[first], errors, of_nodes)
         response, smoothing, df = (part[position] for part in parts)
         return SamplingError(response, smoothing * (method == "total"), df)
 
     @cached_property
-    def _node_covariance(self) -> Annotated[Tensor, "p p"]:
-        """Errors of the locations look like node effects to the likelihood, and must not be counted twice."""
+    def _own_nodes(self) -> Component | None:
+        """The node effects, less what the errors of the locations bring: to the likelihood those look the same."""
         component = self.field.prior.of_nodes
         if component is None or self.locations.covariance is None or not self.field.prior.located:
-            return self.field.node_covariance
+            return component
         changes, position = self._own_changes
         is_located = self.outcome.counted & torch.from_numpy(~self.locations.unlocated)
         basis = self.field.prior.located[0].basis
@@ -152,22 +155,34 @@ class FieldEstimator:
             basis.matrix[basis.terms], changes[position[is_located].unique()][:, basis.terms]
         )
         counted = standardised.square().sum(2).mean(0)[[basis.terms.index(term) for term in component.basis.terms]]
-        variances = (component.variances - counted).clamp(min=0)
-        return component.basis.matrix * variances @ component.basis.matrix.mT
+        return replace(component, variances=(component.variances - counted).clamp(min=0))
 
     def conditional_iid_variances(self, estimates: Estimates) -> None:
         return None
 
     def sum_error(self, weights: Annotated[Tensor, "G n p"], method: str, errors: str, of_population: bool) -> SumError:
+        if method == "total":
+            return field_sums(self.field, weights, errors, of_population, self._own_nodes)
         error = field_sums(self.field, weights, errors, of_population)
-        if method == "conditional":
-            return error._replace(smoothing=torch.zeros_like(error.smoothing))
-        if self.locations.covariance is None:
-            return error
+        return error._replace(smoothing=torch.zeros_like(error.smoothing))
+
+    def sum_representation(self, weights: Annotated[Tensor, "G n p"]) -> Annotated[Tensor, "G*p G*p"]:
         changes, position = self._own_changes
         by_target = weights.new_zeros(len(weights), *changes.shape[:2]).index_add_(1, position, weights)
         summed = torch.einsum("gnp,npb->gpb", by_target, changes).flatten(0, 1)
-        return error._replace(representation=summed @ summed.mT)
+        return summed @ summed.mT
+
+    def error_draws(
+        self, count: int, rng: np.random.Generator, method: str, errors: str
+    ) -> Annotated[Tensor, "3 n p B"]:
+        draws = self.x.new_zeros(3, *self.x.shape, count)
+        draws[0] = response_draws(self.field, errors, count, rng)
+        if method == "total":
+            draws[1] = smoothing_draws(self.field, errors, self._own_nodes, count, rng)
+        if method == "total" and self.locations.covariance is not None:
+            changes, position = self._own_changes
+            draws[2] = (changes @ normals(rng, changes.shape[2], count))[position]
+        return draws
 
     def group_error(
         self, error: SumError, weights: Annotated[Tensor, "G n p"], codes: Annotated[np.ndarray, "n"], errors: str

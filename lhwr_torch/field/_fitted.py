@@ -1,6 +1,6 @@
 """A field that was fitted to a table: its variances, its working rows, and the posterior that follows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Annotated, NamedTuple
 
@@ -118,12 +118,28 @@ class FittedField:
         is_uneven = errors == "robust" or self.data.outcome.dispersion.allows_overdispersion
         return errors == "cluster" or (is_uneven and not self.data.is_replicated)
 
+    def coefficient_components(
+        self, errors: str, own_nodes: Component | None
+    ) -> tuple[list[Component], list[Component]]:
+        """Those that are part of the true coefficients, and those that only disturb the estimates but are no noise.
+
+        ``own_nodes`` is as much of the node effects as belongs to the former.
+        """
+        of_nodes = self.prior.of_nodes
+        if of_nodes is None or own_nodes is None or self.node_effects_are_noise(errors):
+            return self.prior.estimated, []
+        rest = replace(of_nodes, variances=of_nodes.variances - own_nodes.variances)
+        return [*self.prior.estimated, own_nodes], [rest] if rest.variances.any() else []
+
+    def covariance_of(self, of_nodes: Component | None) -> Annotated[Tensor, "p p"]:
+        """That of a node's own effects on the coefficients."""
+        if of_nodes is None:
+            return self.data.x.new_zeros(self.prior.terms, self.prior.terms)
+        return of_nodes.basis.matrix * of_nodes.variances @ of_nodes.basis.matrix.mT
+
     @cached_property
     def node_covariance(self) -> Annotated[Tensor, "p p"]:
-        """That of a node's own effects on the coefficients."""
-        if (component := self.prior.of_nodes) is None:
-            return self.data.x.new_zeros(self.prior.terms, self.prior.terms)
-        return component.basis.matrix * component.variances @ component.basis.matrix.mT
+        return self.covariance_of(self.prior.of_nodes)
 
     @cached_property
     def variance_cap(self) -> Annotated[Tensor, "p"]:

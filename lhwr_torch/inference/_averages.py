@@ -89,7 +89,7 @@ def _by_group(
         if base is not None:
             weights -= (codes == base) / sizes[base]
         found = weighted_sums(result, for_all_terms(weights, result), method, errors, codes)
-        parts = found.estimate, found.variances.transpose(0, 1), found.df, found.bias
+        parts = found.estimate, found.variances.transpose(0, 1), found.df(result.estimator.df), found.bias
         sums.fill(batch, _Means(*(part.numpy() for part in parts)))
     return sums
 

@@ -58,8 +58,10 @@ def effects(result: Result, method: str = "total", errors: str = "iid") -> Effec
         if not counted.any():
             raise ValueError("Every local fit is singular, so there is no mean effect. Widen the neighbourhoods.")
         counts = counted * result.estimator.outcome.frequencies.numpy()
-        sums = weighted_sums(result, for_all_terms(counts[None] / counts.sum(), result), method, errors, None, True)
+        weights, one_group = for_all_terms(counts[None] / counts.sum(), result), np.zeros(len(counts), int)
+        sums = weighted_sums(result, weights, method, errors, one_group, of_population=True)
         estimate = pd.Series(sums.estimate[0].numpy(), result.rows.x.columns.rename("term"))
-        found = Effects(estimate, sums.covariances.sum(0).numpy(), sums.df[0].numpy(), not result.has_no_noise)
+        covariance, df = sums.covariances.sum(0).numpy(), sums.df(result.estimator.df)[0].numpy()
+        found = Effects(estimate, covariance, df, not result.has_no_noise)
         result.known_effects[method, errors] = found
     return result.known_effects[method, errors]

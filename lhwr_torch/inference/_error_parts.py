@@ -27,6 +27,7 @@ class Parts(NamedTuple):
 
     covariances: Annotated[np.ndarray, "3 m p p"]
     df: Annotated[np.ndarray, "m p"]
+    scales: Annotated[Tensor, "3 m p"]  # by which a second use of the responses, and the cap, multiply each error
 
 
 @dataclass(eq=False)
@@ -74,20 +75,22 @@ class Targets:
         if errors == "cluster" and not self.estimator.locations.shares_nodes:
             warn("No rows share a node, so errors='cluster' is the same as 'robust'. Index X by node to cluster.")
         response, smoothing, response_df = self.estimator.sampling_error(self.locations, method, errors)
-        representation = torch.zeros_like(response)
+        representation, scales = torch.zeros_like(response), response.new_ones(3, *response.shape[:2])
         if method == "total" and self.locations.covariance is not None and self.training is not None:
             linear = self.estimator.representation_error(self.locations, self.training)
             others = (response + smoothing).diagonal(0, 1, 2)
             most = representation_cap(others, self.estimator.variance_cap(errors))
-            scale = (most / linear.diagonal(0, 1, 2)).nan_to_num(1).clamp(min=0, max=1).sqrt()
-            representation = scale[:, :, None] * linear * scale[:, None]
+            scales[2] = (most / linear.diagonal(0, 1, 2)).nan_to_num(1).clamp(min=0, max=1).sqrt()
+            representation = scales[2, :, :, None] * linear * scales[2, :, None]
         if method == "total" and (reuse := self.reuse(errors)) is not None:
-            response = response + reuse.covariance((response + smoothing).diagonal(0, 1, 2))
+            added = reuse.covariance((response + smoothing).diagonal(0, 1, 2))
+            scales[0] = (1 + (added / response).diagonal(0, 1, 2)).nan_to_num(1, 1, 1).clamp(min=0).sqrt()
+            response = response + added
         covariances = torch.stack([response, smoothing, representation])
         covariances[:, torch.from_numpy(self.undefined)] = torch.nan
         variances = covariances.diagonal(0, 2, 3)
         df = satterthwaite_df(variances[0], variances.sum(0), response_df, self.estimator.df)
-        return Parts(covariances.numpy(), df.numpy())
+        return Parts(covariances.numpy(), df.numpy(), scales)
 
 
 def representation_cap(

@@ -28,7 +28,6 @@ class SumError(NamedTuple):
     estimate: Annotated[Tensor, "G p"]
     response: Annotated[Tensor, "G*p G*p"]
     smoothing: Annotated[Tensor, "G*p G*p"]
-    representation: Annotated[Tensor, "G*p G*p"]
     df: Annotated[Tensor, "G p"]  # of the response part
     operators: Annotated[Tensor, "G p n"]  # the sums change by these times the working responses
 
@@ -123,7 +122,15 @@ class Estimator(Protocol):
         """The largest variance that errors of the locations can add from node to node, for all that the data show."""
 
     def sum_error(self, weights: Annotated[Tensor, "G n p"], method: str, errors: str, of_population: bool) -> SumError:
-        """Sums ``of_population`` leave out the effects of single nodes and of groups."""
+        """At exact locations. Sums ``of_population`` leave out the effects of single nodes and of groups."""
+
+    def sum_representation(self, weights: Annotated[Tensor, "G n p"]) -> Annotated[Tensor, "G*p G*p"]:
+        """``J Sigma J'`` for the same sums."""
+
+    def error_draws(
+        self, count: int, rng: np.random.Generator, method: str, errors: str
+    ) -> Annotated[Tensor, "3 n p B"]:
+        """Joint draws of the three parts of the error at the training rows, without any cap."""
 
     def group_error(
         self, error: SumError, weights: Annotated[Tensor, "G n p"], codes: Annotated[np.ndarray, "n"], errors: str

@@ -87,7 +87,7 @@ def critical_value(level: float, df: float | ndarray) -> ndarray:
     if not 0 < level < 1:
         raise ValueError(f"level must lie between 0 and 1, such as 0.95, but it is {level}.")
     # The quantile function is slow, and the degrees of freedom are usually all alike.
-    if np.size(df) and np.ptp(df) == 0:
+    if np.size(df) and np.min(df) == np.max(df):
         df = np.max(df)
     return special.stdtrit(df, (1 + level) / 2)
 

@@ -16,6 +16,7 @@ from ..design._rows import Rows, check_rank
 from ..design._settings import Settings
 from ..field._basis import standardising_basis
 from ..field._fitted import FittedField
+from ..field._prior_draws import normals
 from ..field.errors._sums import field_sums
 from ..field.errors._unmodelled_groups import group_error, has_large_group
 from ..field.kernels._charts import Charts
@@ -24,7 +25,7 @@ from ..field.variation._table import variation
 from ..geometry._metrics import Metric
 from ..geometry._neighbors import NeighborSearch
 from ..glm._least_squares import global_least_squares
-from ..glm._outcome import Dispersion, Outcome, variance_of
+from ..glm._outcome import Dispersion, Outcome
 from ..inference._damping import detection_limit
 from ..inference._estimates import Estimates, warn_irregular, warn_stabilised
 from ..inference._estimator import Estimator, GroupError, SamplingError, SumError
@@ -41,11 +42,12 @@ from ._statistics import calibrate
 from .bandwidth._candidates import Candidate, Selection
 from .bandwidth._search import check_k, select_k, select_radius, smallest_regular_k
 from .diagnostics._local_design import local_design
-from .errors._bias_model import BiasModel, fit_bias_model
+from .errors._bias_model import fit_bias_model
+from .errors._draws import response_draws, smoothing_draws
 from .errors._jacobian import LocalJacobian
 from .errors._linearity import distance_error_ratio
 from .errors._prediction_shrinkage import representation_share
-from .errors._response import noise_estimates, sandwich, summed_sandwich, under_model
+from .errors._response import ResponseNoise, noise_estimates
 from .errors._smoothing import Bias, bias_from_link
 from .errors._sums import bias_covariance
 
@@ -66,6 +68,7 @@ class LocalEstimator:
         self.calibration, self.radii = calibrate(self.regression)
         self.row_estimates, self.stats = self.calibration.estimates, self.calibration.stats
         self._biases: dict[str, Bias] = {}
+        self._noises: dict[tuple[str, str], ResponseNoise] = {}
         self._shrinkages: dict[str, float] = {}
 
     @classmethod
@@ -198,35 +201,29 @@ class LocalEstimator:
             return x.new_full((len(x),), self.conditional_dispersion) * variances
         return self.bias(errors).model.noise_variance(x, variances)
 
-    def _noise_estimates(self, model: BiasModel, bias: Bias | None) -> Annotated[Tensor, "n"]:
-        return noise_estimates(self.least_squares, self.least_squares.y - self.calibration.linear, model, bias)
+    def _response_noise(self, method: str, errors: str) -> ResponseNoise:
+        """The paper's interval needs no bias model. Every other takes the noise's variance from it."""
+        if (method, errors) not in self._noises:
+            model, estimates = None if (method, errors) == ("conditional", "iid") else self.bias(errors).model, None
+            if model is not None and errors != "iid":
+                residuals, bias = self.least_squares.y - self.calibration.linear, self.bias(errors)
+                estimates = noise_estimates(self.least_squares, residuals, model, bias if method == "total" else None)
+            self._noises[method, errors] = ResponseNoise(self.regression, self.conditional_dispersion, model, estimates)
+        return self._noises[method, errors]
 
     def conditional_iid_variances(self, estimates: Estimates) -> Annotated[Tensor, "m p"]:
         return self.conditional_dispersion * estimates.unit_variance
 
     def sampling_error(self, targets: Locations, method: str, errors: str) -> SamplingError:
         """See "The three parts of the error" in docs/methods.md."""
-        regression, at = self.regression, targets.z
-        # The paper's interval needs no bias model. Every other takes the noise's variance from it.
-        model = None if (method, errors) == ("conditional", "iid") else self.bias(errors).model
+        regression, at, noise = self.regression, targets.z, self._response_noise(method, errors)
         bias = self.bias(errors) if method == "total" else None
-        noise = None
-        if model is not None:
-            sites = model.charts.sites(at if len(at) else regression.z[:1])
-            noise = None if errors == "iid" else self._noise_estimates(model, bias)
+        if bias is not None:
+            sites = bias.model.charts.sites(at if len(at) else regression.z[:1])
 
         def describe(fits: LocalFits) -> SamplingError:
             operator = fits.system.operator()
-            df = torch.full_like(operator[..., 0], torch.inf)
-            if model is None:
-                whitened = fits.whitened(operator)
-                response = self.conditional_dispersion * whitened @ whitened.mT
-            elif noise is None:
-                response = under_model(regression, fits, operator, model)
-            else:
-                response, df = sandwich(regression, fits, operator, noise, model)
-                if fits.stabilised.any():  # responses that are all alike leave no residuals, however little they say
-                    response[fits.stabilised] = under_model(regression, fits, operator, model)[fits.stabilised]
+            response, df = noise.of_fits(fits, operator)
             if bias is None:
                 return SamplingError(response, torch.zeros_like(response), df)
             smoothing = bias.covariance(fits, operator, sites[fits.near.targets])
@@ -237,26 +234,43 @@ class LocalEstimator:
 
         return SamplingError(*regression.per_target(describe, at))
 
+    @cached_property
+    def _link_bias(self) -> Annotated[Tensor, "n p"]:
+        if (pilot := self._pilot) is None:
+            return torch.zeros_like(self.x)
+        found = self.regression.per_row(lambda fits: bias_from_link(fits, fits.system.operator(), self.outcome, pilot))
+        return found[..., 0].nan_to_num()
+
     def sum_error(self, weights: Annotated[Tensor, "G n p"], method: str, errors: str, of_population: bool) -> SumError:
         """See "Effects and averages" in docs/methods.md."""
-        regression, locations = self.least_squares, self.locations
-        operators = regression.summed_operators(weights)
-        flat, bias = operators.flatten(0, 1), self.bias(errors) if method == "total" else None
-        if errors == "iid":
-            noise = self.noise_variance(self.x, method, errors, variance_of(regression.outcome.row_weights))
-            response, df = flat * noise @ flat.mT, torch.full_like(operators[..., 0], torch.inf)
-        else:
-            model = self.bias(errors).model
-            response, df = summed_sandwich(regression, operators, self._noise_estimates(model, bias), model)
-        smoothing, representation = torch.zeros_like(response), torch.zeros_like(response)
-        if bias is not None:
+        operators, precision = self.regression.summed_operators(weights), self.least_squares.outcome.row_weights
+        response, df = self._response_noise(method, errors).of_sums(weights, operators, precision)
+        smoothing = torch.zeros_like(response)
+        if method == "total":
+            bias, curved = self.bias(errors), (weights * self._link_bias).sum(1).flatten()
             scales = bias.share.sqrt().repeat(len(weights))
-            smoothing = scales[:, None] * bias_covariance(bias.model, regression.x, operators, weights) * scales
-        if bias is not None and locations.covariance is not None:
-            jacobian = self._jacobian(locations.points, locations.index).of_sums(weights).flatten(2)
-            representation = jacobian.flatten(0, 1).mT @ locations.covariance.internal.times(jacobian).flatten(0, 1)
+            smoothing = scales[:, None] * bias_covariance(bias.model, self.x, operators, weights) * scales
+            smoothing += torch.outer(curved, curved)
         estimate = (weights * self.row_estimates.coef.nan_to_num()).sum(1)
-        return SumError(estimate, response, smoothing, representation, df, operators)
+        return SumError(estimate, response, smoothing, df, operators)
+
+    def sum_representation(self, weights: Annotated[Tensor, "G n p"]) -> Annotated[Tensor, "G*p G*p"]:
+        locations = self.locations
+        assert locations.covariance is not None
+        jacobian = self._jacobian(locations.points, locations.index).of_sums(weights).flatten(2)
+        return jacobian.flatten(0, 1).mT @ locations.covariance.internal.times(jacobian).flatten(0, 1)
+
+    def error_draws(
+        self, count: int, rng: np.random.Generator, method: str, errors: str
+    ) -> Annotated[Tensor, "3 n p B"]:
+        draws, locations = self.x.new_zeros(3, *self.x.shape, count), self.locations
+        draws[0] = response_draws(self._response_noise(method, errors), count, rng)
+        if method == "total":
+            draws[1] = smoothing_draws(self.regression, self.bias(errors), count, rng)
+            draws[1] += self._link_bias[..., None] * normals(rng, count)
+        if method == "total" and locations.covariance is not None:
+            draws[2] = self.location_jvp(locations, locations.index, locations.covariance.internal.sample(count, rng))
+        return draws
 
     def group_error(
         self, error: SumError, weights: Annotated[Tensor, "G n p"], codes: Annotated[np.ndarray, "n"], errors: str

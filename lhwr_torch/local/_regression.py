@@ -123,13 +123,15 @@ class Regression:
     def per_row(self, function: Callable[[LocalFits], Tensor]) -> Tensor:
         return self.per_target(lambda fits: [function(fits)])[0]
 
-    def summed_operators(self, weights: Annotated[Tensor, "G n p"]) -> Annotated[Tensor, "G p n"]:
-        """Weighted sums of ``A`` over the fits at the rows."""
+    def summed_operators(
+        self, weights: Annotated[Tensor, "G n p"], operator_of: Callable[[LocalFits], Tensor] | None = None
+    ) -> Annotated[Tensor, "G p n"]:
+        """Weighted sums of ``A``, or of another operator ``[m, p, K]``, over the fits at the rows."""
         n, p = self.x.shape
         (summed,) = weights.any(2).any(0).nonzero(as_tuple=True)
         total = weights.new_zeros(len(weights), p, n)
         for fits in self.blocks(self.z[summed]):
-            operator = fits.system.operator()
+            operator = fits.system.operator() if operator_of is None else operator_of(fits)
             used, position = fits.near.index.unique(return_inverse=True)
             dense = operator.new_zeros(len(operator), p, len(used))
             dense.scatter_add_(2, position[:, None].expand_as(operator), operator)

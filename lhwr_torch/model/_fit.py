@@ -1,18 +1,22 @@
 """``Fit``: the results of a regression, as labelled tables."""
 
+from collections.abc import Callable
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
 import pandas as pd
+from torch import Tensor
 
 from ..design._new_rows import NewRows, read_new_rows
 from ..field._estimator import as_field
 from ..inference._averages import averages
+from ..inference._draws import coefficient_draws, simultaneous_intervals
 from ..inference._effects import effects
 from ..inference._error_parts import Targets, check_interval_options
 from ..inference._estimates import Stats, warn_irregular, warn_stabilised
 from ..inference._intervals import benjamini_hochberg
+from ..inference._propagation import Propagated, propagate_fit
 from ..inference._result import Result
 from ..inference.summary._text import Summary, summary_of
 from ..local._estimator import LocalEstimator, as_local
@@ -97,13 +101,48 @@ class Fit:
         new, targets = self._new_rows(X, z, offset=offset, group_effects=group_effects)
         return new.for_all_rows(pd.Series(self.internal.predictions(new, targets), name="prediction"))
 
-    def intervals(self, level: float = 0.95, method: str = "total", errors: str = "iid") -> pd.DataFrame:
+    def intervals(
+        self,
+        level: float = 0.95,
+        method: str = "total",
+        errors: str = "iid",
+        *,
+        simultaneous: bool = False,
+        seed: int = 0,
+    ) -> pd.DataFrame:
         """Intervals and tests for the local coefficients, indexed by (row, term).
 
         ``method="total"`` adds response, smoothing and representation error. ``"conditional"`` is the
         paper's: response error alone. ``errors`` is ``"iid"``, ``"robust"`` or ``"cluster"`` (by node).
+        With ``simultaneous``, ``lower`` and ``upper`` are a band for each term that holds at all rows at once. It is
+        simulated from the ``seed``, and the other columns stay as they are.
         """
+        if simultaneous:
+            return simultaneous_intervals(self.internal, level, method, errors, seed)
         return self.internal.intervals(level, method, errors)
+
+    def propagate(
+        self,
+        f: Callable[[Tensor], Any],
+        level: float = 0.95,
+        *,
+        method: str = "total",
+        errors: str = "iid",
+        seed: int = 0,
+    ) -> Propagated:
+        """The error of a torch function of the ``[n, p]`` coefficients, with the covariances between rows and terms.
+
+        The result has ``estimate``, ``se`` and its three parts, ``lower``, ``upper`` and ``covariance``. They come from
+        the function's derivative. If it has none, or is far from linear over the errors, they come from ``draws``, and
+        the result's ``note`` says so.
+        """
+        return propagate_fit(f, self.internal, level, method, errors, seed)
+
+    def draws(
+        self, count: int, seed: int = 0, *, method: str = "total", errors: str = "iid"
+    ) -> Annotated[Tensor, "count n p"]:
+        """Joint normal draws of all coefficients, with the ``se`` of ``intervals``. A row that has none gets NaN."""
+        return coefficient_draws(self.internal, count, seed, method, errors)
 
     def prediction_intervals(
         self,

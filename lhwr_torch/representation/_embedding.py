@@ -12,12 +12,16 @@ import torch
 from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
 
-from ..geometry._checks import as_floating, check_points
+from ..geometry._checks import as_floating, check_points, inverse_length
+from ..geometry._coordinates import lift
 from ..support._ids import find_ids, find_nodes_of_rows, node_index, similar_nodes
-from ..support._messages import some
+from ..support._messages import check_count, some
+from ..support._modes import ordinary
 from ..support._tables import with_labels
 from ..support.archive._container import write_archive
 from ._covariance import LocationCovariance, factored, location_covariance
+from ._factored import FactoredCovariance
+from ._normal import from_normal, stretch, to_normal
 
 # The nodes of each embedding's own tensor, which users pass in place of the embedding.
 NODES_OF_POINTS = WeakIdKeyDictionary()
@@ -60,9 +64,30 @@ class Embedding:
         size = f"{len(self.nodes)} nodes, dim={self.z.shape[1] - 1}, curvature={self.curvature:g}"
         return f"Embedding({size}, {error} covariance)"
 
+    def draws(self, count: int, seed: int = 0) -> Annotated[Tensor, "count N d+1"]:
+        """Joint draws of all points, from their covariance."""
+        errors = covariance_of(self).sample(check_count("count", count), np.random.default_rng(seed))
+        return moved_points(self, errors.permute(2, 0, 1))
+
     def save(self, path: str | PathLike[str]) -> None:
         """Write a versioned file without pickle, for ``lh.load``."""
         write_archive(Path(path), {"kind": "embedding", "embedding": self}, embedding_entry)
+
+
+def covariance_of(embedding: Embedding) -> FactoredCovariance:
+    if embedding.covariance is None:
+        raise ValueError(
+            "This embedding has no covariance, so its points count as exact. Embed with uncertainty='laplace' or "
+            "'bootstrap', or give the Embedding a LocationCovariance."
+        )
+    return embedding.covariance.internal
+
+
+def moved_points(embedding: Embedding, errors: Annotated[Tensor, "... N d"]) -> Annotated[Tensor, "... N d+1"]:
+    """By errors in frame coordinates. They go straight in normal coordinates, where a sideways one keeps the radius."""
+    c = inverse_length(embedding.curvature)
+    q = to_normal(c * ordinary(embedding.z)[:, 1:])
+    return lift(from_normal(q + stretch(q, c * errors, -1)) / c, embedding.curvature)
 
 
 def embedding_entry(value: Any) -> tuple[str, dict[str, Any]] | None:

@@ -13,11 +13,17 @@ from ..solvers._condensed import times
 from ._pointwise import NoiseCovariance, shares_by_node
 
 
-def field_sums(fitted: FittedField, weights: Annotated[Tensor, "G n p"], errors: str, of_population: bool) -> SumError:
+def field_sums(
+    fitted: FittedField,
+    weights: Annotated[Tensor, "G n p"],
+    errors: str,
+    of_population: bool,
+    own_nodes: Component | None = None,
+) -> SumError:
     """If the locations were exact. Sums ``of_population`` leave out the components that are not centred."""
     rows, posterior, noise = fitted.rows, fitted.posterior, NoiseCovariance.of(fitted, errors)
-    counted = [each for each in fitted.prior.components if not (each.is_of_nodes and noise.has_node_effects)]
-    aimed_at = [each for each in counted if each.kernels.is_centered or not of_population]
+    in_truth, others = fitted.coefficient_components(errors, own_nodes or fitted.prior.of_nodes)
+    aimed_at = [each for each in in_truth if each.kernels.is_centered or not of_population]
     aims = weights.new_zeros(len(weights), len(rows.y), weights.shape[2]).index_add_(1, rows.cells.of_table, weights)
     operators = posterior.summed_operators(rows.sites, aims, [each for each in aimed_at if not each.is_of_nodes])
     flat = operators.flatten(0, 1).mT.contiguous()
@@ -28,7 +34,7 @@ def field_sums(fitted: FittedField, weights: Annotated[Tensor, "G n p"], errors:
         df = shares.sum(2).square() / shares.square().sum(2)
     response = flat.mT @ times(noise.assumed if noise.observed is None else noise.observed, flat)
     smoothing = torch.zeros_like(response)
-    for component in counted:
+    for component in in_truth + others:
         # The error is a contrast of the component's effects: what the estimate takes of them, less what it aims at.
         contrasts = (rows.x @ component.basis.matrix).mT[:, :, None] * flat
         if component in aimed_at:
@@ -40,7 +46,7 @@ def field_sums(fitted: FittedField, weights: Annotated[Tensor, "G n p"], errors:
             ratio = (covariance.diagonal() / response.diagonal()).view_as(df)
             df = 1 / (1 / df + ratio.square() / _between_groups_df(fitted, component))
     estimate = operators @ rows.y + weights.sum(1) * fitted.shift
-    return SumError(estimate, response, smoothing, torch.zeros_like(response), df, rows.on_table(operators))
+    return SumError(estimate, response, smoothing, df, rows.on_table(operators))
 
 
 def _between_groups_df(fitted: FittedField, component: Component) -> int:

@@ -3,6 +3,7 @@
 See "The three parts of the error" in docs/methods.md.
 """
 
+from dataclasses import dataclass
 from typing import Annotated
 
 import torch
@@ -16,13 +17,62 @@ from ._bias_model import BiasModel
 from ._smoothing import Bias
 
 
-def under_model(
-    regression: Regression, fits: LocalFits, operator: Annotated[Tensor, "m p K"], model: BiasModel
-) -> Annotated[Tensor, "m p p"]:
-    """With independent rows."""
-    if fits.working.precision is None:
-        return model.sigma2 * operator @ operator.mT
-    return (operator * model.row_variance(fits.near.gather(regression.x), fits.variances)[:, None]) @ operator.mT
+@dataclass(frozen=True, eq=False)
+class ResponseNoise:
+    """The noise as a multiple of independent unit draws, one for each row or for each cluster."""
+
+    regression: Regression
+    dispersion: float  # of the paper's interval, which has no model
+    model: BiasModel | None
+    estimates: Annotated[Tensor, "n"] | None  # for a sandwich, as ``noise_estimates`` gives them
+
+    @property
+    def clusters(self) -> Annotated[Tensor, "n"]:
+        is_clustered = self.model is not None and self.model.is_clustered
+        return self.regression.groups if is_clustered else torch.arange(len(self.regression.y))
+
+    def loadings(self, fits: LocalFits, operator: Annotated[Tensor, "m p K"]) -> Annotated[Tensor, "m p K"]:
+        """What each neighbour's draw adds to the estimates."""
+        if self.model is None:
+            return self.dispersion**0.5 * fits.whitened(operator)
+        sd = self.model.row_variance(fits.near.gather(self.regression.x), fits.variances).sqrt()
+        if self.estimates is not None:
+            # Responses that are all alike leave no residuals, however little they say.
+            sd = torch.where(fits.stabilised[:, None], sd, fits.near.gather(self.estimates) * fits.variances)
+        return operator * sd[:, None]
+
+    def of_fits(
+        self, fits: LocalFits, operator: Annotated[Tensor, "m p K"]
+    ) -> tuple[Annotated[Tensor, "m p p"], Annotated[Tensor, "m p"]]:
+        """The covariance, and Satterthwaite's degrees of freedom: few clusters make a sandwich a noisy estimate."""
+        scores = self.loadings(fits, operator)
+        if self.model is None or self.estimates is None:
+            return scores @ scores.mT, torch.full_like(operator[..., 0], torch.inf)
+        by_cluster = _by_cluster(scores, self.regression, fits, self.model)
+        scores = torch.where(fits.stabilised[:, None, None], scores, by_cluster)
+        shares = _cluster_variances(operator, self.regression, fits, self.model)
+        return scores @ scores.mT, shares.sum(2).square() / shares.square().sum(2)
+
+    def of_sums(
+        self,
+        weights: Annotated[Tensor, "G n p"],
+        operators: Annotated[Tensor, "G p n"],
+        precision: Annotated[Tensor, "n"],
+    ) -> tuple[Annotated[Tensor, "G*p G*p"], Annotated[Tensor, "G p"]]:
+        """The same for weighted sums of the fits, whose summed ``operators`` are known."""
+        regression, clusters = self.regression, self.clusters
+
+        def by_cluster(values: Annotated[Tensor, "G p n"]) -> Annotated[Tensor, "G p clusters"]:
+            return values.new_zeros(*values.shape[:2], int(clusters.max()) + 1).index_add_(2, clusters, values)
+
+        summed = regression.summed_operators(weights, lambda fits: self.loadings(fits, fits.system.operator()))
+        scores = by_cluster(summed).flatten(0, 1)
+        if self.model is None or self.estimates is None:
+            return scores @ scores.mT, torch.full_like(operators[..., 0], torch.inf)
+        shares = by_cluster(operators.square() * self.model.row_variance(regression.x, variance_of(precision)))
+        for loading in self.model.node_loadings(regression.x).unbind(1):
+            shares += by_cluster(operators * loading).square()
+        return scores @ scores.mT, shares.sum(2).square() / shares.square().sum(2)
 
 
 def noise_estimates(
@@ -49,36 +99,6 @@ def noise_estimates(
     # A row that its own fit reproduces leaves no residual, so the model's variance stands in.
     scaled = torch.where(expected > 1e-8 * noise, residuals * (noise / expected).sqrt(), noise.sqrt())
     return regression.outcome.weighted(scaled)
-
-
-def sandwich(
-    regression: Regression,
-    fits: LocalFits,
-    operator: Annotated[Tensor, "m p K"],
-    noise: Annotated[Tensor, "n"],
-    model: BiasModel,
-) -> tuple[Annotated[Tensor, "m p p"], Annotated[Tensor, "m p"]]:
-    """The covariance, and Satterthwaite's degrees of freedom: few clusters make it a noisy estimate."""
-    scores = _by_cluster(operator * (fits.near.gather(noise) * fits.variances)[:, None], regression, fits, model)
-    shares = _cluster_variances(operator, regression, fits, model)
-    return scores @ scores.mT, shares.sum(2).square() / shares.square().sum(2)
-
-
-def summed_sandwich(
-    regression: Regression, operators: Annotated[Tensor, "G p n"], noise: Annotated[Tensor, "n"], model: BiasModel
-) -> tuple[Annotated[Tensor, "G*p G*p"], Annotated[Tensor, "G p"]]:
-    """The same for operators on all rows."""
-    clusters = regression.groups if model.is_clustered else torch.arange(len(noise))
-
-    def by_cluster(values: Annotated[Tensor, "G p n"]) -> Annotated[Tensor, "G p clusters"]:
-        return values.new_zeros(*values.shape[:2], int(clusters.max()) + 1).index_add_(2, clusters, values)
-
-    variances = variance_of(regression.outcome.row_weights)
-    shares = by_cluster(operators.square() * model.row_variance(regression.x, variances))
-    for loading in model.node_loadings(regression.x).unbind(1):
-        shares += by_cluster(operators * loading).square()
-    scores = by_cluster(operators * noise * variances).flatten(0, 1)
-    return scores @ scores.mT, shares.sum(2).square() / shares.square().sum(2)
 
 
 def _cluster_variances(
