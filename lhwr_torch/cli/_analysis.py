@@ -61,7 +61,7 @@ def study_options(study: Study, options: dict[str, Any]) -> dict[str, Any]:
     """The options of the fit, with what the recipe implies."""
     recipe = study.recipe
     metric = options.get("metric") or ("euclidean" if recipe.kind == "coordinates" else "lorentz")
-    curvature = study.source.curvature if isinstance(study.source, Embedding) else recipe.curvature
+    curvature = (study.source.curvature or None) if isinstance(study.source, Embedding) else recipe.curvature
     implied = {"metric": metric, "curvature": curvature, "intercept": recipe.formula.intercept, "family": recipe.family}
     return options | implied | study.row_values
 

@@ -104,6 +104,8 @@ def _curvature(locations: Locations, settings: Settings) -> float:
     if locations.embedding is None:
         return settings.curvature_or(-1.0)
     curvature = locations.embedding.curvature
+    if not curvature and settings.curvature is None:
+        return -1.0  # which the Euclidean metric does not read
     if settings.curvature_or(curvature) != curvature:
         raise ValueError(f"curvature={settings.curvature} conflicts with the embedding's {curvature}. Leave it out.")
     if not METRICS[settings.metric].hyperbolic:

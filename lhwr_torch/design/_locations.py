@@ -79,6 +79,10 @@ class Locations:
         return None if self.embedding is None else self.embedding.covariance
 
     @property
+    def are_flat_embedding(self) -> bool:
+        return self.embedding is not None and not self.embedding.curvature
+
+    @property
     def shares_nodes(self) -> bool:
         """Whether some node has several rows."""
         return len(self.index.unique()) < len(self.index)

@@ -65,6 +65,12 @@ class Settings:
         curvature = None if self.curvature is None else float(self.curvature)
         return replace(self, curvature=curvature, degree=int(self.degree), ridge=float(self.ridge))
 
+    def for_flat_points(self) -> "Settings":
+        """The default metric then means the Euclidean one."""
+        if self.metric not in (Settings.metric, "euclidean"):
+            raise ValueError(f"This embedding is flat, so metric={self.metric!r} cannot use it. Leave out the metric.")
+        return replace(self, metric="euclidean")
+
     def curvature_or(self, default: float) -> float:
         return default if self.curvature is None else self.curvature
 

@@ -27,6 +27,7 @@ def checked_input(X: Any, y: Any, options: dict[str, Any]) -> tuple[Rows, Settin
 
 
 def fitted_result(rows: Rows, locations: Locations, settings: Settings, n_jobs: int | None = 1) -> Result:
+    settings = settings.for_flat_points() if locations.are_flat_embedding else settings
     return Result(rows, locations, settings, _fitted(rows, locations, settings, n_jobs), _fitted)
 
 

@@ -74,6 +74,8 @@ def _by_rank(q: Annotated[ndarray, "n 2"], r: Annotated[ndarray, "n 1"]) -> Anno
 
 def points_of(z: Any, curvature: float) -> tuple[Annotated[Tensor, "n d+1"], float]:
     if isinstance(z, Embedding):
+        if not z.curvature:
+            raise ValueError("This figure is of hyperbolic space, but the embedding is flat. Plot embedding.z itself.")
         return z.z, z.curvature
     return check_points(z, curvature).detach().to("cpu", torch.float64), curvature
 

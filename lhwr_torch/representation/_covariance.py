@@ -11,6 +11,7 @@ from ..support._messages import check_count
 from ..support._modes import HALF_DTYPES, wide, without_autocast
 from ..support._untraced import untraced
 from ._factored import FactoredCovariance
+from ._flat import checked_points, procrustes_errors
 from ._isometries import aligned_errors
 from ._weight_space import laplace_factor
 
@@ -72,6 +73,7 @@ class LocationCovariance:
         cannot express is not counted: see ``LinkModel.shortfall``.
 
         Call ``model.eval()`` first, as dropout distorts the covariance. Functions are called twice to check that.
+        With ``curvature=0`` the points are flat, ``[N, d]``.
         """
         return cls(laplace_factor(points, loss, parameters, prior_precision, curvature))
 
@@ -104,15 +106,21 @@ class LocationCovariance:
         """The sample covariance of ``B`` draws, as from a bootstrap or an MCMC sampler.
 
         The draws are errors in frame coordinates. With the estimate ``z`` they may also be Lorentz points,
-        ``[B, N, d+1]``, each in its own orientation; they are then aligned to ``z``.
+        ``[B, N, d+1]``, each in its own orientation; they are then aligned to ``z``. With ``z`` and
+        ``curvature=0`` they are flat points, and are aligned likewise.
         """
         with without_autocast():
             given = torch.stack(draws) if isinstance(draws, list) and torch.is_tensor(draws[0]) else draws
         draws = as_floating(given)
         if draws.ndim != 3 or len(draws) < 2 or not draws.isfinite().all():
             raise ValueError(f"draws must be finite, of shape [B, N, d] with B >= 2, but has {list(draws.shape)}.")
-        c, errors = inverse_length(curvature), draws.permute(1, 2, 0)
-        if z is not None and draws.shape[1:] == (z := check_points(z, curvature)).shape:
+        errors = draws.permute(1, 2, 0)
+        if not curvature:
+            if z is not None and (z := checked_points(z, curvature)).shape != draws.shape[1:]:
+                raise ValueError(f"Each draw needs the shape of z, {list(z.shape)}, but has {list(draws.shape[1:])}.")
+            errors = errors if z is None else procrustes_errors(z.double(), draws.double()).to(draws)
+        elif z is not None and draws.shape[1:] == (z := check_points(z, curvature)).shape:
+            c = inverse_length(curvature)
             spatial = c * check_points(given, curvature, "draws").double()[..., 1:]
             errors = (aligned_errors(c * z.double()[:, 1:], spatial) / c).to(draws)
         elif draws.shape[2] > 1 and _on_one_sheet(draws, getattr(given, "dtype", None)):

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
 
-from ..geometry._checks import as_floating, check_points, inverse_length
+from ..geometry._checks import as_floating, inverse_length
 from ..geometry._coordinates import lift
 from ..support._ids import find_ids, find_nodes_of_rows, node_index, similar_nodes
 from ..support._messages import check_count, some
@@ -21,6 +21,7 @@ from ..support._tables import with_labels
 from ..support.archive._container import write_archive
 from ._covariance import LocationCovariance, factored, location_covariance
 from ._factored import FactoredCovariance
+from ._flat import checked_points
 from ._normal import from_normal, stretch, to_normal
 
 # The nodes of each embedding's own tensor, which users pass in place of the embedding.
@@ -30,6 +31,8 @@ NODES_OF_POINTS = WeakIdKeyDictionary()
 @dataclass(frozen=True, eq=False, repr=False)
 class Embedding:
     """A Lorentz point for each node, and optionally the covariance of their errors.
+
+    With ``curvature=0`` the points are flat, ``[N, d]``, and a fit on them takes the Euclidean metric.
 
     ``info`` holds the first stage's own diagnostics. The regression reads these keys: ``description`` and
     ``notes`` for its summary, ``unplaced`` and ``isolated`` for nodes whose location means nothing, and
@@ -47,13 +50,15 @@ class Embedding:
     def __post_init__(self) -> None:
         nodes = node_index(self.nodes)
         given = _in_order_of(nodes, with_labels(self.z), self.covariance is not None)
-        z = check_points(as_floating(given).detach().to("cpu", torch.float64, copy=True), float(self.curvature))
+        z = checked_points(as_floating(given).detach().to("cpu", torch.float64, copy=True), float(self.curvature))
         if z.ndim != 2 or len(z) != len(nodes):
             raise ValueError(f"{len(nodes)} nodes need z of shape [{len(nodes)}, d+1], not {list(z.shape)}.")
         if not nodes.is_unique:
             raise ValueError(f"Each node has one location, but {some(nodes[nodes.duplicated()])} repeat(s).")
         if self.covariance is not None:
-            held = factored(self.covariance, len(z), z.shape[1] - 1).map(lambda part: part.detach().to(z))
+            held = factored(self.covariance, len(z), z.shape[1] - bool(self.curvature)).map(
+                lambda part: part.detach().to(z)
+            )
             object.__setattr__(self, "covariance", location_covariance(held))
         for name, value in (("z", z), ("nodes", nodes), ("curvature", float(self.curvature))):
             object.__setattr__(self, name, value)
@@ -61,7 +66,7 @@ class Embedding:
 
     def __repr__(self) -> str:
         error = "without" if self.covariance is None else "with"
-        size = f"{len(self.nodes)} nodes, dim={self.z.shape[1] - 1}, curvature={self.curvature:g}"
+        size = f"{len(self.nodes)} nodes, dim={self.z.shape[1] - bool(self.curvature)}, curvature={self.curvature:g}"
         return f"Embedding({size}, {error} covariance)"
 
     def draws(self, count: int, seed: int = 0) -> Annotated[Tensor, "count N d+1"]:
@@ -85,6 +90,8 @@ def covariance_of(embedding: Embedding) -> FactoredCovariance:
 
 def moved_points(embedding: Embedding, errors: Annotated[Tensor, "... N d"]) -> Annotated[Tensor, "... N d+1"]:
     """By errors in frame coordinates. They go straight in normal coordinates, where a sideways one keeps the radius."""
+    if not embedding.curvature:
+        return ordinary(embedding.z) + errors
     c = inverse_length(embedding.curvature)
     q = to_normal(c * ordinary(embedding.z)[:, 1:])
     return lift(from_normal(q + stretch(q, c * errors, -1)) / c, embedding.curvature)

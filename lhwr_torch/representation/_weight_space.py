@@ -7,15 +7,16 @@ from typing import Annotated
 import torch
 from torch import Tensor
 
-from ..geometry._checks import check_points, inverse_length
+from ..geometry._checks import inverse_length
 from ..support._derivatives import flat_gradient, jacobian, tall_jacobian
 from ..support._messages import warn
 from ..support._modes import differentiating, wide
+from ._flat import checked_points, split_rigid_motion
 from ._isometries import rigid_motion, without_rigid_motion
 from ._normal import stretch_matrix, to_normal
 
 MOST_PARAMETERS = 8000
-_RIGID_SD = 0.1  # in radians and curvature lengths
+_RIGID_SD = 0.1  # in radians, and in curvature lengths or the spread of flat points
 # The true weights lose half a unit of log posterior for each one that the data determine.
 _TOLERATED_GAIN = 0.125
 _FREE_SHARE = 0.05  # of a point's sensitivity to the weights, in directions that the loss leaves open
@@ -38,10 +39,11 @@ def laplace_factor(
         _check_outputs(z, value, curvature)
         if _is_random(points, z):
             raise ValueError(f"The points are random: two calls gave different ones. {_WITHOUT_DROPOUT}")
+        free = z[:, 1:] if curvature else z
         is_loss_random = _is_random(loss, value)
         try:
             gradient = flat_gradient(value.reshape(()), weights)
-            hessian, by_weight = jacobian(gradient, weights), tall_jacobian(z[:, 1:].flatten(), weights)
+            hessian, by_weight = jacobian(gradient, weights), tall_jacobian(free.flatten(), weights)
         except RuntimeError as error:
             raise ValueError(
                 "The loss could not be differentiated twice. If backward() or a step has used these tensors, "
@@ -54,16 +56,13 @@ def laplace_factor(
     if not by_weight.any():
         raise ValueError("The points do not depend on these parameters. Pass those of the model that makes the points.")
 
-    c = inverse_length(curvature)
-    spatial = c * wide(z.detach()[:, 1:])
-    motion = _in_frame(spatial, c * by_weight.unflatten(0, spatial.shape))
+    rigid, motion = _rigid_and_other_motion(wide(z.detach()), by_weight, curvature)
     # The loss hardly holds the orientation, whose variance would leak into the distances short of an exact optimum.
-    rigid = rigid_motion(spatial, motion) / _RIGID_SD
+    rigid = rigid / _RIGID_SD
     precision = (hessian + hessian.mT) / 2 + rigid.mT @ rigid
     precision.diagonal().add_(prior_precision)
-    motion = without_rigid_motion(spatial, motion, stretch_matrix(to_normal(spatial), -2))
-    root, free = _inverse_root(precision, torch.finfo(value.dtype).eps)
-    _check_determined(motion, torch.cat([free, _held_only_by(rigid, root)], 1))
+    root, undetermined = _inverse_root(precision, torch.finfo(value.dtype).eps)
+    _check_determined(motion, torch.cat([undetermined, _held_only_by(rigid, root)], 1))
     # Training may or may not have had the prior, as weight decay.
     slope, decay = wide(gradient.detach()), prior_precision * torch.cat([part.detach().flatten() for part in weights])
     gain = min(float((each @ root).square().sum()) / 2 for each in (slope, slope + decay))
@@ -74,7 +73,22 @@ def laplace_factor(
         )
     else:
         _warn_unless_optimal(gain, root.shape[1], could_be_random=not callable(loss))
-    return (motion @ root / c).to(z.dtype)
+    return (motion @ root).to(z.dtype)
+
+
+def _rigid_and_other_motion(
+    z: Annotated[Tensor, "N D"], by_weight: Annotated[Tensor, "N*d P"], curvature: float
+) -> tuple[Annotated[Tensor, "k P"], Annotated[Tensor, "N d P"]]:
+    """For each weight, how far it moves all points as one, and how it moves each beyond that, in frame coordinates."""
+    changes = by_weight.unflatten(0, (len(z), -1))
+    if not curvature:
+        return split_rigid_motion(z, changes)
+    c = inverse_length(curvature)
+    spatial = c * z[:, 1:]
+    motion = _in_frame(spatial, c * changes)
+    return rigid_motion(spatial, motion), without_rigid_motion(
+        spatial, motion, stretch_matrix(to_normal(spatial), -2)
+    ) / c
 
 
 def _trainable(parameters: Tensor | Iterable[Tensor]) -> list[Tensor]:
@@ -104,7 +118,7 @@ def _check_outputs(z: Tensor, loss: Tensor, curvature: float) -> None:
         raise ValueError(
             f"points needs the shape [N, d+1] and loss one value, but they have {list(z.shape)} and {list(loss.shape)}."
         )
-    check_points(z.detach(), curvature, "points")
+    checked_points(z.detach(), curvature, "points")
 
 
 def _is_random(given: Tensor | Callable[[], Tensor], first: Tensor) -> bool:

@@ -53,7 +53,9 @@ def test_sums_and_draws_give_each_row_its_tabled_interval(estimator, family, rep
         np.testing.assert_allclose((found[column].flatten().numpy() - table[column]) / table["se"], 0, atol=0.02)
     draws = fit.draws(6000, **options).flatten(1)
     np.testing.assert_allclose(draws.std(0), table["se"], rtol=0.05)
-    np.testing.assert_allclose((draws.mT.cov() - found.covariance).numpy() / np.outer(table["se"], table["se"]), 0, atol=0.09)
+    np.testing.assert_allclose(
+        (draws.mT.cov() - found.covariance).numpy() / np.outer(table["se"], table["se"]), 0, atol=0.09
+    )
 
 
 def test_draws_hold_for_group_effects_and_for_a_ridge():

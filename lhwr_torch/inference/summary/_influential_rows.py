@@ -92,7 +92,7 @@ def _without(result: Result, rows: Annotated[np.ndarray, "m"]) -> Result:
     if settings.metric == "precomputed":
         locations = locations.with_distances_to(kept)
     if old.embedding is not None:
-        settings = replace(settings, curvature=old.embedding.curvature)
+        settings = replace(settings, curvature=old.embedding.curvature or None)
     if result.has_neighborhoods:
         settings = replace(settings, candidates=[result.estimator.bandwidth], single=True)
     rest = result.rows.subset(kept)

@@ -3,11 +3,11 @@
 from typing import Annotated
 
 import numpy as np
-import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from ...geometry import _ball
-from ...geometry._checks import inverse_length
+from ...geometry._metrics import Lorentz
 from ...representation._covariance import LocationCovariance
 from ...support._modes import without_autocast
 from .._regression import Regression
@@ -24,15 +24,16 @@ def distance_error_ratio(
 
     The errors of the distances are their first variations, ``-<a, u_zq> - <b, u_qz>``.
     """
-    chart = _ball.chart(inverse_length(regression.smoother.metric.curvature) * regression.z[:, 1:])
+    metric = regression.smoother.metric
+    metric = Lorentz(metric.curvature) if metric.hyperbolic else metric
+    chart = metric.rows(regression.z)
     errors = covariance.internal.sample(_DRAWS, np.random.default_rng(seed))[index].float()
 
     def ratio(fits: LocalFits) -> Annotated[Tensor, "m"]:
         near = fits.near
         here, there = chart[near.targets, None], near.gather(chart)
-        out, back = (
-            torch.nn.functional.normalize(v, dim=2).float() for v in (_ball.log(here, there), _ball.log(there, here))
-        )
+        towards = _ball.log if metric.hyperbolic else lambda start, end: (end - start)[..., :-1]
+        out, back = (normalize(v, dim=2).float() for v in (towards(here, there), towards(there, here)))
         change = out @ errors[near.targets] + (back[..., None] * near.gather(errors)).sum(2)
         counts = fits.kernel > 1e-2 * (not regression.smoother.kernel.compact)
         return (change.abs() * counts[..., None]).amax(1).mean(1) / fits.squared_radius[:, 0].sqrt()
