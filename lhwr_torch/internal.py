@@ -27,7 +27,7 @@ from .support._derivatives import flat_gradient, jacobian, tall_jacobian
 from .support._ids import BLANKS, among, find_ids, id_key, natural_order, node_index
 from .support._messages import check_choice, check_count, collected_warnings, some, warn
 from .support._modes import differentiating, ordinary, wide, without_autocast
-from .support._notes import Caveat, Risk, caveat_records
+from .support._notes import POOLING_REMEDY, Caveat, Risk, caveat_records
 from .support._parallel import over_ranges, parallel_map
 from .support._progress import progress
 from .support._tables import as_pandas, pick_columns

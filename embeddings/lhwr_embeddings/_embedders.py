@@ -28,6 +28,7 @@ from ._objectives import OBJECTIVES, choose_objective
 from .graphs._graph import Graph, read_graph, renumbered
 from .graphs._hierarchy import tree_shape
 from .graphs._namesakes import recognise
+from .likelihood._given_prior import GivenPrior
 from .shared._given_start import as_embedding, normal_start
 from .shared._layout import Anchors, Request
 from .shared._manifolds import Ball, Hyperboloid
@@ -59,15 +60,23 @@ class GraphEmbedder:
         inverse_length(self.curvature)
 
     def fit(
-        self, source: Any, X: Any = None, y: Any = None, *, exclude: Collection[Hashable] = (), start: Any = None
+        self,
+        source: Any,
+        X: Any = None,
+        y: Any = None,
+        *,
+        exclude: Collection[Hashable] = (),
+        start: Any = None,
+        prior: Embedding | None = None,
     ) -> Embedding:
         """Embed a graph, without the nodes in ``exclude``.
 
         ``source`` is a graph of networkx, igraph or PyTorch Geometric, an edge table, a list of pairs, an
         ``edge_index`` or an adjacency matrix. ``start`` is an ``Embedding``, or Lorentz points in the order of the
-        source's nodes, which are then refined.
+        source's nodes, which are then refined. ``prior`` is an ``Embedding`` with a covariance, such as one from node
+        features. Each node is then drawn toward its point there, as far as that point's covariance says.
 
-        Only the links count, and no node features. ``X`` and ``y`` are ignored: they are the regression's predictors
+        ``X`` and ``y`` are ignored: they are no node features, but the regression's predictors
         and response, which ``cross_fit`` hands to every embedder, and which only a supervised one reads.
         """
         given = read_graph(source)
@@ -82,6 +91,11 @@ class GraphEmbedder:
                 "Leave out start, or pass objective='ranking'."
             )
         graph = whole.without(exclude)
+        if prior is not None:
+            if objective.name != "likelihood" or self.restarts:
+                raise ValueError("A prior joins one run of the likelihood. Pass objective='likelihood' and restarts=0.")
+            GivenPrior.of(prior, graph.nodes)
+            start = prior if start is None else start
         if not graph.arcs.nnz:
             raise ValueError(f"The graph's {len(graph.nodes)} node(s) have no edges to embed. Check the source.")
 
@@ -91,7 +105,9 @@ class GraphEmbedder:
         if start is not None:
             points, notes = normal_start(as_embedding(start, given.nodes, self.curvature), graph, dim, rng)
             dim, graph = points.shape[1], replace(graph, notes=(*graph.notes, *notes))
-        request = Request(dim, self._manifold(), rng, uncertainty, self.draws, self.restarts, self.n_jobs, points)
+        request = Request(
+            dim, self._manifold(), rng, uncertainty, self.draws, self.restarts, self.n_jobs, points, prior
+        )
         layout, nodes = objective.embed(graph, request), given.without(exclude).nodes
         embedding = labelled(graph, layout, nodes, self.curvature, type(self).__name__, objective.name)
         # Only the distance objective's reading of the graph keeps the lengths.

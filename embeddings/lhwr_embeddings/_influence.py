@@ -58,6 +58,8 @@ def _checked_embedding(fit: Fit) -> Embedding:
             "A link's influence is traced through the optimum of the link likelihood, but this fit's locations come "
             "from elsewhere. Embed the graph with objective='likelihood' (--objective likelihood), and fit again."
         )
+    if "prior_misfit" in embedding.info:
+        raise ValueError("A link's influence leaves out a prior, and this embedding had one. Embed without it.")
     if embedding.info["n_nodes"] != len(embedding.nodes):
         raise ValueError(
             "Some of this embedding's nodes were placed after training. Embed the whole graph, and fit again."

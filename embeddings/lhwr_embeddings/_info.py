@@ -41,13 +41,13 @@ def describe(
     # The paths of a tree with lengths still run through the nodes that were left out.
     linked = graph.whole or graph
     degree = np.diff((linked.arcs + linked.arcs.T).tocsr().indptr)[linked.nodes.get_indexer(graph.nodes)]
-    isolated = ids_where(degree == 0)
+    isolated = ids_where((degree == 0) & ~np.asarray(layout.has_prior))
     at_radius_limit = ids_where(at_limit(layout.q))
     components = int(csgraph.connected_components(linked.arcs, directed=False)[0])
     notes = [*graph.notes, *layout.notes]
     if components > 1:
         problem = (
-            f"The graph has {components} components, {len(isolated)} of them single nodes. "
+            f"The graph has {components} components, {(degree == 0).sum()} of them single nodes. "
             "No edge says where they lie relative to one another."
         )
         notes.append(Caveat(Risk.SOME_ROWS, problem, "Check the conclusions on the largest component alone."))

@@ -26,6 +26,7 @@ from lhwr_torch.internal import (
 from ._labelling import labelled, lorentz_points, unit_length
 from .graphs._graph import read_graph
 from .likelihood._embedding import layout_at
+from .likelihood._given_prior import GivenPrior
 from .likelihood._loss import negative_log_posterior
 from .likelihood._model import Likelihood
 from .likelihood._pairs import PairSource
@@ -43,7 +44,8 @@ class LinkModel(nn.Module):
 
     Its parameters are ``position``, a geoopt parameter with the normal coordinates of the ``nodes``, and ``r0`` and
     ``log_T``. ``start`` is an ``Embedding``, or Lorentz points in the order of the graph's nodes; the default is a
-    spectral layout. ``seed`` fixes that layout, and the samples of a large graph's non-links.
+    spectral layout. ``seed`` fixes that layout, and the samples of a large graph's non-links. A ``prior``, as for
+    the embedders, joins the loss, and is the default start.
 
     >>> import geoopt, networkx as nx
     >>> model = LinkModel(nx.karate_club_graph())
@@ -59,7 +61,14 @@ class LinkModel(nn.Module):
     _is_reordered = False  # that of a model which was pickled without it
 
     def __init__(
-        self, graph: Any, dim: int | None = None, start: Any = None, *, curvature: float = -1.0, seed: int | None = 0
+        self,
+        graph: Any,
+        dim: int | None = None,
+        start: Any = None,
+        *,
+        curvature: float = -1.0,
+        seed: int | None = 0,
+        prior: Embedding | None = None,
     ) -> None:
         """``dim`` is by default that of ``start``, or else 2."""
         super().__init__()
@@ -72,7 +81,9 @@ class LinkModel(nn.Module):
         if not self._graph.arcs.nnz:
             raise ValueError(f"The graph's {len(self.nodes)} node(s) have no edges to explain. Check the source.")
         links, self._notes = self._graph.links()
-        self._likelihood = Likelihood(PairSource(links), Hyperboloid(), rng)
+        given = None if prior is None else GivenPrior.of(prior, self.nodes)
+        self._likelihood = Likelihood(PairSource(links), Hyperboloid(), rng, given=given)
+        start = prior if start is None else start
         if start is None:
             layouts = list(spectral_start(links, dim or 2, rng))
         else:

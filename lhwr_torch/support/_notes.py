@@ -5,6 +5,7 @@ from enum import IntEnum
 from typing import Any, NamedTuple
 
 MOST_CAVEATS = 4
+POOLING_REMEDY = "Fit on embeddings from about five seeds, and combine them with lh.pool (--embeddings 5)."
 
 
 class Risk(IntEnum):

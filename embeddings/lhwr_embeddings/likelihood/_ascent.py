@@ -145,10 +145,11 @@ def _jump(likelihood: Likelihood, state: State) -> State:
     radii = state.q.norm(dim=1, keepdim=True)
 
     def log_likelihood_at(candidate: Annotated[Tensor, "m d"], wanted: ndarray | bool) -> Annotated[ndarray, "m"]:
-        """Of each point, if it alone moved."""
+        """Of each point, if it alone moved, with any given prior."""
         points = chart_of(candidate).numpy()
         pairs = likelihood.source.each(points, nodes, state.a, state.b, likelihood.rng, wanted=wanted)
-        return np.where(wanted, log_likelihoods(points, nodes, pairs, state.a, state.b), -np.inf)
+        values = log_likelihoods(points, nodes, pairs, state.a, state.b) - likelihood.given_losses(candidate).numpy()
+        return np.where(wanted, values, -np.inf)
 
     def of_links_at(candidate: Annotated[Tensor, "m d"]) -> Annotated[ndarray, "m"]:
         return log_likelihoods(chart_of(candidate).numpy(), nodes, likelihood.source.only_links, state.a, state.b)

@@ -16,10 +16,11 @@ from ..shared._layout import DimensionScore, Findings, Layout, Request
 from ..shared._manifolds import Hyperboloid
 from ._ascent import ascend
 from ._dimension import choose_dimension
+from ._given_prior import GivenPrior
 from ._laplace import laplace_covariance
 from ._model import Likelihood, State
 from ._pairs import PairSource
-from ._refining import refine
+from ._refining import prior_misfit, refine
 from ._restarts import best_of_runs, best_of_starts
 
 _REFITTING_STEPS = 25
@@ -28,7 +29,8 @@ _LAPLACE_DRAWS = 128
 
 def embed_network(graph: Graph, request: Request) -> Layout:
     links, notes = graph.links()
-    likelihood = Likelihood(PairSource(links), request.manifold, request.rng)
+    given = None if request.prior is None else GivenPrior.of(request.prior, graph.nodes)
+    likelihood = Likelihood(PairSource(links), request.manifold, request.rng, given=given)
     findings = Findings()
     if request.start is not None:
         search, findings["start_shortfall"] = refine(likelihood, request.start, request.restarts)
@@ -52,19 +54,29 @@ def layout_at(likelihood: Likelihood, state: State, request: Request) -> Layout:
     covariance = None
     notes: list[str] = []
     if request.uncertainty == "bootstrap":
-        covariance = bootstrap_covariance(state.q, partial(_redrawn, state, request.manifold), request)
+        covariance = bootstrap_covariance(
+            state.q, partial(_redrawn, state, request.manifold, likelihood.given), request
+        )
     elif request.uncertainty == "laplace":
         covariance, notes = laplace_covariance(likelihood, state, request.draws or _LAPLACE_DRAWS)
     if likelihood.source.sampled:
         notes.append("The graph is large, so its likelihood and information are estimated from sampled non-links.")
     findings = Findings(log_likelihood=likelihood.value(state))
-    return Layout(state.q, covariance, {"r0": state.r0, "T": state.T}, findings, notes)
+    layout = Layout(state.q, covariance, {"r0": state.r0, "T": state.T}, findings, notes)
+    if likelihood.given is None:
+        return layout
+    findings["prior_misfit"], caveats = prior_misfit(likelihood, state)
+    return layout._replace(notes=notes + caveats, has_prior=likelihood.given.is_given)
 
 
-def _redrawn(state: State, manifold: Hyperboloid, rng: np.random.Generator) -> Annotated[Tensor, "N d"]:
+def _redrawn(
+    state: State, manifold: Hyperboloid, given: GivenPrior | None, rng: np.random.Generator
+) -> Annotated[Tensor, "N d"]:
     """The parametric bootstrap: draw a graph from the fitted model, and embed it from the fitted positions."""
     n = len(state.q)
     ends = draw_links(geometry.lift(from_normal(state.q)), state.r0, state.T, -1.0, rng)
     arcs = sparse.csr_array((np.ones(len(ends)), tuple(ends.T)), shape=(n, n))
-    likelihood = Likelihood(PairSource(binary(arcs + arcs.T)), manifold, rng)
+    likelihood = Likelihood(
+        PairSource(binary(arcs + arcs.T)), manifold, rng, given=given and given.redrawn(state.q, rng)
+    )
     return ascend(likelihood, state, _REFITTING_STEPS).q

@@ -39,16 +39,19 @@ def laplace_covariance(likelihood: Likelihood, state: State, draws: int) -> tupl
 
     # A factor F of the covariance in normal coordinates: F F' = H^-1.
     exact = n * d <= DENSE_UP_TO and not likelihood.source.sampled
+    root = root if exact else root[_near_together(state, pairs)]
+    if likelihood.given is not None:
+        root = sparse.vstack([root, block_diagonal(likelihood.given.root.contiguous())], format="csr")
     if exact:
         factor, converged = _exact_factor(root, prior_precision), True
     else:
         blocks = likelihood.precision_blocks(state.q, scores)
-        root = root[_near_together(state, pairs)]
         factor, converged = _drawn_factor(root, prior_precision, blocks, draws, likelihood.rng)
 
-    # S takes it to frame coordinates, and P takes out what moves all points rigidly.
-    in_frame = stretch_matrix(state.q) @ factor.unflatten(0, (n, d))
-    projected = without_rigid_motion(from_normal(state.q), in_frame, weights=torch.from_numpy(scores.information))
+    # S takes it to frame coordinates, and P takes out what moves all points rigidly, unless a prior holds them.
+    projected = stretch_matrix(state.q) @ factor.unflatten(0, (n, d))
+    if likelihood.given is None:
+        projected = without_rigid_motion(from_normal(state.q), projected, weights=torch.from_numpy(scores.information))
     covariance = LocationCovariance(projected, draws=None if exact else draws)
     notes = [] if converged else [_STOPPED_EARLY]
     return covariance, notes + _notes_on_loose_nodes(factor.unflatten(0, (n, d)), likelihood.spread)

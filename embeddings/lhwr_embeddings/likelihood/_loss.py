@@ -32,4 +32,6 @@ def negative_log_posterior(likelihood: Likelihood, spatial: Annotated[Tensor, "N
     first, second, weight, linked = untraced(draw, charts, a, b)
     odds = log_odds(charts.index_select(0, first), charts.index_select(0, second), a, b)
     of_links = -(weight * torch.nn.functional.logsigmoid(torch.where(linked, odds, -odds))).sum()
-    return of_links + to_normal(spatial).square().sum() / (2 * likelihood.spread**2) + link_prior_loss(a, b)
+    q = to_normal(spatial)
+    of_points = q.square().sum() / (2 * likelihood.spread**2) + likelihood.given_losses(q).sum()
+    return of_links + of_points + link_prior_loss(a, b)

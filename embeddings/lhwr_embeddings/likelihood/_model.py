@@ -16,6 +16,7 @@ from torch import Tensor
 from lhwr_torch.internal import stretch, stretch_matrix
 
 from ..shared._manifolds import Hyperboloid, chart_of
+from ._given_prior import GivenPrior
 from ._pair_terms import Pairs, Score, log_likelihoods, score
 from ._pairs import PairSource
 
@@ -59,6 +60,7 @@ class Likelihood:
     manifold: Hyperboloid
     rng: np.random.Generator
     anchors: Annotated[Tensor, "n d"] | None = None
+    given: GivenPrior | None = None  # it multiplies the weak prior
 
     @property
     def learns_link(self) -> bool:
@@ -83,7 +85,12 @@ class Likelihood:
 
     def rough_posterior(self, state: State) -> float:
         """The same, plus the log prior of the positions."""
-        return self.rough_value(state) - float(state.q.square().sum()) / (2 * self.spread**2)
+        weak = float(state.q.square().sum()) / (2 * self.spread**2)
+        return self.rough_value(state) - weak - float(self.given_losses(state.q).sum())
+
+    def given_losses(self, q: Annotated[Tensor, "m d"]) -> Annotated[Tensor, "m"]:
+        """What a given prior adds to each point's negative log posterior."""
+        return q.new_zeros(len(q)) if self.given is None else self.given.losses(q)
 
     def charts(self, state: State) -> tuple[Annotated[ndarray, "m d+1"], Annotated[ndarray, "n d+1"]]:
         """Of the moving points, and of their partners."""
@@ -108,7 +115,10 @@ class Likelihood:
 
         See "The link likelihood" in docs/methods.md.
         """
-        return stretch(q, torch.from_numpy(scores.gradient)) - q / self.spread**2
+        gradient = stretch(q, torch.from_numpy(scores.gradient)) - q / self.spread**2
+        if self.given is not None:
+            gradient -= (self.given.precision @ (q - self.given.mean)[..., None])[..., 0]
+        return gradient
 
     def precision_blocks(self, q: Annotated[Tensor, "m d"], scores: Score) -> Annotated[Tensor, "m d d"]:
         """``H_ii = S_i G_i S_i + I / s^2``: each point's own block of the precision, in normal coordinates.
@@ -121,6 +131,8 @@ class Likelihood:
         trace = torch.from_numpy(scores.information.trace(axis1=1, axis2=2))
         rounding = 1e-14 * trace * to_frame.square().sum((1, 2))
         diagonal = self.spread**-2 + rounding
+        if self.given is not None:
+            information += self.given.precision
         return information + diagonal[:, None, None] * torch.eye(q.shape[1], dtype=q.dtype)
 
 

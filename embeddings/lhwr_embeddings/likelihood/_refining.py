@@ -1,18 +1,19 @@
 """Refine given points, and measure what they lacked. See "Refining given points" in docs/methods.md."""
 
+from dataclasses import replace
 from typing import Annotated, NamedTuple
 
 import torch
 from scipy.special import chdtri
 from torch import Tensor
 
-from lhwr_torch.internal import Caveat, Risk
+from lhwr_torch.internal import Caveat, Risk, warn
 
 from ..shared._layout import Run
 from ..shared._manifolds import within_limit
 from ._ascent import ascend, with_first_link
 from ._model import Likelihood, State
-from ._restarts import Begun, Search, begin, best_of_runs, first_runs
+from ._restarts import Begun, Search, begin, best_of_runs, finish, first_runs
 
 # Other tools' points have another scale, so the radii are also tried at these multiples.
 _SIZES = (1.0, 0.25, 0.5, 2.0, 4.0)
@@ -39,6 +40,8 @@ def chance_shortfall(q: Annotated[Tensor, "N d"]) -> float:
 def refine(likelihood: Likelihood, q: Annotated[Tensor, "N d"], restarts: int = 0) -> Refined:
     """Points near an optimum only settle into it. Others get a whole run, and must beat the usual starts."""
     given = with_fitted_link(likelihood, q)
+    if likelihood.given is not None:
+        return _refine_under_prior(likelihood, given)
     before = likelihood.value(given)
     settled = ascend(likelihood, given, _SETTLING_STEPS)
     after = likelihood.value(settled)
@@ -54,6 +57,30 @@ def refine(likelihood: Likelihood, q: Annotated[Tensor, "N d"], restarts: int = 
     if search.runs[0]["separation"] > 0:
         notes = [*notes, "The given start led to a clearly worse optimum than a fresh one, which was kept instead."]
     return Refined(search._replace(notes=notes), max(0, likelihood.value(search.best) - before))
+
+
+def _refine_under_prior(likelihood: Likelihood, given: State) -> Refined:
+    """The usual starts have another orientation than the prior, so there is one run. The shortfall counts both."""
+    best = finish(likelihood, ascend(likelihood, given, _SETTLING_STEPS))
+    after, before = (likelihood.value(each) - float(likelihood.given_losses(each.q).sum()) for each in (best, given))
+    run = Run(start="given", log_likelihood=likelihood.value(best), separation=0.0)
+    return Refined(Search(best, [run], []), max(0, after - before))
+
+
+def prior_misfit(likelihood: Likelihood, state: State) -> tuple[float, list[str]]:
+    """What the links and the prior each lose by their compromise, and a caveat if that is more than chance explains."""
+    of_links = replace(likelihood, given=None)
+    shortfall = of_links.value(ascend(of_links, state, _SETTLING_STEPS)) - of_links.value(state)
+    misfit = max(0, shortfall) + float(likelihood.given_losses(state.q).sum())
+    if misfit <= chance_shortfall(state.q):
+        return misfit, []
+    problem = (
+        f"The prior's points and the links disagree by {misfit:.0f} in log-likelihood, where chance explains up to "
+        f"{chance_shortfall(state.q):.0f}. So the prior claims too much, and the intervals can be too narrow."
+    )
+    remedy = "Widen its covariance until this passes. One from a model's weights alone is usually far too small."
+    warn(caveat := Caveat(Risk.COVERAGE, problem, remedy))
+    return misfit, [caveat]
 
 
 def with_fitted_link(likelihood: Likelihood, q: Annotated[Tensor, "N d"]) -> State:
@@ -72,4 +99,5 @@ def shortfall_caveat(shortfall: float, q: Annotated[Tensor, "N d"]) -> Caveat:
         "points leave out that error, and can be far too narrow."
     )
     remedy = f"Refine them with LorentzEmbedder(dim={q.shape[1]}, objective='likelihood').fit(graph, start=embedding)."
+    remedy += " To keep what node features say, pass points with their errors as prior= instead."
     return Caveat(Risk.COVERAGE, problem, remedy)

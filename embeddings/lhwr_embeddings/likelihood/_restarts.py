@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse, special
 from torch import Tensor
 
-from lhwr_torch.internal import Caveat, Risk
+from lhwr_torch.internal import POOLING_REMEDY, Caveat, Risk
 
 from ..shared._layout import Run
 from ..shared._starts import spectral_start, strain_start
@@ -81,7 +81,7 @@ def best_of_runs(likelihood: Likelihood, begun: list[Begun], restarts: int, pref
     early_values = [likelihood.value(state) for state in states]
     for run, value in enumerate(early_values):
         if value >= max(early_values) - tolerance or (prefers_first and run == 0):
-            states[run] = _finish(likelihood, states[run])
+            states[run] = finish(likelihood, states[run])
 
     values = [likelihood.value(state) for state in states]
     best = states[0 if prefers_first and values[0] >= max(values) - tolerance else int(np.argmax(values))]
@@ -104,7 +104,7 @@ def _most_likely_layout(likelihood: Likelihood, layouts: Iterable[Annotated[Tens
     return max((with_first_link(likelihood, q) for q in layouts), key=likelihood.rough_value)
 
 
-def _finish(likelihood: Likelihood, state: State) -> State:
+def finish(likelihood: Likelihood, state: State) -> State:
     """The rest of a run."""
     return ascend(likelihood, improve(likelihood, state, _LATER_ROUNDS), _LAST_STEPS)
 
@@ -118,7 +118,7 @@ def _notes_on_rivals(runs: list[Run], margin: float) -> list[str]:
         f"Training ran from {len(runs)} starts, and {len(rivals)} ended in a different embedding that explains "
         "the links about as well as this one. The intervals do not cover that choice."
     )
-    return [Caveat(Risk.COVERAGE, problem, "Compare the results under other seeds.")]
+    return [Caveat(Risk.COVERAGE, problem, POOLING_REMEDY)]
 
 
 def _thinned(links: sparse.csr_array, rng: np.random.Generator) -> sparse.csr_array:

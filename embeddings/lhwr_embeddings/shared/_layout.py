@@ -7,7 +7,7 @@ import numpy as np
 from numpy import ndarray
 from torch import Tensor
 
-from lhwr_torch import LocationCovariance
+from lhwr_torch import Embedding, LocationCovariance
 
 from ._manifolds import Hyperboloid
 
@@ -25,6 +25,7 @@ class Request(NamedTuple):
     restarts: int
     n_jobs: int | None
     start: Annotated[Tensor, "N d"] | None = None  # normal coordinates to refine
+    prior: Embedding | None = None  # points to draw them toward
 
 
 class Run(TypedDict):
@@ -45,6 +46,7 @@ class Findings(TypedDict, total=False):
     runs: list[Run]
     start_shortfall: float  # by how much the log-likelihood rose from a given start
     shortfall: float  # by how much refining these points would raise it
+    prior_misfit: float  # what the links and a given prior together lose by their compromise
     hidden_link_auc: list[DimensionScore]  # of the pilot fits behind dim="auto"
     hierarchy: bool  # whether the graph was ranked as one
     path_correlation: float  # of a tree's path lengths and the distances
@@ -60,6 +62,7 @@ class Layout(NamedTuple):
     lengths: Mapping[str, float]  # the keys of ``info`` that scale with the curvature, such as r0 and T
     findings: Findings
     notes: list[str]
+    has_prior: Annotated[ndarray, "N"] | bool = False  # such a node has a location even without links
 
 
 class Anchors(NamedTuple):
