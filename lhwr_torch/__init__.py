@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from .model._fit import Fit
     from .model._fitting import fit, load
     from .model._formula_fit import fit_formula
+    from .model._pool import pool
     from .model._regressor import LHWRegressor as LHWRegressor
     from .model.validation._compare import compare
     from .model.validation._cross_fit import cross_fit
@@ -37,6 +38,7 @@ __all__ = [
     "fit_formula",
     "geometry",
     "load",
+    "pool",
     "propagate",
     "representation_covariance",
     "simulate",
@@ -55,6 +57,7 @@ _HOMES = {
     "fit_formula": ".model._formula_fit",
     "load": ".model._fitting",
     "propagate": ".inference._propagation",
+    "pool": ".model._pool",
     "write_report": ".report._page",
     "LocationCovariance": ".representation._covariance",
     "Embedder": ".representation._embedding",

@@ -1,6 +1,6 @@
 """The main job of the command line: embed, fit, cross-fit, and write the results."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +11,7 @@ from .. import __version__
 from ..design._rows import Rows
 from ..inference._groups import group_codes, group_sizes, reference_position
 from ..inference.summary._text import answer_text, coefficient_spread, details_text
-from ..model._estimators import checked_input
+from ..model._estimators import checked_input, pooled_result
 from ..model._fit import Fit
 from ..model._fitting import fit
 from ..model.saving._files import MODEL_FILE, save_result
@@ -21,9 +21,12 @@ from ..model.validation._scores import scores_in_words
 from ..report._findings import Findings
 from ..report._page import render
 from ..representation._embedding import Embedding
-from ..support._messages import collected_warnings
+from ..support._messages import check_count, collected_warnings
+from ..support._notes import POOLING_REMEDY
+from ..support._progress import progress
 from ._influence import Influence, check_influence
 from ._prediction import workflow
+from ._recipe import GRAPHS
 from ._study import Study
 from ._writing import write_csv, write_json
 
@@ -84,7 +87,9 @@ def analyse(
     n_jobs: int | None = None,
     traced_term: str | None = None,
     reference: str | None = None,
+    embeddings: int = 1,
 ) -> Analysis:
+    _check_embeddings(embeddings, study, traced_term)
     options, seed = study_options(study, options), study.recipe.embedder_options["seed"]
     labels = None if study.labels is None else study.labels.set_axis(study.X.index)
     with collected_warnings() as warnings:
@@ -95,13 +100,27 @@ def analyse(
         if traced_term is not None:
             check_influence(study, rows.x.columns, traced_term)
         plan = None if folds is None else Plan.of(study.X, study.y, embedder, folds, row_groups(study), seed, options)
-        result = fit(study.X, study.y, locations(study, n_jobs), n_jobs=n_jobs, **options)
+        seeded = [replace(study, recipe=study.recipe.with_later_seed(by)) for by in range(embeddings)]
+        fits = [
+            fit(study.X, study.y, locations(each, n_jobs), n_jobs=n_jobs, **options)
+            for each in progress(seeded, "Embeddings", embeddings)
+        ]
+        result = fits[0] if embeddings == 1 else Fit(pooled_result([each.internal for each in fits]))
         influence = None if traced_term is None else Influence.of(study, result, traced_term)
         crossed = None if plan is None else plan.run(study.source, "nodes", n_jobs)
     if crossed is not None and embedder is None:
         warnings.append("The cross-fit holds the given locations fixed, and leaves out only the responses.")
+    if embeddings > 1:
+        warnings = [note for note in warnings if not note.endswith(POOLING_REMEDY)]
     findings = Findings.of(result, crossed, labels, [*study.notes, *warnings], seed, interval_options, reference)
     return Analysis(study, result, interval_options, crossed, findings, influence)
+
+
+def _check_embeddings(count: int, study: Study, traced_term: str | None) -> None:
+    if check_count("--embeddings", count) > 1 and study.recipe.kind not in GRAPHS:
+        raise ValueError(f"--embeddings embeds a graph from several seeds, but --{study.recipe.kind} gives no graph.")
+    if count > 1 and traced_term is not None:
+        raise ValueError("--influence traces the links of one embedding. Run it without --embeddings.")
 
 
 def _check_reference(reference: str, labels: pd.Series | None, rows: Rows) -> None:
@@ -205,6 +224,8 @@ def _summary(analysis: Analysis) -> dict[str, Any]:
         content["left_out_deviance"] = found.comparison.loss.to_dict()
     if result.rows.design.classes is not None:
         content["counts_as_1"] = result.rows.design.classes.one
+    if result.members:
+        content["embeddings"] = len(result.members)
     if analysis.crossed is not None:
         content["cross_fit"] = {**asdict(analysis.crossed.scores), "folds": analysis.crossed.folds.nunique()}
     return content

@@ -75,6 +75,7 @@ def fit(
     by: Annotated[str | None, typer.Option(help="Also average the coefficients over this column's groups.")] = None,
     reference: Annotated[str | None, typer.Option(help="Test the groups of --by against this one.")] = None,
     influence: Annotated[str | None, typer.Option(help="Also rank the links by their influence on this term.")] = None,
+    embeddings: Annotated[int, typer.Option(help="Embed from this many seeds, and pool the fits.")] = 1,
     seed: o.Seed = 0,
     n_jobs: o.Jobs = None,
     edges: o.EdgeFile = None,
@@ -138,7 +139,8 @@ def fit(
     options |= {"estimator": estimator, "vary": o.varying(vary)}
     study = read_study(table, recipe, o.reading(encoding, decimal, sheet, tree_index), by=by)
     interval_options = {"level": level, "method": method, "errors": errors}
-    analysis = analyse(study, options, interval_options, folds and o.fold_count(folds), n_jobs, influence, reference)
+    count = folds and o.fold_count(folds)
+    analysis = analyse(study, options, interval_options, count, n_jobs, influence, reference, embeddings)
     with results.writing() as scratch:
         names = write_analysis(analysis, scratch)
     say(f"{analysis.summary()}\n\nWrote {', '.join(names)} to {out}")

@@ -65,6 +65,11 @@ def predict_table(
         raise ValueError(
             f"{model} was not written by lhwr fit, so it holds no formula. Open it with lh.load in Python."
         )
+    if result.members:
+        raise ValueError(
+            f"{model} pools {len(result.members)} embeddings, and predict takes one. Fit without --embeddings, or in "
+            "Python predict with each of lh.load(model).fits."
+        )
     with refusing_damage(model):
         recipe, embedding = _restored_recipe(saved["recipe"]), result.locations.embedding
         training = Training(saved["data"], saved["structure"], embedding, new_graphs.get(recipe.kind))

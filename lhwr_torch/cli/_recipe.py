@@ -72,6 +72,9 @@ class Recipe:
             return self.features.columns
         return [] if self.kind in FILES else [name.strip() for name in self.spec.split(",")]
 
+    def with_later_seed(self, by: int) -> "Recipe":
+        return replace(self, embedder_options=self.embedder_options | {"seed": self.embedder_options["seed"] + by})
+
     def embedder(self, n_jobs: int | None = None) -> Embedder | None:
         """None where the table holds the locations themselves."""
         if self.kind in GRAPHS:

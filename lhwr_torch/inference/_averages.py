@@ -10,6 +10,7 @@ from ..support._messages import some, warn
 from ._error_parts import check_interval_options
 from ._groups import group_codes, group_sizes, reference_position
 from ._intervals import interval_table, with_known_bias
+from ._pooling import pooled
 from ._result import Result
 from ._sums import for_all_terms, weighted_sums
 
@@ -21,7 +22,7 @@ class _Means(NamedTuple):
     """The groups' means, and their errors."""
 
     estimate: Annotated[ndarray, "G p"]
-    variances: Annotated[ndarray, "G 3 p"]
+    variances: Annotated[ndarray, "G parts p"]
     df: Annotated[ndarray, "G p"]
     bias: Annotated[ndarray, "G p"]  # what the responses show of the error; its square is part of the variances
 
@@ -42,7 +43,8 @@ def averages(result: Result, groups: Any, reference: Any, level: float, method: 
             raise ValueError("reference names one of the groups. Pass groups too.")
         return averages(result, np.zeros(len(result.rows.y), int), None, level, method, errors).droplevel("group")
     codes, labels = group_codes(groups, result.rows)
-    undefined = result.own_targets.undefined
+    members = result.members or [result]
+    undefined = np.any([member.own_targets.undefined for member in members], 0)
     if count := int((undefined & (codes >= 0)).sum()):
         warn(f"{count} row(s) have a singular fit or a node without links, and are left out of the averages.")
         codes = np.where(undefined, -1, codes)
@@ -50,7 +52,8 @@ def averages(result: Result, groups: Any, reference: Any, level: float, method: 
     sizes = group_sizes(codes, labels)
     base = None if reference is None else reference_position(reference, labels, sizes)
     shown = np.arange(len(labels)) != base
-    sums = _Means(*(part[shown] for part in _by_group(result, codes, sizes, base, method, errors)))
+    found = [_by_group(member, codes, sizes, base, method, errors) for member in members]
+    sums = _Means(*(part[shown] for part in (_pooled(found) if result.members else found[0])))
     means = pd.DataFrame(sums.estimate, labels[shown], result.rows.x.columns)
     table = interval_table(means, sums.variances.swapaxes(0, 1), sums.df, level).rename_axis(["group", "term"])
     table = with_known_bias(table, sums.bias, sums.df, level)
@@ -62,6 +65,12 @@ def averages(result: Result, groups: Any, reference: Any, level: float, method: 
             "for that reason. For sharper ones, add the groups to the predictors, as in y ~ x * group."
         )
     return result.tested(table)
+
+
+def _pooled(found: list[_Means]) -> _Means:
+    estimates, variances, df, biases = map(np.stack, zip(*found, strict=True))
+    estimate, between, df = pooled(estimates, variances.sum(2), df)
+    return _Means(estimate, np.concatenate([variances.mean(0), between[:, None]], 1), df, biases.mean(0))
 
 
 def _by_group(

@@ -11,7 +11,8 @@ from ..design._terms import listed, named_terms
 from ..support._messages import warn
 from ._error_parts import check_interval_options
 from ._input_checks import NO_NOISE
-from ._intervals import critical_value
+from ._intervals import BETWEEN, critical_value
+from ._pooling import pooled
 from ._result import Result
 from ._sums import for_all_terms, weighted_sums
 
@@ -21,13 +22,15 @@ class Effects(NamedTuple):
     covariance: Annotated[ndarray, "p p"]
     df: Annotated[ndarray, "p"]
     is_testable: bool  # without noise, a test would compare one rounding error with another
+    between: Annotated[ndarray, "p"] | None = None  # the part of the variances that lies between embeddings
 
     def table(self, level: float) -> pd.DataFrame:
         estimate, se = self.estimate, np.sqrt(self.covariance.diagonal().clip(min=0))
         half_width = critical_value(level, self.df) * se
         t = estimate / se if self._may_test() else estimate * np.nan
         columns = {"estimate": estimate, "se": se, "lower": estimate - half_width, "upper": estimate + half_width}
-        return pd.DataFrame(columns | {"t": t, "p": 2 * special.stdtr(self.df, -t.abs())})
+        table = pd.DataFrame(columns | {"t": t, "p": 2 * special.stdtr(self.df, -t.abs())})
+        return table if self.between is None else table.assign(**{BETWEEN: np.sqrt(self.between)})
 
     def test(self, terms: Any) -> pd.Series:
         tested = named_terms(listed(terms), self.estimate.index.tolist(), "terms")
@@ -52,6 +55,8 @@ class Effects(NamedTuple):
 
 def effects(result: Result, method: str = "total", errors: str = "iid") -> Effects:
     check_interval_options(0.95, method, errors)
+    if result.members:
+        return _pooled([effects(member, method, errors) for member in result.members])
     if (method, errors) not in result.known_effects:
         # A singular local fit has no estimate to count.
         counted = (result.estimator.outcome.counted & ~result.estimator.row_estimates.irregular).numpy()
@@ -65,3 +70,10 @@ def effects(result: Result, method: str = "total", errors: str = "iid") -> Effec
         found = Effects(estimate, covariance, df, not result.has_no_noise)
         result.known_effects[method, errors] = found
     return result.known_effects[method, errors]
+
+
+def _pooled(found: list[Effects]) -> Effects:
+    estimates, covariances, df = (np.stack([each[part] for each in found]) for part in range(3))
+    estimate, between, df = pooled(estimates, covariances.diagonal(0, 1, 2), df)
+    covariance = covariances.mean(0) + (1 + 1 / len(found)) * np.cov(estimates.T)
+    return Effects(pd.Series(estimate, found[0].estimate.index), covariance, df, found[0].is_testable, between)

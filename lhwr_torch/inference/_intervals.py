@@ -10,14 +10,18 @@ from scipy import special
 from ..support._messages import some
 
 PARTS = ("se_response", "se_smoothing", "se_representation")
+BETWEEN = "se_between"
 _NEARLY_ALL = 0.9
 _BISECTIONS = 50
 
 
 def interval_table(
-    coef: pd.DataFrame, variances: Annotated[ndarray, "3 m p"], df: Annotated[ndarray, "m p"], level: float
+    coef: pd.DataFrame, variances: Annotated[ndarray, "parts m p"], df: Annotated[ndarray, "m p"], level: float
 ) -> pd.DataFrame:
-    """One row for each row and term. ``q`` is Benjamini-Hochberg within each term."""
+    """One row for each row and term. ``q`` is Benjamini-Hochberg within each term.
+
+    A fourth part of the ``variances`` is that between embeddings.
+    """
     estimate = coef.to_numpy()
     se = np.sqrt(variances.sum(0))
     half_width = critical_value(level, df) * se
@@ -26,7 +30,7 @@ def interval_table(
     p = 2 * special.stdtr(df, -np.abs(t))
     columns = {
         "estimate": estimate,
-        **dict(zip(PARTS, np.sqrt(variances), strict=True)),
+        **dict(zip(PARTS, np.sqrt(variances[:3]), strict=True)),
         "se": se,
         "lower": estimate - half_width,
         "upper": estimate + half_width,
@@ -34,6 +38,8 @@ def interval_table(
         "p": p,
         "q": _adjusted_by_term(p),
     }
+    if len(variances) > 3:
+        columns[BETWEEN] = np.sqrt(variances[3])
     index = pd.MultiIndex.from_product([coef.index.to_flat_index(), coef.columns], names=["row", "term"])
     table = pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index, copy=False)
     if (variances[1] > 0).any():
@@ -80,7 +86,8 @@ def with_known_bias(
 
 def variance_shares(table: pd.DataFrame) -> pd.DataFrame:
     """For each term of an interval table, each part's share of the squared standard error, averaged over the rows."""
-    return (table[list(PARTS)] ** 2).div(table["se"] ** 2, axis=0).groupby("term", sort=False).mean().fillna(0)
+    parts = table.filter([*PARTS, BETWEEN])
+    return (parts**2).div(table["se"] ** 2, axis=0).groupby("term", sort=False).mean().fillna(0)
 
 
 def critical_value(level: float, df: float | ndarray) -> ndarray:

@@ -23,6 +23,7 @@ from ._estimates import Stats
 from ._estimator import Estimator, response_variance
 from ._input_checks import COPIES, NO_NOISE, has_copies, has_no_noise, without_tests
 from ._intervals import interval_table
+from ._pooling import pooled, pooled_variation
 from ._prediction_intervals import prediction_table
 
 
@@ -33,6 +34,8 @@ class Result:
     settings: Settings
     estimator: Estimator
     fit_other: Fitter
+    # Of a pooled result, the fits on all embeddings. The fields above are then those of the first.
+    members: "tuple[Result, ...]" = ()
     known_effects: dict[tuple[str, str], Any] = field(default_factory=dict)  # by method and errors
     _variations: dict[int, pd.DataFrame] = field(default_factory=dict)
 
@@ -46,8 +49,8 @@ class Result:
 
     @property
     def coef(self) -> pd.DataFrame:
-        x = self.rows.x
-        return pd.DataFrame(self.estimator.row_estimates.coef.numpy(), x.index, x.columns, copy=True)
+        coef = np.mean([each.estimator.row_estimates.coef.numpy() for each in self.members or [self]], 0)
+        return pd.DataFrame(coef, self.rows.x.index, self.rows.x.columns)
 
     @property
     def residuals(self) -> pd.Series:
@@ -84,6 +87,8 @@ class Result:
         return self.against_ols.with_others(self.rows, self.locations, self.settings, self.fit_other)
 
     def variation(self, seed: int = 0) -> pd.DataFrame:
+        if self.members:
+            return pooled_variation([member.variation(seed) for member in self.members])
         if seed not in self._variations:
             self._variations[seed] = self.estimator.variation(seed)
         return self._variations[seed].copy()
@@ -98,7 +103,12 @@ class Result:
 
     def intervals(self, level: float = 0.95, method: str = "total", errors: str = "iid") -> pd.DataFrame:
         check_interval_options(level, method, errors)
-        return self.tested(interval_table(self.coef, *self.own_targets.variances(method, errors), level))
+        if not self.members:
+            return self.tested(interval_table(self.coef, *self.own_targets.variances(method, errors), level))
+        found = [(each.coef.to_numpy(), *each.own_targets.variances(method, errors)) for each in self.members]
+        estimates, variances, df = map(np.stack, zip(*found, strict=True))
+        _, between, df = pooled(estimates, variances.sum(1), df)
+        return self.tested(interval_table(self.coef, np.stack([*variances.mean(0), between]), df, level))
 
     def tested(self, table: pd.DataFrame) -> pd.DataFrame:
         return without_tests(table) if self.has_no_noise else table

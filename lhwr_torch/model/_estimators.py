@@ -37,6 +37,30 @@ def result_with_choices(rows: Rows, locations: Locations, settings: Settings, ch
     return Result(rows, locations, settings, _named(settings).restored(rows, locations, settings, choices), _fitted)
 
 
+def pooled_result(results: list[Result]) -> Result:
+    first = results[0]
+    for number, other in enumerate(results[1:], 1):
+        agreements = _agreements(first.rows, other.rows)
+        for name in ("family", "estimator", "vary"):
+            agreements[name] = getattr(first.settings, name) == getattr(other.settings, name)
+        if differing := next((name for name, agrees in agreements.items() if not agrees), None):
+            raise ValueError(
+                f"Fit {number} differs from fit 0 in its {differing}. Pool fits of one model to the same rows, in the "
+                "same order, that differ only in their locations."
+            )
+    return Result(first.rows, first.locations, first.settings, first.estimator, _fitted, tuple(results))
+
+
+def _agreements(first: Rows, other: Rows) -> dict[str, bool]:
+    def agree(a: Any, b: Any) -> bool:
+        return a is b or (a is not None and b is not None and a.equals(b))
+
+    pairs = {"rows": (first.x.index, other.x.index), "predictors": (first.x, other.x), "responses": (first.y, other.y)}
+    pairs |= {name: (getattr(first, name), getattr(other, name)) for name in ("offset", "weights", "variances")}
+    pairs["groups"] = first.group_labels, other.group_labels
+    return {name: agree(*pair) for name, pair in pairs.items()}
+
+
 def _fitted(rows: Rows, locations: Locations, settings: Settings, n_jobs: int | None = 1) -> Estimator:
     return _named(settings).fitted(rows, locations, settings, n_jobs)
 

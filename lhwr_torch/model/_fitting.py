@@ -16,6 +16,7 @@ from ..representation._embedding import Embedding
 from ..support._messages import warn, warn_once_each
 from ._estimators import checked_input, fitted_result
 from ._fit import Fit
+from ._pool import Pool
 from .saving._files import open_saved
 
 
@@ -83,7 +84,9 @@ def fit_checked(rows: Rows, z: Any, settings: Settings, n_jobs: int | None) -> F
     return Fit(result)
 
 
-def load(path: str | PathLike[str]) -> Fit | Embedding:
-    """Open what ``Fit.save`` or ``Embedding.save`` wrote, or the folder of ``lhwr fit``. No code is run."""
+def load(path: str | PathLike[str]) -> Fit | Pool | Embedding:
+    """Open what a fit, a pool or an embedding saved, or the folder of ``lhwr fit``. No code is run."""
     value = open_saved(Path(path)).value
-    return value if isinstance(value, Embedding) else Fit(value)
+    if isinstance(value, Embedding):
+        return value
+    return Pool(value) if value.members else Fit(value)

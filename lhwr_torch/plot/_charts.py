@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, NullFormatter, PercentFormatter, StrMethodFormatter
 
-from ..inference._intervals import PARTS, variance_shares
+from ..inference._intervals import variance_shares
 from ..model._fit import Fit
 from ._style import BLUE, GREY, ORANGE, VERMILION, axes, fitted_label
 
@@ -15,7 +15,9 @@ def error_parts(fit: Fit, *, ax: Axes | None = None, **interval_options: Any) ->
     """Each part's mean share of the squared standard error. The options are those of ``Fit.intervals``."""
     shares = variance_shares(fit.intervals(**interval_options))
     ax, left, rows = axes(ax, (6.4, 1.6 + 0.4 * len(shares))), np.zeros(len(shares)), np.arange(len(shares))
-    for part, color, ink in zip(PARTS, (GREY, ORANGE, BLUE), ("black", "black", "white"), strict=True):
+    for part, color, ink in zip(
+        shares, (GREY, ORANGE, BLUE, VERMILION), ("black", "black", "white", "white"), strict=False
+    ):
         bars = ax.barh(rows, shares[part], 0.7, left, color=color, label=part.removeprefix("se_"))
         ax.bar_label(bars, [f"{share:.0%}" * (share >= 0.07) for share in shares[part]], label_type="center", color=ink)
         left = left + shares[part].to_numpy()
@@ -23,7 +25,7 @@ def error_parts(fit: Fit, *, ax: Axes | None = None, **interval_options: Any) ->
     ax.set(xlim=(0, 1), ylim=(len(rows) - 0.5, -0.5), xlabel="mean share of the squared standard error")
     ax.xaxis.set_major_formatter(PercentFormatter(1))
     ax.spines[["top", "right"]].set_visible(False)
-    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False)
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=shares.shape[1], frameon=False)
     return ax
 
 

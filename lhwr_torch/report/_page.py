@@ -16,6 +16,7 @@ from ..inference.summary._overview import SCALES_HEADING
 from ..inference.summary._text import coefficient_spread, settings_in_words, statistics_in_words
 from ..local.diagnostics._null import why_not_gaussian
 from ..model._fit import Fit
+from ..model._pool import Pool
 from ..model.validation._cross_fit import CrossFit
 from ..support._atomic import check_file, staged_file
 from ..support._messages import collected_warnings, printable
@@ -27,7 +28,7 @@ _OPTION = re.compile(r"(--[a-z]+ \w+|[a-z]+='\w+')")
 
 
 def write_report(
-    fit: Fit,
+    fit: Fit | Pool,
     path: str | PathLike[str],
     cross_fit: CrossFit | None = None,
     *,
@@ -42,6 +43,7 @@ def write_report(
     if cross_fit is not None and not cross_fit.coef.index.equals(fit.coef.index):
         raise ValueError("cross_fit holds other rows than the fit. Pass the same X and y to both.")
     check_file(Path(path))
+    fit = fit if isinstance(fit, Fit) else Fit(fit.internal)
     title = f"{fit.internal.rows.y.name or 'y'} ~ {' + '.join(map(str, fit.coef.columns))}"
     text = render(Findings.of(fit, cross_fit, groups, [], seed, interval_options), title, fit.coef.index.tolist())
     with staged_file(Path(path)) as scratch:

@@ -32,7 +32,9 @@ class Overview(NamedTuple):
             table = found._replace(is_testable=True).table(level)
             table = table if found.is_testable else table.assign(t=float("nan"), p=float("nan"))
             words = scope if tried == "total" else f"{scope} {_CONDITIONAL}"
-            return cls(table, level, words, estimator.scales_in_words(), influential_rows(result, found))
+            first = result.members[0] if result.members else result
+            caveats = influential_rows(first, effects(first, tried, errors))
+            return cls(table, level, words, estimator.scales_in_words(), caveats)
         return cls(None, level, scope, estimator.scales_in_words(), [])
 
     def effects_text(self) -> list[str]:

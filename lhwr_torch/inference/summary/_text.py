@@ -1,7 +1,7 @@
 """The text of ``Fit.summary``."""
 
 import html
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from itertools import chain
 
 import pandas as pd
@@ -9,7 +9,7 @@ import pandas as pd
 from ...design._groupings import INTERCEPT
 from ...design._row_numbers import BY_ROW_NUMBER, met_by_row_number
 from ...support._messages import printable, wrapped
-from ...support._notes import Caveat, Ranked, Risk, ranked, with_caveats
+from ...support._notes import POOLING_REMEDY, Caveat, Ranked, Risk, ranked, with_caveats
 from .._alternatives import Comparison
 from .._result import Result
 from ._family_words import family_in_words, family_notes
@@ -94,6 +94,8 @@ def settings_in_words(result: Result) -> dict[str, str]:
     if locations.info("n_nodes"):
         words["Graph"] = f"{locations.info('n_nodes')} nodes, {locations.info('n_links')} links"
     words["Locations"] = locations.info("description", "as given")
+    if result.members:
+        words["Pooled"] = f"over {len(result.members)} embeddings, by Rubin's rules"
     return words | family_in_words(result) | result.estimator.in_words()
 
 
@@ -104,6 +106,8 @@ def coefficient_spread(result: Result) -> pd.DataFrame:
 
 
 def notes_on(result: Result) -> list[str]:
+    if result.members:
+        return _pooled_notes(result.members)
     rows, locations = result.rows, result.locations
     notes = [] if rows.design.formula is None else list(rows.design.formula.notes)
     if locations.embedding and locations.info("objective") and met_by_row_number(locations.embedding, rows.x.index):
@@ -133,3 +137,20 @@ def notes_on(result: Result) -> list[str]:
     if locations.listed("supervised_nodes").any():
         notes.append(SUPERVISED)
     return [*notes, *with_caveats(locations.info("notes"), locations.info("caveats"))]
+
+
+def _pooled_notes(members: Sequence[Result]) -> list[str]:
+    """Those of the first fit, and such caveats of the others as call for another remedy."""
+    notes, settled = notes_on(members[0]), {POOLING_REMEDY}
+    notes += [note for member in members[1:] for note in notes_on(member) if isinstance(note, Caveat)]
+    kept = [
+        f"The effects, coefficients, averages and tests of variation are pooled over {len(members)} embeddings. Maps "
+        "take their positions from the first, and so do the other figures: shares, left-out errors and diagnostics."
+    ]
+    for note in notes:
+        if not isinstance(note, Caveat):
+            kept.append(note)
+        elif note.remedy not in settled:
+            kept.append(note)
+            settled.add(note.remedy)
+    return kept

@@ -7,6 +7,7 @@ from ...inference._result import Result
 from ...representation._embedding import Embedding, embedding_entry, restored_embedding
 from ...support._messages import check_choice
 from ...support.archive._container import read_archive, refusing_damage, write_archive
+from .._estimators import pooled_result
 from . import _format_1, _format_2
 from ._conversion import Saved, restored_result, saved_result
 from ._schema import check_embedding, check_fit
@@ -20,7 +21,10 @@ class Opened(NamedTuple):
 
 
 def save_result(result: Result, path: Path, workflow: Saved | None = None) -> None:
-    write_archive(path, {"kind": "fit", **saved_result(result), "workflow": workflow}, embedding_entry)
+    fits = [saved_result(member) | {"workflow": workflow} for member in result.members or [result]]
+    write_archive(
+        path, {"kind": "pool", "fits": fits} if result.members else {"kind": "fit", **fits[0]}, embedding_entry
+    )
 
 
 def open_saved(path: Path) -> Opened:
@@ -32,9 +36,12 @@ def open_saved(path: Path) -> Opened:
             content = _format_1.migrated(content)
         if version <= 2:
             content = _format_2.migrated(content)
-        check_choice("kind", content["kind"], ("fit", "embedding"))
+        check_choice("kind", content["kind"], ("fit", "pool", "embedding"))
         if content["kind"] == "embedding":
             check_embedding(content["embedding"])
             return Opened(content["embedding"], None)
-        check_fit(content)
-        return Opened(restored_result(content), content["workflow"])
+        fits = content["fits"] if content["kind"] == "pool" else [content]
+        for saved in fits:
+            check_fit(saved)
+        results = [restored_result(saved) for saved in fits]
+        return Opened(pooled_result(results) if len(results) > 1 else results[0], fits[0]["workflow"])
