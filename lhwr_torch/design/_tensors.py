@@ -97,6 +97,14 @@ def _check_ranges(family: Family, y: Annotated[Tensor, "n"], weights: Annotated[
     return ()
 
 
+def check_targets(at: Any, leave_one_out: bool, rows: Any) -> None:
+    if at is not None and (leave_one_out or rows is not None):
+        raise ValueError(
+            "leave_one_out=True and rows= fit at the rows themselves. Leave out the argument at, "
+            "and for a minibatch pass its row numbers as rows."
+        )
+
+
 def row_numbers(rows: Any, n: int, device: torch.device) -> Annotated[Tensor, "m"]:
     """From numbers, a mask or a slice, as they would index a tensor of ``n`` rows."""
     if isinstance(rows, slice):

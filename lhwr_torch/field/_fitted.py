@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from ..design._data import Data
-from ..glm._least_squares import global_least_squares
+from ..glm._least_squares import constant_column, global_least_squares
+from ..glm._outcome import Outcome
 from ..inference._damping import detection_limit
 from ._components import is_constant, unit_prior
 from ._prior import Component, Prior
@@ -24,6 +25,7 @@ from .variances._choosing import Effort, Precision, choose_variances, field_effo
 from .variances._responses import Mode, Responses, WorkingRows
 
 _AT_MODE = 1e-3  # on the link scale
+_NEAR_ONE = 1e-4  # wide enough for a check of the derivatives by finite differences
 
 
 class Noise(NamedTuple):
@@ -67,7 +69,7 @@ class FittedField:
         if posterior is not None:
             fitted.rows, fitted.posterior = posterior.rows, posterior
         if data.outcome.family.name == "poisson":
-            fitted.shift = _smearing(data, fitted.row_estimates)
+            fitted.shift = smearing(data.x, data.outcome, fitted.row_estimates)
         return fitted
 
     @cached_property
@@ -173,14 +175,15 @@ def _mode(
     return responses.mode(noise, solve, start, _AT_MODE)
 
 
-def _smearing(data: Data, estimates: Annotated[Tensor, "n p"]) -> Annotated[Tensor, "p"]:
+def smearing(
+    x: Annotated[Tensor, "n p"], outcome: Outcome, estimates: Annotated[Tensor, "n p"]
+) -> Annotated[Tensor, "p"]:
     """On the log scale, effects that are not estimated raise the mean count. Duan's (1983) factor allows for that."""
-    outcome, ones = data.outcome, torch.ones_like(data.outcome.y)
-    intercept = data.constant if data.constant.any() else global_least_squares(data.x).solve(ones[None])[0]
-    if not torch.allclose(data.x @ intercept, ones):
-        return torch.zeros_like(intercept)
-    expected = outcome.weighted(outcome.mean((data.x * estimates).sum(1))).sum()
-    return (outcome.weighted(outcome.y).sum() / expected).log() * intercept
+    ones, constant = torch.ones_like(outcome.y), constant_column(x)
+    intercept = torch.where(constant.any(), constant, global_least_squares(x).solve(ones[None])[0])
+    has_intercept = (x @ intercept - 1).abs().max() < _NEAR_ONE
+    expected = outcome.weighted(outcome.mean((x * estimates).sum(1))).sum()
+    return (outcome.weighted(outcome.y).sum() / expected).log() * intercept * has_intercept
 
 
 def distinct(sites: Sites) -> tuple[Annotated[Tensor, "u"], Annotated[Tensor, "m"]]:

@@ -1,4 +1,4 @@
-"""The ``CoefficientField`` module: the field estimator as plain dense algebra that autograd can follow."""
+"""The ``CoefficientField`` module: the field estimator as a layer."""
 
 import math
 from itertools import groupby
@@ -9,20 +9,22 @@ from torch import Tensor, nn
 
 from ..design._data import Data
 from ..design._settings import check_metric
-from ..design._tensors import checked_tensors
+from ..design._tensors import check_targets, checked_outcome, checked_tensors, row_numbers
 from ..geometry._checks import inverse_length
 from ..geometry._metrics import Lorentz, Metric
+from ..glm._family import as_family
 from ..glm._least_squares import constant_column, global_least_squares
 from ..glm._outcome import Outcome
 from ..support._messages import check_count, some
 from ..support._modes import wide, without_autocast
-from ._basis import Basis, robust_variance, standardised, standardising_basis
+from ..support._untraced import untraced
+from ._basis import Basis, standardised, standardising_basis
+from ._dense import DenseField, unit_of
 from ._fitted import FittedField
-from ._prior import Component, covariance_of_rows
+from ._prior import Component
 from .kernels._charts import FLAT, GEODESIC, RADIAL, Charts
 from .kernels._kernels import CHART_NAMES, NODE, Geometric, SameLevel, Sites
 from .variances._choosing import field_effort
-from .variances._gls import Gls
 
 MOST_ROWS = 10_000
 _ABSENT = 1e-30  # stands for a variance of zero, as a share of the noise's
@@ -30,13 +32,16 @@ _ABSENT = 1e-30  # stands for a variance of zero, as a share of the noise's
 _DECAYS = {GEODESIC: (0.15, 0.5, 1.5), FLAT: (0.01, 0.05, 0.2, 0.8, 3.0), RADIAL: (0.5,)}
 
 
-class _Model(NamedTuple):
-    """What the responses say under the prior. Variances are in units of the responses' own."""
+class Table(NamedTuple):
+    """Checked input, in float64."""
 
-    charts: Charts
-    sites: Sites
-    fields: list[Component]
-    gls: Gls
+    dtype: torch.dtype  # of the results
+    metric: Metric
+    x: Annotated[Tensor, "n p"]
+    outcome: Outcome
+    z: Annotated[Tensor, "n D"]
+    at: Annotated[Tensor, "m D"]
+    nodes: Annotated[Tensor, "n"]
 
 
 class CoefficientField(nn.Module):
@@ -45,7 +50,8 @@ class CoefficientField(nn.Module):
     The columns of ``x`` and the responses are standardised inside, so the parameters have no unit. Each column has a
     free constant, a variance for each kernel, and an independent effect of each node. With ``terms=1`` all columns
     share one set of variances. ``fit`` sets them as ``lh.fit(estimator="field")`` does, or train them on
-    ``log_likelihood``. Time grows with the cube of the rows, of which it takes at most 10,000.
+    ``log_likelihood``. ``family`` is as in ``LHWR``.
+    Time grows with the cube of the rows, of which it takes at most 10,000.
 
     >>> import lhwr_torch as lh
     >>> z = lh.geometry.lift(torch.linspace(-1, 1, 9)[:, None])
@@ -57,9 +63,13 @@ class CoefficientField(nn.Module):
     per_unit: Tensor
     charts: Tensor  # of each kernel
     is_standardised: Tensor  # false for a state from before the parameters were, whose meaning is kept
+    family = "gaussian"  # that of a module which was pickled without one
 
-    def __init__(self, terms: int = 1, metric: str = "lorentz", curvature: float = -1.0) -> None:
+    def __init__(
+        self, terms: int = 1, metric: str = "lorentz", curvature: float = -1.0, family: str = "gaussian"
+    ) -> None:
         super().__init__()
+        self.family = as_family(family).name
         check_metric(metric, None)
         inverse_length(curvature)
         self.terms, self.metric, self.curvature = check_count("terms", terms), metric, float(curvature)
@@ -71,7 +81,7 @@ class CoefficientField(nn.Module):
         self.log_variance = logarithms(0.05, len(charts), terms)
         self.log_decay = nn.Parameter(torch.tensor(decays, dtype=torch.float64).log())
         self.log_node_variance = logarithms(0.01, terms)
-        self.log_sigma2 = logarithms(0.3)
+        self.log_sigma2 = logarithms(_ABSENT if self.family == "binomial" else 0.3)  # a single yes or no has no noise
         self.register_buffer("per_unit", torch.ones((), dtype=torch.float64))
         self.register_buffer("charts", torch.tensor(charts))
         self.register_buffer("is_standardised", torch.tensor(True))
@@ -83,7 +93,8 @@ class CoefficientField(nn.Module):
         ]
 
     def extra_repr(self) -> str:
-        return f"terms={self.terms}, metric={self.metric!r}"
+        family = "" if self.family == "gaussian" else f", family={self.family!r}"
+        return f"terms={self.terms}, metric={self.metric!r}{family}"
 
     @without_autocast()
     def forward(
@@ -92,22 +103,25 @@ class CoefficientField(nn.Module):
         y: Annotated[Tensor, "n"],
         z: Annotated[Tensor, "n d+1"],
         at: Annotated[Tensor, "m d+1"] | None = None,
+        leave_one_out: bool = False,
         *,
         nodes: Annotated[Tensor, "n"] | None = None,
+        rows: Annotated[Tensor, "m"] | None = None,
+        offset: Annotated[Tensor, "n"] | None = None,
+        weights: Annotated[Tensor, "n"] | None = None,
     ) -> Annotated[Tensor, "m p"]:
-        """Coefficients at the targets ``at``, by default the rows. No intercept is added to ``x``.
+        """Coefficients at the targets ``at``, or at a minibatch of ``rows``; by default at all rows, as in ``LHWR``.
 
-        ``nodes`` numbers each row's node, where rows share one.
+        ``nodes`` numbers each row's node, where rows share one. ``leave_one_out`` then leaves out all rows of a node.
+        For a binary or count response, such a fit is one Newton step from that with all rows.
         """
-        dtype, metric, x, y, z, at = self._checked(x, y, z, at)
-        model = self._model(metric, x, y, z, nodes)
-        targets = Sites(model.charts.sites(at), model.sites.levels.new_zeros(len(at), 0))
-        coefficients = model.gls.constants.expand(len(at), -1)
-        for field in model.fields:
-            weights = (x @ field.basis.matrix * model.gls.weights[:, None]).expand(len(field.kernels), -1, -1)
-            of_terms = (field.kernels.between(targets, model.sites) @ weights * field.variances[:, None]).sum(0)
-            coefficients = coefficients + of_terms @ field.basis.matrix.mT
-        return coefficients.to(dtype)
+        check_targets(at, leave_one_out, rows)
+        table = checked_table(self, x, y, z, at, nodes, offset, weights)
+        charts, model = dense_model(self, table)
+        batch = row_numbers(slice(None) if rows is None else rows, len(table.x), table.x.device)
+        if leave_one_out:
+            return model.left_out(batch).to(table.dtype)
+        return model.at(model.sites[batch] if at is None else target_sites(charts, table.at)).to(table.dtype)
 
     @without_autocast()
     def log_likelihood(
@@ -117,14 +131,16 @@ class CoefficientField(nn.Module):
         z: Annotated[Tensor, "n d+1"],
         *,
         nodes: Annotated[Tensor, "n"] | None = None,
+        offset: Annotated[Tensor, "n"] | None = None,
+        weights: Annotated[Tensor, "n"] | None = None,
     ) -> Annotated[Tensor, ""]:
-        """The restricted one: the log-density of the responses' ``n - p`` orthonormal contrasts against ``x``."""
-        dtype, metric, x, y, z, _ = self._checked(x, y, z, None)
-        gls, (n, p) = self._model(metric, x, y, z, nodes).gls, x.shape
-        unit = _unit(x, y) if self.is_standardised else torch.ones_like(gls.squares)
-        of_terms = torch.linalg.qr(x).R.diagonal().abs().log().sum()
-        misfit = gls.squares / unit + (n - p) * (2 * math.pi * unit).log()
-        return (of_terms - gls.half_log_determinant(restricted=True) - misfit / 2).to(dtype)
+        """The restricted one: the log-density of the responses' ``n - p`` orthonormal contrasts against ``x``.
+
+        For a binary or count response it is Laplace's approximation.
+        """
+        table = checked_table(self, x, y, z, None, nodes, offset, weights)
+        unit = unit_of(table.x, table.outcome) if self.is_standardised else torch.ones_like(table.x[0, 0])
+        return dense_model(self, table)[1].log_likelihood(unit).to(table.dtype)
 
     @torch.no_grad()
     @without_autocast()
@@ -135,14 +151,21 @@ class CoefficientField(nn.Module):
         z: Annotated[Tensor, "n d+1"],
         *,
         nodes: Annotated[Tensor, "n"] | None = None,
+        offset: Annotated[Tensor, "n"] | None = None,
+        weights: Annotated[Tensor, "n"] | None = None,
     ) -> Self:
-        """Set the parameters by penalised likelihood, in place."""
+        """Set the parameters by penalised likelihood, in place. The search runs on the CPU."""
         x, y, z = (values.cpu() if isinstance(values, Tensor) else values for values in (x, y, z))
-        _, metric, x, y, z, _ = self._checked(x, y, z, None)
+        with torch.device("cpu"):
+            self.load_state_dict(self._fitted_state(checked_table(self, x, y, z, None, nodes, offset, weights)))
+        return self
+
+    def _fitted_state(self, table: Table) -> dict[str, Tensor]:
+        x, outcome = table.x, table.outcome
         if x.shape[1] != self.terms:
             raise ValueError(f"fit gives each column of x its own scales. Use CoefficientField({x.shape[1]}).")
-        charts = Charts.of(metric, z, curved=isinstance(metric, Lorentz))
-        found = FittedField.of(Data.plain(x, Outcome(y), z, _node_numbers(nodes, y), metric), charts, field_effort())
+        charts = Charts.of(table.metric, table.z, curved=isinstance(table.metric, Lorentz))
+        found = FittedField.of(Data.plain(x, outcome, table.z, table.nodes, table.metric), charts, field_effort())
         kernel_charts, decays = (torch.tensor(part, dtype=torch.float64) for part in self._usual_kernels())
         variances, of_nodes = x.new_zeros(len(decays), self.terms), x.new_zeros(self.terms)
         for component in found.prior.components:
@@ -151,19 +174,20 @@ class CoefficientField(nn.Module):
                 variances[own], decays[own] = component.variances, component.kernels.decays
             else:
                 of_nodes[component.basis.terms] = component.variances[0]
-        noise = found.noise.dispersion
-        unit = max(float(_unit(x, y)), _ABSENT * noise)
-        state = {
-            "log_variance": (variances.clamp(min=_ABSENT * noise) / unit).log(),
+        noise = found.noise.row_variance
+        if outcome.is_gaussian:
+            noise = found.noise.dispersion / float(outcome.row_weights[outcome.counted].mean())
+        least = _ABSENT * (noise or 1.0)
+        unit = max(float(unit_of(x, outcome)), least)
+        return {
+            "log_variance": (variances.clamp(min=least) / unit).log(),
             "log_decay": decays.log(),
-            "log_node_variance": (of_nodes.clamp(min=_ABSENT * noise) / unit).log(),
-            "log_sigma2": x.new_tensor(noise / unit).log(),
+            "log_node_variance": (of_nodes.clamp(min=least) / unit).log(),
+            "log_sigma2": x.new_tensor(max(noise, least) / unit).log(),
             "per_unit": x.new_tensor(charts.per_unit),
             "charts": kernel_charts.long(),
             "is_standardised": torch.tensor(True),
         }
-        self.load_state_dict(state)
-        return self
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *arguments: Any) -> None:
         """A state may have other kernels than this module."""
@@ -175,49 +199,57 @@ class CoefficientField(nn.Module):
                 values.data, values.grad = values.new_zeros(count, *values.shape[1:]), None
         super()._load_from_state_dict(state, prefix, *arguments)
 
-    def _checked(self, x: Any, y: Any, z: Any, at: Any) -> tuple[torch.dtype, Metric, Tensor, Tensor, Tensor, Tensor]:
-        """The result's dtype, the metric, and the input in float64."""
-        curvature = torch.tensor(self.curvature, dtype=torch.float64)
-        metric, x, y, z, at = checked_tensors(x, y, z, at, self.metric, curvature)
-        n, p = x.shape
-        if self.terms not in (1, p):
-            raise ValueError(f"This field has {self.terms} terms, but x has {p} columns. Use CoefficientField({p}).")
-        if not p < n <= MOST_ROWS:
-            raise ValueError(
-                f"CoefficientField needs more rows than columns, and at most {MOST_ROWS}, but x has the shape "
-                f"{[n, p]}. For more rows, pass a sample, or use lh.fit(..., estimator='field')."
-            )
-        dependent = global_least_squares(x.detach()).undetermined[0]
-        if dependent.any():
-            raise ValueError(
-                f"The column(s) {some(dependent.nonzero()[:, 0])} of x are linear combinations of one another. "
-                "Drop the redundant ones."
-            )
-        metric = type(metric)(self.curvature).centered_on(wide(z))
-        return x.dtype, metric, wide(x), wide(y), wide(z), wide(at)
 
-    def _model(self, metric: Metric, x: Tensor, y: Tensor, z: Tensor, nodes: Any) -> _Model:
-        terms = list(range(x.shape[1]))
-        charts = Charts.of(metric, z, curved=isinstance(metric, Lorentz), per_unit=float(self.per_unit))
-        sites = Sites(charts.sites(z), _node_numbers(nodes, y)[:, None])
-        if self.is_standardised:
-            basis = standardised(x, terms, torch.ones_like(y))
-        else:
-            basis = Basis(standardising_basis(x, constant_column(x)), terms, terms)
-        variances, decays = self.log_variance.to(x).exp().expand(-1, len(terms)), self.log_decay.to(x).exp()
-        fields = []
-        for chart, of_chart in groupby(enumerate(self.charts.tolist()), lambda kernel: kernel[1]):
-            own = [number for number, _ in of_chart]
-            fields.append(Component(CHART_NAMES[chart], Geometric(chart, decays[own]), basis, variances[own]))
-        of_nodes = Component("node", SameLevel(NODE), basis, self.log_node_variance.to(x).exp().expand(1, len(terms)))
-        noise = torch.diag(self.log_sigma2.to(x).exp().expand(len(x)))
-        return _Model(
-            charts, sites, fields, Gls.of(covariance_of_rows([*fields, of_nodes], sites, x, sites, x) + noise, x, y)
+def checked_table(
+    field: CoefficientField, x: Any, y: Any, z: Any, at: Any, nodes: Any, offset: Any, weights: Any
+) -> Table:
+    curvature = torch.tensor(field.curvature, dtype=torch.float64, device="cpu")
+    metric, x, y, z, at = checked_tensors(x, y, z, at, field.metric, curvature)
+    n, p = x.shape
+    if field.terms not in (1, p):
+        raise ValueError(f"This field has {field.terms} terms, but x has {p} columns. Use CoefficientField({p}).")
+    if not p < n <= MOST_ROWS:
+        raise ValueError(
+            f"CoefficientField needs more rows than columns, and at most {MOST_ROWS}, but x has the shape "
+            f"{[n, p]}. For more rows, pass a sample, or use lh.fit(..., estimator='field')."
         )
+    outcome = checked_outcome(field.family, wide(x), wide(y), offset, weights)
+    untraced(_check_rank, x * outcome.counted[:, None])
+    metric = type(metric)(field.curvature).centered_on(wide(z))
+    return Table(x.dtype, metric, wide(x), outcome, wide(z), wide(at), _node_numbers(nodes, y))
 
 
-def _unit(x: Annotated[Tensor, "n p"], y: Annotated[Tensor, "n"]) -> Annotated[Tensor, ""]:
-    return robust_variance(y - x @ global_least_squares(x).solve(y[None])[0])
+def _check_rank(x: Annotated[Tensor, "n p"]) -> tuple[Tensor, ...]:
+    dependent = global_least_squares(x).undetermined[0]
+    if dependent.any():
+        raise ValueError(
+            f"The column(s) {some(dependent.nonzero()[:, 0])} of x are linear combinations of one another. "
+            "Drop the redundant ones."
+        )
+    return ()
+
+
+def dense_model(field: CoefficientField, table: Table) -> tuple[Charts, DenseField]:
+    x, outcome, terms = table.x, table.outcome, list(range(table.x.shape[1]))
+    charts = Charts.of(table.metric, table.z, curved=isinstance(table.metric, Lorentz), per_unit=float(field.per_unit))
+    if field.is_standardised:
+        basis = standardised(x, terms, outcome.counted.to(x) if outcome.is_gaussian else outcome.row_weights)
+    else:
+        basis = Basis(standardising_basis(x, constant_column(x)), terms, terms)
+    variances, decays = field.log_variance.to(x).exp().expand(-1, len(terms)), field.log_decay.to(x).exp()
+    located = []
+    for chart, of_chart in groupby(enumerate(field.charts.tolist()), lambda kernel: kernel[1]):
+        numbers = [number for number, _ in of_chart]
+        own = slice(numbers[0], numbers[-1] + 1)
+        located.append(Component(CHART_NAMES[chart], Geometric(chart, decays[own]), basis, variances[own]))
+    of_nodes = Component("node", SameLevel(NODE), basis, field.log_node_variance.to(x).exp().expand(1, len(terms)))
+    sites = Sites(charts.sites(table.z), table.nodes[:, None])
+    return charts, DenseField(x, outcome, sites, located, of_nodes, field.log_sigma2.to(x).exp())
+
+
+def target_sites(charts: Charts, at: Annotated[Tensor, "m D"]) -> Sites:
+    """On no node of the rows."""
+    return Sites(charts.sites(at), at.new_zeros(len(at), 0, dtype=torch.long))
 
 
 def _from_one_kernel_a_term(state: dict[str, Any], prefix: str) -> dict[str, Tensor]:

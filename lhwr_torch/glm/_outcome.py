@@ -63,9 +63,10 @@ class Outcome:
     @cached_property
     def frequencies(self) -> Tensor:
         """How many observations each row stands for. Weights say so where the responses are whole numbers."""
-        y = self.y[self.counted]
-        are_frequencies = not self.is_gaussian and (y == y.round()).all()
-        return self.row_weights.clamp(min=1) if are_frequencies else torch.ones_like(self.y)
+        if self.is_gaussian:
+            return torch.ones_like(self.y)
+        are_frequencies = ((self.y == self.y.round()) | ~self.counted).all()
+        return torch.where(are_frequencies, self.row_weights.clamp(min=1), 1)
 
     @cached_property
     def extra_observations(self) -> float:

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 from ..design._settings import check_metric
-from ..design._tensors import checked_outcome, checked_tensors, row_numbers
+from ..design._tensors import check_targets, checked_outcome, checked_tensors, row_numbers
 from ..geometry._checks import check_points, inverse_length
 from ..geometry._metrics import METRICS
 from ..glm._family import as_family
@@ -139,11 +139,7 @@ class LHWR(nn.Module):
         ``rows`` holds row numbers, or is a mask of booleans. No intercept is added to ``x``. ``offset`` is added to
         each row's ``x' beta``, and ``weights`` multiply the kernel's.
         """
-        if at is not None and (leave_one_out or rows is not None):
-            raise ValueError(
-                "leave_one_out=True and rows= fit at the rows themselves. Leave out the argument at, "
-                "and for a minibatch pass its row numbers as rows."
-            )
+        check_targets(at, leave_one_out, rows)
         groups = torch.arange(len(x), device=getattr(x, "device", None)) if leave_one_out else None
         return local_coefficients(self, x, y, z, at, groups, rows, offset, weights)
 

@@ -20,7 +20,7 @@ class Gls(NamedTuple):
     def of(cls, lower: Annotated[Tensor, "s s"], x: Annotated[Tensor, "s p"], y: Annotated[Tensor, "s"]) -> "Gls":
         """``lower`` holds ``C`` on and below its diagonal. ``x`` has full rank."""
         root = torch.linalg.cholesky(lower)
-        whitened = torch.linalg.solve_triangular(root, torch.column_stack([x, y]), upper=False)
+        whitened = torch.linalg.solve_triangular(root, torch.cat([x, y[:, None]], 1), upper=False)
         basis, triangle = torch.linalg.qr(whitened[:, :-1])
         along = basis.mT @ whitened[:, -1:]
         residuals = whitened[:, -1:] - basis @ along

@@ -1,4 +1,4 @@
-"""Derivatives of the local coefficients in the locations, by autograd, and the covariance that they carry."""
+"""Derivatives of either layer's coefficients in the locations, by autograd, and the covariance that they carry."""
 
 from typing import Annotated, Any
 
@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 
 from ...design._tensors import as_tensor, checked_outcome, refuse_numeric_mask
+from ...field._derivatives import carried_covariance, target_jacobian
+from ...field._module import CoefficientField, checked_table
 from ...geometry._checks import as_floating
 from ...representation._covariance import LocationCovariance, check_covariances, factored
 from ...support._modes import differentiating, ordinary, wide
@@ -17,7 +19,7 @@ from ._jacobian import LocalJacobian, chart_derivative, check_movable, gradients
 
 @differentiating()
 def coefficient_jacobian(
-    layer: LHWR,
+    layer: LHWR | CoefficientField,
     x: Annotated[Tensor, "n p"],
     y: Annotated[Tensor, "n"],
     z: Annotated[Tensor, "n d+1"],
@@ -27,6 +29,8 @@ def coefficient_jacobian(
     weights: Annotated[Tensor, "n"] | None = None,
 ) -> Annotated[Tensor, "m p d"]:
     """``D``: the derivative of the coefficients as each target moves in ``frame(at)`` and the rows stay."""
+    if isinstance(layer, CoefficientField):
+        return target_jacobian(layer, checked_table(layer, x, y, z, at, None, offset, weights))
     smoother, x, y, z, at = bind(layer, x, y, z, at)
     check_movable(smoother)
     metric = smoother.metric
@@ -40,7 +44,7 @@ def coefficient_jacobian(
 
 @differentiating()
 def target_covariance(
-    layer: LHWR,
+    layer: LHWR | CoefficientField,
     x: Annotated[Tensor, "n p"],
     y: Annotated[Tensor, "n"],
     z: Annotated[Tensor, "n d+1"],
@@ -70,7 +74,7 @@ def target_covariance(
 
 @differentiating()
 def representation_covariance(
-    layer: LHWR,
+    layer: LHWR | CoefficientField,
     x: Annotated[Tensor, "n p"],
     y: Annotated[Tensor, "n"],
     z: Annotated[Tensor, "N d+1"],
@@ -85,10 +89,14 @@ def representation_covariance(
 
     ``z`` and ``covariance`` cover all ``N`` nodes. ``index`` gives each row's node, by default row ``i`` at
     node ``i``, and ``at`` the target nodes, by default those of the rows. The rows of a node move together.
+    For a ``CoefficientField`` it takes a reverse pass for each coefficient, so pass few targets.
     """
     z = as_tensor(z)
     index = _node_numbers(range(len(z)) if index is None else index, "index", z)
     at = index if at is None else _node_numbers(at, "at", z, len(index))
+    if isinstance(layer, CoefficientField):
+        table = checked_table(layer, x, y, z[index], z[at], index, offset, weights)
+        return carried_covariance(layer, table, z, at, factored(covariance, len(z), table.metric.dimension(z)))
     smoother, x, y, _, _ = bind(layer, x, y, z[index], z[at])
     outcome = checked_outcome(layer.family, x, y, offset, weights)
     motion = LocalJacobian(smoother, x, outcome, z.to(x), index, recentered=layer.reference is None)
@@ -96,7 +104,7 @@ def representation_covariance(
 
 
 def _node_numbers(values: Any, name: str, z: Tensor, rows: int = 0) -> Annotated[Tensor, "m"]:
-    numbers = (values if isinstance(values, Tensor) else torch.tensor(list(values))).to(z.device)
+    numbers = (values if isinstance(values, Tensor) else torch.tensor(list(values), device=z.device)).to(z.device)
 
     def check(numbers: Tensor) -> tuple[Tensor, ...]:
         if len(z) > 2:

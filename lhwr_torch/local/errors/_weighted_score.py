@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 
 from ...design._tensors import checked_outcome
+from ...field._derivatives import change_along_gaps
+from ...field._module import CoefficientField, checked_table
 from ...geometry._series import root
 from ...glm._least_squares import constant_column
 from ...glm._scoring import Problem, linearised
@@ -19,7 +21,7 @@ from ._jacobian import check_differentiable
 
 @differentiating()
 def weighted_score(
-    layer: LHWR,
+    layer: LHWR | CoefficientField,
     x: Annotated[Tensor, "n p"],
     y: Annotated[Tensor, "n"],
     z: Annotated[Tensor, "n d+1"],
@@ -35,15 +37,19 @@ def weighted_score(
     At a fixed radius this is ``R = (X'WX)^-1 sum_i K'(d_i / h) (d_hat_i - d_i) / h x_i r_i``. An adaptive
     radius moves with the neighbour that sets it, and at ``degree=1`` the normal coordinates move too.
     The targets default to the rows, which move to ``z_hat``; given targets stay unless ``at_hat`` moves them.
+    For a ``CoefficientField``, the derivative is in the gaps that its kernels read.
     """
     if at is None and at_hat is not None:
         at = z
     at_hat = at if at_hat is None else at_hat
+    if isinstance(layer, CoefficientField):
+        tables = [checked_table(layer, x, y, *places, None, offset, weights) for places in ((z, at), (z_hat, at_hat))]
+        _check_shapes(*(table.at for table in tables))
+        return change_along_gaps(layer, *tables)
     smoother, x, y, z, at = bind(layer, x, y, z, at)
     estimated, _, _, z_hat, at_hat = bind(layer, x, y, z_hat, at_hat)
     check_differentiable(smoother)
-    if at.shape != at_hat.shape:
-        raise ValueError(f"The estimated points need the true ones' shape {list(at.shape)}, not {list(at_hat.shape)}.")
+    _check_shapes(at, at_hat)
     metric, kernel, constant = smoother.metric, smoother.kernel, constant_column(x)
     outcome = checked_outcome(layer.family, x, y, offset, weights)
     rows, targets = metric.rows(z), metric.targets(at)
@@ -72,6 +78,11 @@ def weighted_score(
 
     blocks = [(score(near), near.targets) for near in smoother.neighborhoods(rows, targets)]
     return in_target_order(blocks, x.new_zeros(0, x.shape[1]))
+
+
+def _check_shapes(at: Tensor, at_hat: Tensor) -> None:
+    if at.shape != at_hat.shape:
+        raise ValueError(f"The estimated points need the true ones' shape {list(at.shape)}, not {list(at_hat.shape)}.")
 
 
 def _turned_onto(moved: Annotated[Tensor, "m K d"], offsets: Annotated[Tensor, "m K d"]) -> Tensor:
