@@ -6,6 +6,7 @@ of a deep taxonomy, and draws edges straight. ``"auto"`` takes the first of thes
 the rim. For a fit on an embedded tree or taxonomy, ``"tree"`` draws the tree itself.
 """
 
+from . import _backend  # noqa: F401
 from ._charts import bandwidth, error_parts
 from ._maps import coefficients, disk, lisa
 from ._surface import hyperboloid
