@@ -16,7 +16,7 @@ from .readers.graphs._sources import edge_list
 from .readers.graphs._spellings import MISSING_MARKS, check_exact, exact_index, merge_spellings
 from .readers.trees._trees import read_tree_file
 from .representation._covariance import location_covariance
-from .representation._embedding import node_positions
+from .representation._embedding import node_positions, unlocated_nodes
 from .representation._isometries import without_rigid_motion
 from .representation._normal import from_normal, stretch, stretch_matrix, to_normal
 from .simulate._graphs import draw_links

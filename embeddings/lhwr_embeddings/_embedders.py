@@ -28,7 +28,7 @@ from ._objectives import OBJECTIVES, choose_objective
 from .graphs._graph import Graph, read_graph, renumbered
 from .graphs._hierarchy import tree_shape
 from .graphs._namesakes import recognise
-from .likelihood._given_prior import GivenPrior
+from .shared._given_prior import GivenPrior
 from .shared._given_start import as_embedding, normal_start
 from .shared._layout import Anchors, Request
 from .shared._manifolds import Ball, Hyperboloid
@@ -85,28 +85,28 @@ class GraphEmbedder:
         uncertainty = objective.uncertainty(self.uncertainty)
         if self.restarts and not objective.allows_restarts:
             raise ValueError("Restarts compare likelihoods. Pass restarts=0, or objective='likelihood'.")
+        if prior is not None and (objective.name != "likelihood" or self.restarts):
+            raise ValueError("A prior joins one run of the likelihood. Pass objective='likelihood' and restarts=0.")
         if start is not None and not objective.allows_start:
             raise ValueError(
                 f"The {objective.name} objective builds the points from the tree. "
                 "Leave out start, or pass objective='ranking'."
             )
         graph = whole.without(exclude)
-        if prior is not None:
-            if objective.name != "likelihood" or self.restarts:
-                raise ValueError("A prior joins one run of the likelihood. Pass objective='likelihood' and restarts=0.")
-            GivenPrior.of(prior, graph.nodes)
-            start = prior if start is None else start
         if not graph.arcs.nnz:
             raise ValueError(f"The graph's {len(graph.nodes)} node(s) have no edges to embed. Check the source.")
 
         rng = np.random.default_rng(self.seed)
         dim = None if self.dim == "auto" else self.dim
-        points = None
+        points = given_prior = None
+        if prior is not None:
+            given_prior = GivenPrior.of(prior, graph.nodes, self.curvature, dim)
+            start, dim = prior if start is None else start, given_prior.mean.shape[1]
         if start is not None:
             points, notes = normal_start(as_embedding(start, given.nodes, self.curvature), graph, dim, rng)
             dim, graph = points.shape[1], replace(graph, notes=(*graph.notes, *notes))
         request = Request(
-            dim, self._manifold(), rng, uncertainty, self.draws, self.restarts, self.n_jobs, points, prior
+            dim, self._manifold(), rng, uncertainty, self.draws, self.restarts, self.n_jobs, points, given_prior
         )
         layout, nodes = objective.embed(graph, request), given.without(exclude).nodes
         embedding = labelled(graph, layout, nodes, self.curvature, type(self).__name__, objective.name)

@@ -26,11 +26,11 @@ from lhwr_torch.internal import (
 from ._labelling import labelled, lorentz_points, unit_length
 from .graphs._graph import read_graph
 from .likelihood._embedding import layout_at
-from .likelihood._given_prior import GivenPrior
 from .likelihood._loss import negative_log_posterior
 from .likelihood._model import Likelihood
 from .likelihood._pairs import PairSource
 from .likelihood._refining import chance_shortfall, refine, shortfall_caveat, with_fitted_link
+from .shared._given_prior import GivenPrior
 from .shared._given_start import as_embedding, normal_start
 from .shared._layout import Request
 from .shared._manifolds import Hyperboloid, NormalCoordinates, within_limit
@@ -81,9 +81,11 @@ class LinkModel(nn.Module):
         if not self._graph.arcs.nnz:
             raise ValueError(f"The graph's {len(self.nodes)} node(s) have no edges to explain. Check the source.")
         links, self._notes = self._graph.links()
-        given = None if prior is None else GivenPrior.of(prior, self.nodes)
+        given = None
+        if prior is not None:
+            given = GivenPrior.of(prior, self.nodes, self.curvature, dim)
+            start, dim = prior if start is None else start, given.mean.shape[1]
         self._likelihood = Likelihood(PairSource(links), Hyperboloid(), rng, given=given)
-        start = prior if start is None else start
         if start is None:
             layouts = list(spectral_start(links, dim or 2, rng))
         else:

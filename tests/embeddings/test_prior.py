@@ -83,3 +83,9 @@ def test_what_cannot_take_a_prior_says_so():
     x = np.random.default_rng(0).standard_normal((2, 60))
     with pytest.raises(ValueError, match="prior"):
         link_influence(lh.fit(*x, LorentzEmbedder(seed=0).fit(graph, prior=prior), k=30), graph, "x0")
+
+
+def test_a_prior_in_another_space_is_refused():
+    _, graph, prior = problem(n=60, curvature=-4.0)
+    with pytest.raises(ValueError, match="curvature=-4 and dim=2"):
+        LorentzEmbedder().fit(graph, prior=prior)

@@ -139,6 +139,8 @@ def _trusted_link_step(state: State, step: Annotated[ndarray, "2"]) -> Annotated
 def _jump(likelihood: Likelihood, state: State) -> State:
     """Let each point try the directions of some of its neighbours: jumps that no gradient would find."""
     links = likelihood.source.links
+    if not links.nnz:
+        return state
     degree = np.diff(links.indptr)
     partners = state.q if likelihood.anchors is None else likelihood.anchors
     nodes = chart_of(partners).numpy()

@@ -12,11 +12,11 @@ from lhwr_torch.internal import draw_links, from_normal
 
 from ..graphs._graph import Graph, binary
 from ..shared._bootstrap import bootstrap_covariance
+from ..shared._given_prior import GivenPrior
 from ..shared._layout import DimensionScore, Findings, Layout, Request
 from ..shared._manifolds import Hyperboloid
 from ._ascent import ascend
 from ._dimension import choose_dimension
-from ._given_prior import GivenPrior
 from ._laplace import laplace_covariance
 from ._model import Likelihood, State
 from ._pairs import PairSource
@@ -29,8 +29,7 @@ _LAPLACE_DRAWS = 128
 
 def embed_network(graph: Graph, request: Request) -> Layout:
     links, notes = graph.links()
-    given = None if request.prior is None else GivenPrior.of(request.prior, graph.nodes)
-    likelihood = Likelihood(PairSource(links), request.manifold, request.rng, given=given)
+    likelihood = Likelihood(PairSource(links), request.manifold, request.rng, given=request.prior)
     findings = Findings()
     if request.start is not None:
         search, findings["start_shortfall"] = refine(likelihood, request.start, request.restarts)
@@ -73,10 +72,8 @@ def _redrawn(
     state: State, manifold: Hyperboloid, given: GivenPrior | None, rng: np.random.Generator
 ) -> Annotated[Tensor, "N d"]:
     """The parametric bootstrap: draw a graph from the fitted model, and embed it from the fitted positions."""
-    n = len(state.q)
+    n, given = len(state.q), None if given is None else given.redrawn(state.q, rng)
     ends = draw_links(geometry.lift(from_normal(state.q)), state.r0, state.T, -1.0, rng)
     arcs = sparse.csr_array((np.ones(len(ends)), tuple(ends.T)), shape=(n, n))
-    likelihood = Likelihood(
-        PairSource(binary(arcs + arcs.T)), manifold, rng, given=given and given.redrawn(state.q, rng)
-    )
+    likelihood = Likelihood(PairSource(binary(arcs + arcs.T)), manifold, rng, given=given)
     return ascend(likelihood, state, _REFITTING_STEPS).q

@@ -15,8 +15,8 @@ from torch import Tensor
 
 from lhwr_torch.internal import stretch, stretch_matrix
 
+from ..shared._given_prior import GivenPrior
 from ..shared._manifolds import Hyperboloid, chart_of
-from ._given_prior import GivenPrior
 from ._pair_terms import Pairs, Score, log_likelihoods, score
 from ._pairs import PairSource
 

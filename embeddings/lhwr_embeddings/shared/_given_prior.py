@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from lhwr_torch import Embedding
-from lhwr_torch.internal import among, find_ids, inverse_length, some, stretch_matrix, to_normal
+from lhwr_torch.internal import find_ids, inverse_length, some, stretch_matrix, to_normal, unlocated_nodes
 
 _LEAST_VARIANCE = 1e-8  # a point that is given as exact stays where it is
 
@@ -20,16 +20,17 @@ class GivenPrior(NamedTuple):
     root: Annotated[Tensor, "N d d"]  # R, of the precision R'R
 
     @classmethod
-    def of(cls, prior: Any, nodes: pd.Index) -> "GivenPrior":
+    def of(cls, prior: Any, nodes: pd.Index, curvature: float, dim: int | None) -> "GivenPrior":
         if not isinstance(prior, Embedding) or prior.covariance is None or not prior.curvature:
             raise ValueError(
                 "prior must be an Embedding of Lorentz points with a covariance, which says how far they may be off: "
                 "lh.Embedding(z, nodes, covariance=lh.LocationCovariance.from_blocks(...)). To only begin at some "
                 "points, pass them as start."
             )
+        if (own := (prior.curvature, prior.z.shape[1] - 1)) != (curvature, dim or own[1]):
+            raise ValueError(f"The prior's space differs from this one. Pass curvature={own[0]:g} and dim={own[1]}.")
         position = find_ids(prior.nodes, nodes)
-        arbitrary = [node for key in ("isolated", "unplaced") for node in prior.info.get(key, ())]
-        is_given = torch.from_numpy((position >= 0) & ~among(nodes, arbitrary))
+        is_given = torch.from_numpy((position >= 0) & ~unlocated_nodes(prior)[position])
         if not is_given.any():
             raise ValueError(
                 f"prior has a point for none of the graph's nodes: its ids are {some(prior.nodes, 3)}, and the "

@@ -7,8 +7,9 @@ import numpy as np
 from numpy import ndarray
 from torch import Tensor
 
-from lhwr_torch import Embedding, LocationCovariance
+from lhwr_torch import LocationCovariance
 
+from ._given_prior import GivenPrior
 from ._manifolds import Hyperboloid
 
 Uncertainty = Literal["laplace", "bootstrap"]
@@ -25,7 +26,7 @@ class Request(NamedTuple):
     restarts: int
     n_jobs: int | None
     start: Annotated[Tensor, "N d"] | None = None  # normal coordinates to refine
-    prior: Embedding | None = None  # points to draw them toward
+    prior: GivenPrior | None = None
 
 
 class Run(TypedDict):
