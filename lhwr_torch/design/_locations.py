@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..geometry._checks import as_floating
 from ..representation._covariance import LocationCovariance
-from ..representation._embedding import Embedding
+from ..representation._embedding import Embedding, unlocated_nodes
 from ..support._ids import among, find_ids, id_codes
 from ..support._messages import some
 from ..support._tables import numeric_table, with_labels
@@ -108,7 +108,9 @@ class Locations:
     @property
     def unlocated(self) -> Annotated[np.ndarray, "n"]:
         """Rows whose node has no link, so that its location is arbitrary."""
-        return self.listed("unplaced", "isolated")
+        if self.embedding is None:
+            return np.zeros(len(self.index), bool)
+        return unlocated_nodes(self.embedding)[self.index.numpy()]
 
     def rows_within(self, other: "Locations") -> Annotated[Tensor, "n"] | None:
         """These rows as nodes of a later embedding, which must share this one's orientation."""

@@ -8,10 +8,11 @@ from typing import Annotated, Any, NamedTuple
 import numpy as np
 import pandas as pd
 import torch
+from scipy import special
 from torch import Tensor
 
 from ..representation._covariance import location_covariance
-from ..representation._embedding import Embedding, covariance_of, moved_points
+from ..representation._embedding import Embedding, covariance_of, moved_points, unlocated_nodes
 from ..support._messages import warn
 from ..support._modes import differentiating, ordinary
 from ._draws import error_batches
@@ -23,7 +24,7 @@ from ._sums import weighted_sums
 _DRAWS, _DRAWS_FOR_CHECK, _PROBES = 2000, 64, 4
 # A remainder of this many standard errors adds less than 5% to the error.
 _LARGEST_REMAINDER = 0.3
-_ROUNDING = 1e-9
+_ROUNDING, _FAR, _MANY_DF = 1e-9, 1e4, 1e6
 _MOST_SUMS, _MOST_CELLS = 2400, 20_000_000  # outputs times terms; and that times rows times terms
 _COLUMNS = ("estimate", *PARTS, "se", "lower", "upper")
 
@@ -39,7 +40,7 @@ class Propagated:
     se: Tensor
     lower: Tensor
     upper: Tensor
-    note: str
+    note: str = field(kw_only=True)
     _covariance: Callable[[], Tensor] = field(kw_only=True)
 
     @cached_property
@@ -64,6 +65,7 @@ class _Errors(NamedTuple):
     """Of an ``[m, k]`` array. ``linear`` gives the three covariances of weighted sums, and their degrees of freedom."""
 
     se: Annotated[Tensor, "m k"]  # NaN where there is none
+    df: Annotated[Tensor, "m k"]
     batches: Callable[[int, np.random.Generator], Iterator[Annotated[Tensor, "3 B m k"]]]
     linear: Callable[[Annotated[Tensor, "G m k"]], tuple[Annotated[Tensor, "3 G G"], Annotated[Tensor, "G"]]]
     most_outputs: int
@@ -71,6 +73,12 @@ class _Errors(NamedTuple):
     @property
     def undefined(self) -> Annotated[Tensor, "m k"]:
         return self.se.isnan()
+
+
+class _Answer(NamedTuple):
+    variances: Annotated[Tensor, "3 G"]
+    limits: Annotated[Tensor, "2 G"]
+    covariance: Callable[[], Annotated[Tensor, "G G"]]
 
 
 class _NotLinear(Exception):
@@ -101,10 +109,9 @@ def propagate(f: Callable[[Tensor], Any], embedding: Embedding, level: float = 0
         total = weights.flatten(1) @ covariance.times(weights.permute(1, 2, 0)).flatten(0, 1)
         return only_last[:, None, None] * total, total.new_full((len(total),), torch.inf)
 
-    unlocated = embedding.nodes.isin([node for key in ("unplaced", "isolated") for node in embedding.info.get(key, ())])
     se = location_covariance(covariance).blocks().diagonal(0, 1, 2).sqrt()
-    se[torch.from_numpy(unlocated)] = torch.nan
-    errors = _Errors(se, batches, linear, min(_MOST_SUMS, _MOST_CELLS // (nodes * dim)))
+    se[torch.from_numpy(unlocated_nodes(embedding))] = torch.nan
+    errors = _Errors(se, torch.full_like(se, torch.inf), batches, linear, min(_MOST_SUMS, _MOST_CELLS // (nodes * dim)))
     return _propagated(lambda steps: f(moved_points(embedding, steps)), errors, level, seed)
 
 
@@ -122,27 +129,47 @@ def propagate_fit(
         fewest = sums.response_df.nan_to_num(torch.inf, torch.inf).amin(1)  # of the terms that enter
         return covariances, satterthwaite_df(variances[0], variances.sum(0), fewest, result.estimator.df)
 
-    se = torch.from_numpy(result.own_targets.parts(method, errors).covariances).sum(0).diagonal(0, 1, 2).abs().sqrt()
+    parts = result.own_targets.parts(method, errors)
+    se = torch.from_numpy(parts.covariances).sum(0).diagonal(0, 1, 2).abs().sqrt()
     batches = partial(error_batches, result, method=method, errors=errors)
     most_outputs = max(1, min(_MOST_SUMS // p, _MOST_CELLS // (n * p * p)))
-    return _propagated(lambda steps: f(ordinary(coef) + steps), _Errors(se, batches, linear, most_outputs), level, seed)
+    return _propagated(
+        lambda steps: f(ordinary(coef) + steps),
+        _Errors(se, torch.from_numpy(parts.df), batches, linear, most_outputs),
+        level,
+        seed,
+    )
 
 
 @differentiating()
 def _propagated(function: Callable[[Tensor], Any], errors: _Errors, level: float, seed: int) -> Propagated:
     """``function`` takes the departures from the estimates."""
     rng = np.random.default_rng(seed)
-    estimate = _value(function(torch.zeros(errors.undefined.shape, dtype=torch.float64))).detach()
+    estimate = _value(function(torch.zeros_like(errors.se))).detach()
+    is_known = estimate.flatten().isfinite()
+    if errors.undefined.any():
+        far = _FAR * torch.from_numpy(rng.standard_normal(errors.se.shape)) * errors.undefined
+        is_known &= (_values_at(function, torch.stack([far, -far]), estimate) == estimate.flatten()).all(0)
     try:
-        found = _by_delta_method(function, estimate, errors, level, rng)
+        answer, note = _by_delta_method(function, estimate, is_known, errors, level, rng), ""
     except _NotLinear as reason:
-        found = _from_draws(function, estimate, errors, level, rng, f"{reason}, so this comes from {_DRAWS} draws.")
-    if count := int(found.se.isnan().sum()):
+        answer, note = (
+            _from_draws(function, estimate, errors, level, rng),
+            f"{reason}, so this comes from {_DRAWS} draws.",
+        )
+    is_known &= answer.variances.sum(0).isfinite()
+    if count := int((~is_known).sum()):
         warn(
             f"{count} value(s) of the function have no standard error. Either it is not finite within the errors, or "
             "it uses singular fits or nodes without links. Select the other rows in the function."
         )
-    return found
+    parts = *answer.variances.sqrt(), answer.variances.sum(0).sqrt(), *answer.limits
+    return Propagated(
+        estimate,
+        *(torch.where(is_known, part, torch.nan).view(estimate.shape) for part in parts),
+        note=note,
+        _covariance=lambda: torch.where(is_known[:, None] & is_known, answer.covariance(), torch.nan),
+    )
 
 
 def _value(output: Any) -> Tensor:
@@ -158,36 +185,36 @@ def _value(output: Any) -> Tensor:
 
 
 def _by_delta_method(
-    function: Callable[[Tensor], Any], estimate: Tensor, errors: _Errors, level: float, rng: np.random.Generator
-) -> Propagated:
+    function: Callable[[Tensor], Any],
+    estimate: Tensor,
+    is_known: Annotated[Tensor, "G"],
+    errors: _Errors,
+    level: float,
+    rng: np.random.Generator,
+) -> _Answer:
     if estimate.numel() > errors.most_outputs:
         raise _NotLinear("The function has many values")
-    jacobian, values = _jacobian(function, errors.undefined.shape), estimate.flatten()
-    is_known = values.isfinite() & ~(jacobian.nan_to_num() * errors.undefined).flatten(1).any(1)
+    jacobian, values = _jacobian(function, errors.se.shape), estimate.flatten()
     jacobian = torch.where(is_known[:, None, None] & ~errors.undefined, jacobian, 0)
     if not jacobian.isfinite().all():
         raise _NotLinear("The function's derivative is not finite")
     covariances, df = errors.linear(jacobian)
-    covariances = torch.where(is_known[:, None] & is_known, covariances, torch.nan)
     variances = covariances.diagonal(0, 1, 2).clamp(min=0)
     se = variances.sum(0).sqrt()
 
-    def is_near(steps: Annotated[Tensor, "B m k"], tolerance: Tensor) -> bool:
+    def is_near(steps: Annotated[Tensor, "B m k"], tolerance: Annotated[Tensor, "G"]) -> bool:
         steps = steps.masked_fill(errors.undefined, 0)
         remainders = _values_at(function, steps, estimate) - values - steps.flatten(1) @ jacobian.flatten(1).mT
         return bool((remainders.square().mean(0).sqrt() <= tolerance + _ROUNDING * values.abs())[is_known].all())
 
-    # A function that is exactly linear shows that without joint draws, which are dear.
-    probes = errors.se * torch.from_numpy(rng.standard_normal((_PROBES, *errors.undefined.shape)))
-    if not is_near(probes, _ROUNDING * se):
+    # A function that is exactly linear shows that without joint draws, which are dear. Far probes find its kinks.
+    probes = errors.se * torch.from_numpy(rng.standard_normal((_PROBES, *errors.se.shape)))
+    if not all(is_near(size * probes, abs(size) * _ROUNDING * se) for size in (1, _FAR, -_FAR)):
         draws = torch.cat([batch.sum(0) for batch in errors.batches(_DRAWS_FOR_CHECK, rng)])
         if not is_near(draws, _LARGEST_REMAINDER * se):
             raise _NotLinear("The function is far from linear over the errors")
     half_width = torch.as_tensor(critical_value(level, df.numpy())) * se
-    parts = *variances.sqrt(), se, values - half_width, values + half_width
-    return Propagated(
-        estimate, *(part.view(estimate.shape) for part in parts), "", _covariance=lambda: covariances.sum(0)
-    )
+    return _Answer(variances, torch.stack([values - half_width, values + half_width]), lambda: covariances.sum(0))
 
 
 @torch.enable_grad()
@@ -210,29 +237,29 @@ def _values_at(
 
 
 def _from_draws(
-    function: Callable[[Tensor], Any],
-    estimate: Tensor,
-    errors: _Errors,
-    level: float,
-    rng: np.random.Generator,
-    note: str,
-) -> Propagated:
-    """The limits are quantiles. The parts share the variance as they would each by itself."""
-    found, sums = [], estimate.new_zeros(2, 3, estimate.numel())
+    function: Callable[[Tensor], Any], estimate: Tensor, errors: _Errors, level: float, rng: np.random.Generator
+) -> _Answer:
+    """The parts share the variance as they would each by itself. The limits are quantiles of Student's errors."""
+    normal, students, sums = [], [], estimate.new_zeros(2, 3, estimate.numel())
     for batch in errors.batches(_DRAWS, rng):
-        batch = batch.masked_fill(errors.undefined, torch.nan)
-        found.append(_values_at(function, -batch.sum(0), estimate))
+        batch = batch.masked_fill(errors.undefined, 0)
+        normal.append(_values_at(function, -batch.sum(0), estimate))
+        students.append(_values_at(function, -batch.sum(0) * _to_students(errors.df, batch.shape[1], rng), estimate))
         for number, part in enumerate(batch):
-            if part.nan_to_num().any():
+            if part.any():
                 changes = _values_at(function, -part, estimate) - estimate.flatten()
                 sums[:, number] += torch.stack([changes.sum(0), changes.square().sum(0)])
-    draws, alone = torch.cat(found), (sums[1] - sums[0].square() / _DRAWS).clamp(min=0)
-    se = draws.std(0)
-    limits = torch.from_numpy(np.quantile(draws.numpy(), [(1 - level) / 2, (1 + level) / 2], axis=0))
-    parts = *(se * (alone / alone.sum(0)).nan_to_num().sqrt()), se, *limits
-    return Propagated(
-        estimate,
-        *(part.view(estimate.shape) for part in parts),
-        note,
-        _covariance=lambda: torch.atleast_2d(draws.mT.cov()),
+    draws, alone = torch.cat(normal), (sums[1] - sums[0].square() / _DRAWS).clamp(min=0)
+    alone = torch.where(alone.sum(0) > 0, alone, 1)  # only the parts together may move the function
+    limits = np.quantile(torch.cat(students).nan_to_num().numpy(), [(1 - level) / 2, (1 + level) / 2], axis=0)
+    return _Answer(
+        draws.var(0) * alone / alone.sum(0), torch.from_numpy(limits), lambda: torch.atleast_2d(draws.mT.cov())
     )
+
+
+def _to_students(df: Annotated[Tensor, "m k"], count: int, rng: np.random.Generator) -> Annotated[Tensor, "B m k"]:
+    """The factors that turn normal draws into those of a t distribution. All of a draw's are of one quantile."""
+    rounded = df.nan_to_num(_MANY_DF).clamp(max=_MANY_DF).log().round(decimals=1).exp()
+    distinct, position = rounded.unique(return_inverse=True)
+    squares = special.chdtri(distinct.numpy(), rng.random((count, 1)))
+    return (distinct / torch.from_numpy(squares)).sqrt()[:, position]

@@ -14,7 +14,7 @@ from torch.utils.weak import WeakIdKeyDictionary
 
 from ..geometry._checks import as_floating, inverse_length
 from ..geometry._coordinates import lift
-from ..support._ids import find_ids, find_nodes_of_rows, node_index, similar_nodes
+from ..support._ids import among, find_ids, find_nodes_of_rows, node_index, similar_nodes
 from ..support._messages import check_count, some
 from ..support._modes import ordinary
 from ..support._tables import with_labels
@@ -56,7 +56,7 @@ class Embedding:
         if not nodes.is_unique:
             raise ValueError(f"Each node has one location, but {some(nodes[nodes.duplicated()])} repeat(s).")
         if self.covariance is not None:
-            held = factored(self.covariance, len(z), z.shape[1] - bool(self.curvature)).map(
+            held = factored(self.covariance, len(z), _dimension(z, self.curvature)).map(
                 lambda part: part.detach().to(z)
             )
             object.__setattr__(self, "covariance", location_covariance(held))
@@ -66,7 +66,7 @@ class Embedding:
 
     def __repr__(self) -> str:
         error = "without" if self.covariance is None else "with"
-        size = f"{len(self.nodes)} nodes, dim={self.z.shape[1] - bool(self.curvature)}, curvature={self.curvature:g}"
+        size = f"{len(self.nodes)} nodes, dim={_dimension(self.z, self.curvature)}, curvature={self.curvature:g}"
         return f"Embedding({size}, {error} covariance)"
 
     def draws(self, count: int, seed: int = 0) -> Annotated[Tensor, "count N d+1"]:
@@ -77,6 +77,16 @@ class Embedding:
     def save(self, path: str | PathLike[str]) -> None:
         """Write a versioned file without pickle, for ``lh.load``."""
         write_archive(Path(path), {"kind": "embedding", "embedding": self}, embedding_entry)
+
+
+def unlocated_nodes(embedding: Embedding) -> Annotated[np.ndarray, "N"]:
+    """Whether each has no link, so that its location is arbitrary."""
+    nodes = [*embedding.info.get("unplaced", ()), *embedding.info.get("isolated", ())]
+    return among(embedding.nodes, nodes) if nodes else np.zeros(len(embedding.nodes), bool)
+
+
+def _dimension(z: Annotated[Tensor, "N D"], curvature: float) -> int:
+    return z.shape[1] - 1 if curvature else z.shape[1]
 
 
 def covariance_of(embedding: Embedding) -> FactoredCovariance:

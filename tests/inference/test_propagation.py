@@ -124,6 +124,8 @@ def test_a_node_without_links_spoils_only_the_values_that_use_it():
     with pytest.warns(UserWarning, match="1 value"):
         found = fit.propagate(lambda coef: [coef[:, 1].mean(), coef[1:, 1].mean()])
     assert found.se.isnan().tolist() == [True, False]
+    with pytest.warns(UserWarning, match="1 value"):
+        assert fit.propagate(lambda coef: (coef[:, 1] > 0).double().mean()).lower.isnan()
     assert fit.draws(3).isnan().any(2).nonzero()[:, 1].tolist() == [0, 0, 0]
 
 
@@ -157,3 +159,17 @@ def test_bad_functions_and_exact_points_are_refused():
         fit.draws(0)
     with pytest.raises(ValueError, match="no covariance"):
         lh.Embedding(located().z, range(90)).draws(2)
+
+
+def test_a_kink_beside_the_estimate_is_found():
+    fit = fitted("local")
+    mean = fit.propagate(lambda coef: coef[:, 1].mean())
+    found = fit.propagate(lambda coef: (coef[:, 1].mean() - mean.estimate - mean.se / 2).clamp(min=0))
+    assert float(found.upper) == pytest.approx(float(mean.upper - mean.estimate - mean.se / 2), rel=0.15)
+
+
+def test_limits_from_draws_allow_for_few_clusters():
+    fit, options = fitted("local", repeats=5, nodes=60), {"errors": "cluster", "method": "conditional"}
+    exact, drawn = (fit.propagate(f, **options) for f in (lambda coef: coef[:5], lambda coef: coef.numpy()[:5]))
+    assert ((exact.upper - exact.estimate) / exact.se).min() > 2.1
+    np.testing.assert_allclose(drawn.upper - drawn.lower, exact.upper - exact.lower, rtol=0.1)
