@@ -105,6 +105,8 @@ def _curvature(locations: Locations, settings: Settings) -> float:
         return settings.curvature_or(-1.0)
     curvature = locations.embedding.curvature
     if not curvature and settings.curvature is None:
+        if settings.metric != "euclidean":
+            raise ValueError(f"This embedding is flat, so metric={settings.metric!r} cannot use it. Pass 'euclidean'.")
         return -1.0  # which the Euclidean metric does not read
     if settings.curvature_or(curvature) != curvature:
         raise ValueError(f"curvature={settings.curvature} conflicts with the embedding's {curvature}. Leave it out.")

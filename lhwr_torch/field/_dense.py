@@ -1,7 +1,7 @@
 """The field as plain dense algebra that autograd and ``torch.func`` can follow. See "The field" in docs/methods.md."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Annotated, NamedTuple
 
@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..glm._outcome import Outcome
 from ..glm._scoring import global_fit
+from ..inference._alternatives import ols_left_out
 from ..support._untraced import untraced
 from ._basis import robust_variance
 from ._fitted import smearing
@@ -90,17 +91,20 @@ class DenseField:
         return _Solution.of(self._covariance, self.x, self._mode.working)
 
     def at(self, targets: Sites) -> Annotated[Tensor, "m p"]:
-        return self._posterior_mean(targets, self._solution.gls.constants, self._solution.weights) + self._shift
+        solved = self._solution.gls.constants, self._solution.weights
+        return self._posterior_mean(targets, *solved) + self._shift(self.outcome, *solved)
 
     def left_out(self, rows: Annotated[Tensor, "m"]) -> Annotated[Tensor, "m p"]:
         """At each of these rows, without the rows of its node: as if their responses were what the others predict."""
+        untraced(_check_left_out, self.x * self.outcome.counted[:, None], self.sites.nodes)
         scales, gls = self._solution
         projection = torch.cholesky_inverse(gls.root) - gls.projector @ gls.projector.mT  # P
         same_node = self.sites.nodes[:, None] == self.sites.nodes
         changes = same_node[rows] * torch.linalg.solve(projection * same_node, gls.weights)
         of_constants = torch.linalg.solve_triangular(gls.information_root, (changes @ gls.projector).mT, upper=True).mT
-        weights = scales * (gls.weights - changes @ projection)
-        return self._posterior_mean(self.sites[rows], gls.constants - of_constants, weights) + self._shift
+        solved = gls.constants - of_constants, scales * (gls.weights - changes @ projection)
+        others = replace(self.outcome, weights=self.outcome.row_weights * ~same_node[rows])
+        return self._posterior_mean(self.sites[rows], *solved) + self._shift(others, *solved)
 
     def _posterior_mean(
         self, targets: Sites, constants: Annotated[Tensor, "... p"], weights: Annotated[Tensor, "... n"]
@@ -112,12 +116,11 @@ class DenseField:
             coefficients = coefficients + (of_kernels * field.variances[:, None]).sum(0) @ field.basis.matrix.mT
         return coefficients
 
-    @cached_property
-    def _shift(self) -> Tensor | float:
-        if self.outcome.family.name != "poisson":
+    def _shift(self, outcome: Outcome, constants: Tensor, weights: Tensor) -> Tensor | float:
+        if outcome.family.name != "poisson":
             return 0.0
-        estimates = self._posterior_mean(self.sites, self._solution.gls.constants, self._solution.weights)
-        return smearing(self.x, self.outcome, estimates)
+        located = covariance_of_rows(self.located, self.sites, self.x, self.sites, self.x)
+        return smearing(self.x, outcome, constants @ self.x.mT + weights @ located)
 
     def log_likelihood(self, unit: Annotated[Tensor, ""]) -> Annotated[Tensor, ""]:
         """The restricted one, of orthonormal contrasts. A Gaussian response's variances are multiples of the unit."""
@@ -129,6 +132,17 @@ class DenseField:
             return value - (outcome.counted.sum() - p) * (2 * math.pi * unit).log() / 2
         saturated = outcome.family.saturated(outcome.y, outcome.row_weights / outcome.frequencies)
         return value + outcome.frequencies @ saturated + p * math.log(2 * math.pi) / 2
+
+
+def _check_left_out(x: Annotated[Tensor, "n p"], nodes: Annotated[Tensor, "n"]) -> tuple[Tensor, ...]:
+    with torch.device("cpu"):
+        is_open = ols_left_out(x.cpu(), x[:, 0].cpu(), nodes.cpu()).isinf()
+    if is_open.any():
+        raise ValueError(
+            f"The node of row {int(is_open.nonzero()[0])} alone determines a column of x, so it cannot be left out. "
+            "Drop that row, and the column."
+        )
+    return ()
 
 
 def unit_of(x: Annotated[Tensor, "n p"], outcome: Outcome) -> Annotated[Tensor, ""]:

@@ -35,8 +35,7 @@ def carried_covariance(
 
     def coefficients(steps: Annotated[Tensor, "N d"]) -> Annotated[Tensor, "m p"]:
         moved = table.metric.nudge(wide(z), steps)
-        metric = replace(table.metric, reference=None).centered_on(moved[table.nodes])
-        charts, model = dense_model(field, table._replace(metric=metric, z=moved[table.nodes]))
+        charts, model = dense_model(field, table._replace(z=moved[table.nodes]))
         return model.at(target_sites(charts, moved[at]))
 
     chunk = max(1, _CELLS_PER_CHUNK // len(table.x) ** 2)

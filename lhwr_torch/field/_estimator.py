@@ -16,17 +16,20 @@ from ..design._settings import Settings
 from ..geometry._metrics import Lorentz, check_oriented
 from ..glm._family import information_criteria
 from ..inference._damping import independent_probes
+from ..inference._error_parts import Targets
 from ..inference._estimates import Calibration, Estimates, Stats
 from ..inference._estimator import Estimator, GroupError, SamplingError, SumError
+from ..inference._prediction_share import has_even_normal_noise, supported_share
 from ..representation._factored import FactoredCovariance
 from ..support._messages import check_choice
-from ..support._modes import differentiating, ordinary, without_autocast
+from ..support._modes import OrdinaryOperands, differentiating, ordinary, without_autocast
 from ._fitted import FittedField, distinct
 from ._log_likelihood import likelihood_of
 from ._notes import effects_in_words, field_notes, scales_in_words
 from ._prior import Component
 from ._prior_draws import normals
 from ._saving import restored_field, saved_field
+from ._training import one_row_a_node
 from .errors._draws import response_draws, smoothing_draws
 from .errors._jacobian import estimate_changes, site_gradient
 from .errors._pointwise import sampling_error
@@ -54,6 +57,7 @@ class FieldEstimator:
     def __init__(self, rows: Rows, locations: Locations, settings: Settings, field: FittedField) -> None:
         self.rows, self.locations, self.settings, self.field = rows, locations, settings, field
         self.x, self.outcome, self.metric = field.data.x, field.data.outcome, field.data.metric
+        self._shrinkages: dict[str, float] = {}
 
     @classmethod
     def check(cls, rows: Rows, settings: Settings) -> None:
@@ -76,7 +80,7 @@ class FieldEstimator:
     @without_autocast()
     def fitted(cls, rows: Rows, locations: Locations, settings: Settings, n_jobs: int | None) -> Self:
         data = Data.of(rows, locations, settings)
-        counted = data.outcome.counted
+        counted = one_row_a_node(data.nodes, data.outcome.counted)
         if settings.reference is None:
             data = replace(data, metric=replace(data.metric, reference=None).centered_on(data.z[counted]))
         charts = Charts.of(data.metric, data.z, counted, curved=isinstance(data.metric, Lorentz))
@@ -193,7 +197,15 @@ class FieldEstimator:
         return self.field.variance_cap
 
     def representation_shrinkage(self, errors: str) -> float:
-        return 1.0
+        """Judged by the training rows' left-out errors."""
+        is_supervised = self.locations.listed("supervised_nodes").any()
+        if not has_even_normal_noise(self) or self.rows.variances is not None or is_supervised:
+            return 1.0
+        if errors not in self._shrinkages:
+            targets = Targets(self, self.locations, self.locations.index, self.row_estimates)
+            left_out = self.outcome.working().responses - self.calibration.left_out
+            self._shrinkages[errors] = supported_share(targets, self.x, left_out, errors)
+        return self._shrinkages[errors]
 
     def representation_error(self, targets: Locations, training: Annotated[Tensor, "n"]) -> Annotated[Tensor, "m p p"]:
         changes, position = self._own_changes if targets is self.locations else self._changes(targets, training)
@@ -245,8 +257,9 @@ class FieldEstimator:
         self, points: Annotated[Tensor, "N D"], training: Annotated[Tensor, "n"], errors: Annotated[Tensor, "N d B"]
     ) -> SiteJacobian:
         check_oriented(self.metric)
-        centered_on = training[self.outcome.counted] if self.settings.reference is None else None
-        return SiteJacobian(self.field.training.charts, self.metric, points, errors, centered_on)
+        centered_on = training[self.outcome.counted].unique() if self.settings.reference is None else None
+        with OrdinaryOperands():  # the charts may have been made in inference mode
+            return SiteJacobian(self.field.training.charts, self.metric, points, errors, centered_on)
 
     def noise_variance(
         self, x: Annotated[Tensor, "m p"], method: str, errors: str, variances: Annotated[Tensor, "m"] | float = 1.0

@@ -69,7 +69,7 @@ class FittedField:
         if posterior is not None:
             fitted.rows, fitted.posterior = posterior.rows, posterior
         if data.outcome.family.name == "poisson":
-            fitted.shift = smearing(data.x, data.outcome, fitted.row_estimates)
+            fitted.shift = smearing(data.x, data.outcome, (data.x * fitted.row_estimates).sum(1))
         return fitted
 
     @cached_property
@@ -176,14 +176,14 @@ def _mode(
 
 
 def smearing(
-    x: Annotated[Tensor, "n p"], outcome: Outcome, estimates: Annotated[Tensor, "n p"]
-) -> Annotated[Tensor, "p"]:
+    x: Annotated[Tensor, "n p"], outcome: Outcome, linear: Annotated[Tensor, "... n"]
+) -> Annotated[Tensor, "... p"]:
     """On the log scale, effects that are not estimated raise the mean count. Duan's (1983) factor allows for that."""
     ones, constant = torch.ones_like(outcome.y), constant_column(x)
     intercept = torch.where(constant.any(), constant, global_least_squares(x).solve(ones[None])[0])
     has_intercept = (x @ intercept - 1).abs().max() < _NEAR_ONE
-    expected = outcome.weighted(outcome.mean((x * estimates).sum(1))).sum()
-    return (outcome.weighted(outcome.y).sum() / expected).log() * intercept * has_intercept
+    observed, expected = (outcome.weighted(part).sum(-1, keepdim=True) for part in (outcome.y, outcome.mean(linear)))
+    return (observed / expected).log() * intercept * has_intercept
 
 
 def distinct(sites: Sites) -> tuple[Annotated[Tensor, "u"], Annotated[Tensor, "m"]]:

@@ -1,6 +1,7 @@
 """The ``CoefficientField`` module: the field estimator as a layer."""
 
 import math
+from dataclasses import replace
 from itertools import groupby
 from typing import Annotated, Any, NamedTuple, Self
 
@@ -22,6 +23,7 @@ from ._basis import Basis, standardised, standardising_basis
 from ._dense import DenseField, unit_of
 from ._fitted import FittedField
 from ._prior import Component
+from ._training import one_row_a_node
 from .kernels._charts import FLAT, GEODESIC, RADIAL, Charts
 from .kernels._kernels import CHART_NAMES, NODE, Geometric, SameLevel, Sites
 from .variances._choosing import field_effort
@@ -164,7 +166,7 @@ class CoefficientField(nn.Module):
         x, outcome = table.x, table.outcome
         if x.shape[1] != self.terms:
             raise ValueError(f"fit gives each column of x its own scales. Use CoefficientField({x.shape[1]}).")
-        charts = Charts.of(table.metric, table.z, curved=isinstance(table.metric, Lorentz))
+        charts = _charts(table, None, by_node=True)
         found = FittedField.of(Data.plain(x, outcome, table.z, table.nodes, table.metric), charts, field_effort())
         kernel_charts, decays = (torch.tensor(part, dtype=torch.float64) for part in self._usual_kernels())
         variances, of_nodes = x.new_zeros(len(decays), self.terms), x.new_zeros(self.terms)
@@ -215,7 +217,7 @@ def checked_table(
         )
     outcome = checked_outcome(field.family, wide(x), wide(y), offset, weights)
     untraced(_check_rank, x * outcome.counted[:, None])
-    metric = type(metric)(field.curvature).centered_on(wide(z))
+    metric = type(metric)(field.curvature)
     return Table(x.dtype, metric, wide(x), outcome, wide(z), wide(at), _node_numbers(nodes, y))
 
 
@@ -231,7 +233,7 @@ def _check_rank(x: Annotated[Tensor, "n p"]) -> tuple[Tensor, ...]:
 
 def dense_model(field: CoefficientField, table: Table) -> tuple[Charts, DenseField]:
     x, outcome, terms = table.x, table.outcome, list(range(table.x.shape[1]))
-    charts = Charts.of(table.metric, table.z, curved=isinstance(table.metric, Lorentz), per_unit=float(field.per_unit))
+    charts = _charts(table, float(field.per_unit), by_node=bool(field.is_standardised))
     if field.is_standardised:
         basis = standardised(x, terms, outcome.counted.to(x) if outcome.is_gaussian else outcome.row_weights)
     else:
@@ -245,6 +247,13 @@ def dense_model(field: CoefficientField, table: Table) -> tuple[Charts, DenseFie
     of_nodes = Component("node", SameLevel(NODE), basis, field.log_node_variance.to(x).exp().expand(1, len(terms)))
     sites = Sites(charts.sites(table.z), table.nodes[:, None])
     return charts, DenseField(x, outcome, sites, located, of_nodes, field.log_sigma2.to(x).exp())
+
+
+def _charts(table: Table, per_unit: float | None, by_node: bool) -> Charts:
+    rows = torch.ones_like(table.nodes, dtype=torch.bool)
+    rows = one_row_a_node(table.nodes, rows) if by_node else rows
+    metric = replace(table.metric, reference=None).centered_on(table.z[rows])
+    return Charts.of(metric, table.z, rows, curved=isinstance(metric, Lorentz), per_unit=per_unit)
 
 
 def target_sites(charts: Charts, at: Annotated[Tensor, "m D"]) -> Sites:

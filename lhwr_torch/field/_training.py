@@ -18,6 +18,12 @@ from .kernels._kernels import TYPICAL_ROWS, Sites, first_rows
 from .kernels._space import FieldSpace
 
 
+def one_row_a_node(nodes: Annotated[Tensor, "n"], counted: Annotated[Tensor, "n"]) -> Annotated[Tensor, "n"]:
+    """A mask. The charts are centred on these rows, so that repeating a row does not move them."""
+    (rows,) = counted.nonzero(as_tuple=True)
+    return torch.zeros_like(counted).index_fill(0, rows[first_rows(nodes[rows])], True)
+
+
 @dataclass(frozen=True, eq=False)
 class TrainingSites:
     charts: Charts

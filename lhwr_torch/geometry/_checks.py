@@ -32,7 +32,8 @@ def inverse_length(curvature: Curvature) -> Curvature:
         if not -math.inf < float(value) < 0:
             raise ValueError(
                 f"curvature is the sectional curvature and must be negative, but it is {float(value):g}. "
-                "For geoopt's PoincareBall(c) pass -c, for its Lorentz(k) pass -1/k."
+                "For geoopt's PoincareBall(c) pass -c, for its Lorentz(k) pass -1/k. "
+                "Only lh.Embedding and LocationCovariance take 0, for flat points; a fit on those needs no curvature."
             )
         return ()
 

@@ -73,7 +73,9 @@ def effects(result: Result, method: str = "total", errors: str = "iid") -> Effec
 
 
 def _pooled(found: list[Effects]) -> Effects:
-    estimates, covariances, df = (np.stack([each[part] for each in found]) for part in range(3))
+    estimates, covariances, df = map(
+        np.stack, zip(*((each.estimate, each.covariance, each.df) for each in found), strict=True)
+    )
     estimate, between, df = pooled(estimates, covariances.diagonal(0, 1, 2), df)
     covariance = covariances.mean(0) + (1 + 1 / len(found)) * np.cov(estimates.T)
     return Effects(pd.Series(estimate, found[0].estimate.index), covariance, df, found[0].is_testable, between)

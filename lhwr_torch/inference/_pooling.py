@@ -28,7 +28,7 @@ def pooled(
 def pooled_variation(tables: list[pd.DataFrame]) -> pd.DataFrame:
     """Licht and Rubin's rule for p-values: their normal scores are pooled as estimates of variance one."""
     sds, p = (np.stack([table[column] for table in tables]) for column in ("sd", "p"))
-    # A simulated p may be 1, but is no surer there than at its smallest.
+    # A simulated p is at least 0.001. The same margin at the other end keeps a p of 1 from an infinite score.
     scores = -special.ndtri(p.clip(max=0.999))
     score, between, df = pooled(scores, np.ones_like(scores), np.full_like(scores, np.inf))
     table = tables[0].assign(sd=np.square(sds).mean(0) ** 0.5, p=special.stdtr(df, -score / np.sqrt(1 + between)))

@@ -135,6 +135,7 @@ class Fit:
         The result has ``estimate``, ``se`` and its three parts, ``lower``, ``upper`` and ``covariance``. They come from
         the function's derivative. If it has none, or is far from linear over the errors, they come from ``draws``, and
         the result's ``note`` says so.
+        Unlike ``averages``, it does not allow for groups that differ beyond their locations.
         """
         return propagate_fit(f, self.internal, level, method, errors, seed)
 

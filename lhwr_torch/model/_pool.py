@@ -13,7 +13,7 @@ from ._fit import Fit
 
 
 class Pool:
-    """What ``lh.pool`` returns. Its members are those of ``Fit``, and its tables gain the column ``se_between``."""
+    """What ``lh.pool`` returns. Its tables gain the column ``se_between``. For all else, use each of its ``fits``."""
 
     def __init__(self, result: Result) -> None:
         self.internal, self._whole = result, Fit(result)

@@ -133,8 +133,9 @@ def test_a_table_whose_labels_no_file_can_hold_is_saved_by_its_ids(tmp_path):
 def test_25_observations_for_each_row_leave_a_fifth_of_a_local_fits_response_error(family):
     X, y, z, _ = examples.responses(family)
     once, often = (lh.fit(X, y, z, family=family, k=60, weights=weight) for weight in (1, 25))
-    ratio = often.intervals()["se_response"] / once.intervals()["se_response"]
-    np.testing.assert_allclose(ratio, 1 / 5, rtol=0.1)
+    for method, tolerance in (("conditional", 1e-6), ("total", 0.2)):  # total ones also estimate an overdispersion
+        ratio = often.intervals(method=method)["se_response"] / once.intervals(method=method)["se_response"]
+        np.testing.assert_allclose(ratio, 1 / 5, rtol=tolerance)
     assert often.stats.sigma2 == pytest.approx(once.stats.sigma2)
 
 
@@ -153,7 +154,6 @@ def test_a_table_of_frequencies_gives_the_intervals_of_its_single_rows(family):
         for rows in (single, counted)
     ]
     expected, found = (fit.intervals().groupby(["row", "term"]).first() for fit in fits)
-    # The flat charts lie about the centroid of the rows, so the two priors differ a little.
     assert ((found["estimate"] - expected["estimate"]).abs() < 0.1 * expected["se"]).all()
     np.testing.assert_allclose(found["se"], expected["se"], rtol=0.1)
 

@@ -94,6 +94,11 @@ def ordinary_data(tables):
     assert tables["coverage"]["rmse"].lt(0.15).all()
 
 
+def joint_errors(tables):
+    slopes = tables["coverage"].query("estimator == 'field'").groupby("quantity")["coverage"].mean()
+    assert slopes["slope, conditional"] < slopes["slope, total"] and slopes["slope, from both"] > 0.85
+
+
 def planted(tables):
     assert tables["rows"]["coverage"].gt(0.85).all()
     assert tables["rows"]["se_over_rmse"].between(0.7, 1.6).all()

@@ -77,6 +77,7 @@ def test_the_wdi_study_reads_a_file(tmp_path, data):
         "coverage",
         "families",
         "ordinary_data",
+        "joint_errors",
         "hidden_links",
         "redrawn_graphs",
         "supervision",

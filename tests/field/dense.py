@@ -11,16 +11,16 @@ from tests import reference
 
 
 def unit(x, y):
-    """The variance of the residuals of OLS, clipped at four MADs."""
+    """The variance of the residuals of OLS, clipped at four mean absolute deviations."""
     residuals = y - x @ np.linalg.lstsq(x, y)[0]
     residuals -= np.median(residuals)
-    limit = 4 * 1.4826 * np.median(np.abs(residuals))
+    limit = 4 * 1.2533 * np.mean(np.abs(residuals))
     return residuals.clip(-limit, limit).var()
 
 
 def kernels(charts, decays, z, points):
-    """``z`` are the rows' points, whose centroid the flat charts lie about."""
-    flat = reference.log_map(reference.centroid(z), points)
+    """``z`` are the rows' points. The flat charts lie about the centroid of the distinct ones."""
+    flat = reference.log_map(reference.centroid(np.unique(z, axis=0)), points)
     radius = np.sqrt(1 + (flat**2).sum(1))
     gaps = np.log(np.cosh(reference.distances(points, points))), cdist(flat, flat) ** 2, (radius[:, None] - radius) ** 2
     return np.stack([np.exp(-decay * gaps[chart]) for chart, decay in zip(charts, decays, strict=True)])

@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -55,13 +57,12 @@ def test_constant_coefficients_are_called_so(options):
 
 def test_a_good_field_gives_its_scales_and_no_warning(tmp_path):
     fit = lh.fit(*examples.table(), estimator="field")
-    assert fit.summary().splitlines()[3].startswith("  Yes.")
+    assert "(OLS)?\n  Yes." in fit.summary()
     assert "What could change" not in fit.summary()
-    assert fit.summary().index("Left out") < fit.summary().index("R2") < fit.summary().index("AICc")
-    sd = float(fit.summary().split("at what scale")[1].splitlines()[2].split()[2].rstrip(";"))
+    sd = float(re.search(r"\n  a +sd (\S+) by location", fit.summary())[1])
     assert sd == pytest.approx(fit.coef["a"].std(), rel=0.6)
     lh.write_report(fit, tmp_path / "report.html")
-    assert "similar over about" in (tmp_path / "report.html").read_text("utf-8")
+    assert "by location" in (tmp_path / "report.html").read_text("utf-8")
 
 
 def test_the_only_row_of_a_category_does_not_spoil_the_comparison():

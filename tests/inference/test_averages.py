@@ -8,6 +8,7 @@ from scipy import stats
 import lhwr_torch as lh
 from lhwr_torch.field.errors import _unmodelled_groups
 from lhwr_torch.field.solvers import _layout
+from lhwr_torch.inference._sums import weighted_sums
 from lhwr_torch.local.errors import _sums
 from tests import examples, reference
 from tests.field.dense import centered_fields, dense_field, unit
@@ -64,10 +65,8 @@ def test_a_group_of_one_row_has_that_rows_interval_by_either_route(known_prior, 
     fit = located(**OPTIONS[name])[0]
     rows, columns = fit.intervals(errors=errors), ["se_response", "se_smoothing", "se_representation"]
     np.testing.assert_allclose(fit.averages(np.arange(60), errors=errors), rows)
-    general = fit.internal.estimator.sum_error(
-        torch.eye(60).double()[:5, :, None].repeat(1, 1, 2), "total", errors, False
-    )
-    np.testing.assert_allclose(torch.stack(general[1:4]).diagonal(0, 1, 2).T, rows[columns][:10] ** 2, rtol=1e-6)
+    general = weighted_sums(fit.internal, torch.eye(60).double()[:5, :, None].repeat(1, 1, 2), "total", errors)
+    np.testing.assert_allclose(general.variances.flatten(1).T, rows[columns][:10] ** 2, rtol=1e-6)
 
 
 @pytest.mark.parametrize("name", ["local", "field"])

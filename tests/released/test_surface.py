@@ -25,7 +25,8 @@ def positional(parameters):
 def test_every_name_keeps_its_arguments_their_order_and_their_defaults(released):
     present = surface.signatures()
     for name, old in released["signatures"].items():
-        new = present[name]
+        required = {parameter for parameter, _, default in old if default is None}  # these may gain a default
+        new = [[own, kind, None if own in required else default] for own, kind, default in present[name]]
         assert positional(new)[: len(positional(old))] == positional(old), name
         assert all(parameter in new for parameter in old), name
         added = [parameter for parameter in new if parameter not in old]

@@ -85,6 +85,10 @@ def test_a_models_weights_give_distances_the_errors_of_least_squares():
     np.testing.assert_allclose(lh.propagate(distances, embedding).covariance, 0.01**2 * hat, atol=1e-9)
 
 
+def test_compare_takes_the_euclidean_metric():
+    assert "euclidean" in lh.compare(*problem(), folds=3, k=30).index
+
+
 def test_what_needs_hyperbolic_points_refuses_flat_ones():
     X, y, embedding = problem()
     with pytest.raises(ValueError, match="flat"):

@@ -172,7 +172,7 @@ def test_the_field_estimator_ignores_the_mode(mode):
 def test_the_field_models_samples_ignore_the_default_dtype():
     z = examples.table(1000)[2]
     charts = Charts.of(Lorentz(), z, curved=True)
-    space = FieldSpace(charts, charts.sites(z))
+    space = FieldSpace(charts.sites(z))
     with MODES["default_bfloat16"]():
         inside = space.samples(8, 300)
     assert_close(inside, space.samples(8, 300), **EXACT)

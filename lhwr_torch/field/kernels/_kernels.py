@@ -141,4 +141,6 @@ def levels_of(columns: Annotated[Tensor, "m G"]) -> Annotated[Tensor, "m"]:
 def first_rows(numbers: Annotated[Tensor, "m"]) -> Annotated[Tensor, "distinct"]:
     """The first row with each number, in the numbers' order."""
     distinct, ranks = numbers.unique(return_inverse=True)
-    return torch.full_like(distinct, len(numbers)).scatter_reduce(0, ranks, torch.arange(len(numbers)), "amin")
+    return torch.full_like(distinct, len(numbers)).scatter_reduce(
+        0, ranks, torch.arange(len(numbers), device=numbers.device), "amin"
+    )

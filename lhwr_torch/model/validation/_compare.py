@@ -8,10 +8,13 @@ import pandas as pd
 
 from ...design._data import Data
 from ...design._locations import Locations
+from ...representation._embedding import Embedding
 from ...support._messages import collected_warnings, some, warn_once_each
 from ._cross_fit import Plan
 from ._folds import row_units
 from ._scores import Scores, loss_differences
+
+_METRICS = ("lorentz", "tangent", "poincare_euclidean")
 
 
 def compare(
@@ -19,7 +22,7 @@ def compare(
     y: Any,
     z: Any,
     *,
-    metrics: Sequence[str] = ("lorentz", "tangent", "poincare_euclidean"),
+    metrics: Sequence[str] = _METRICS,
     others: Mapping[str, tuple[Any, str]] | None = None,
     folds: Any = "loo",
     seed: int | None = 0,
@@ -34,6 +37,8 @@ def compare(
     the nodes' paired errors without fitting again, so they are descriptive. A binary or count response adds
     ``deviance`` and ``delta_deviance``, and its row ``ols`` is the global fit of its family.
     """
+    if isinstance(z, Embedding) and not z.curvature and tuple(metrics) == _METRICS:
+        metrics = "euclidean"
     methods = {metric: (z, metric) for metric in ([metrics] if isinstance(metrics, str) else metrics)}
     if clash := [name for name in others or {} if name in methods or name == "ols"]:
         raise ValueError(f"The name(s) {some(clash)} in others are taken. Choose other names.")

@@ -102,7 +102,7 @@ def test_a_column_may_have_any_plain_name(name, data):
         ("log('p')", "uses no column"),
         ("a + offset(b)", "Pass it as the option offset"),
         (".", "Name the columns"),
-        ("a + (1 | g)", "does not combine terms"),
+        ("a * (1 | g)", "can only be added"),
         ("a %in% g", "does not combine terms"),
         ("a > 0", r"in I\(...\)"),
         ("1 / a", "is no term"),
