@@ -108,7 +108,7 @@ def scored(quantity: str, estimator: str, found: Any, truth: torch.Tensor) -> di
         "coverage": bool(found.lower <= truth <= found.upper),
         "squared_error": float(found.estimate - truth) ** 2,
         "variance": float(found.se) ** 2,
-        "from_draws": bool(found.note),
+        "from_draws": found.from_draws,
     }
 
 

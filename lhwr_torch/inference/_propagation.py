@@ -1,7 +1,7 @@
 """The error of any function of the coefficients, or of the points. See "Joint errors" in docs/methods.md."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Annotated, Any, NamedTuple
 
@@ -26,12 +26,17 @@ _DRAWS, _DRAWS_FOR_CHECK, _PROBES = 2000, 64, 4
 _LARGEST_REMAINDER = 0.3
 _ROUNDING, _FAR, _MANY_DF = 1e-9, 1e4, 1e6
 _MOST_SUMS, _MOST_CELLS = 2400, 20_000_000  # outputs times terms; and that times rows times terms
+_SIZE_IS_GIVEN = (
+    "This depends on the embedding's overall size, which its covariance takes as known. On a sparse graph with hubs "
+    "the links hardly fix that size, and all distances can be too short by several standard errors. Compare "
+    "distances with one another instead."
+)
 _COLUMNS = ("estimate", *PARTS, "se", "lower", "upper")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Propagated:
-    """Each tensor has the shape of the function's value. ``note`` says why, if the answer comes from draws."""
+    """Each tensor has the shape of the function's value. ``note`` says what else a reader should know."""
 
     estimate: Tensor
     se_response: Tensor
@@ -40,6 +45,7 @@ class Propagated:
     se: Tensor
     lower: Tensor
     upper: Tensor
+    from_draws: bool = field(kw_only=True)
     note: str = field(kw_only=True)
     _covariance: Callable[[], Tensor] = field(kw_only=True)
 
@@ -112,7 +118,16 @@ def propagate(f: Callable[[Tensor], Any], embedding: Embedding, level: float = 0
     se = location_covariance(covariance).blocks().diagonal(0, 1, 2).sqrt()
     se[torch.from_numpy(unlocated_nodes(embedding))] = torch.nan
     errors = _Errors(se, torch.full_like(se, torch.inf), batches, linear, min(_MOST_SUMS, _MOST_CELLS // (nodes * dim)))
-    return _propagated(lambda steps: f(moved_points(embedding, steps)), errors, level, seed)
+    found = _propagated(lambda steps: f(moved_points(embedding, steps)), errors, level, seed)
+    if embedding.info.get("objective") == "likelihood" and _follows_size(f, embedding, found):
+        return replace(found, note=f"{found.note} {_SIZE_IS_GIVEN}".strip())
+    return found
+
+
+def _follows_size(f: Callable[[Tensor], Any], embedding: Embedding, found: Propagated) -> bool:
+    """Whether a value changes by a standard error when all points move outwards by a curvature length."""
+    outwards = torch.nn.functional.normalize(embedding.z[:, 1:]) * (-embedding.curvature) ** -0.5
+    return bool(((_value(f(moved_points(embedding, outwards))) - found.estimate).abs() > found.se).any())
 
 
 def propagate_fit(
@@ -167,6 +182,7 @@ def _propagated(function: Callable[[Tensor], Any], errors: _Errors, level: float
     return Propagated(
         estimate,
         *(torch.where(is_known, part, torch.nan).view(estimate.shape) for part in parts),
+        from_draws=bool(note),
         note=note,
         _covariance=lambda: torch.where(is_known[:, None] & is_known, answer.covariance(), torch.nan),
     )

@@ -173,3 +173,10 @@ def test_limits_from_draws_allow_for_few_clusters():
     exact, drawn = (fit.propagate(f, **options) for f in (lambda coef: coef[:5], lambda coef: coef.numpy()[:5]))
     assert ((exact.upper - exact.estimate) / exact.se).min() > 2.1
     np.testing.assert_allclose(drawn.upper - drawn.lower, exact.upper - exact.lower, rtol=0.1)
+
+
+def test_a_value_that_follows_the_size_of_an_embedded_graph_says_so():
+    known = located()
+    embedding = lh.Embedding(known.z, known.nodes, covariance=known.covariance, info={"objective": "likelihood"})
+    assert "overall size" in lh.propagate(lambda z: lh.geometry.dist(z[:40], z[40:80]).mean(), embedding).note
+    assert "overall size" not in lh.propagate(lambda z: z[0, 1].atan2(z[0, 2]), embedding).note
