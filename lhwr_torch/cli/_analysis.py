@@ -22,7 +22,7 @@ from ..report._findings import Findings
 from ..report._page import render
 from ..representation._embedding import Embedding
 from ..support._messages import check_count, collected_warnings
-from ..support._notes import POOLING_REMEDY
+from ..support._notes import asks_for_pooling
 from ..support._progress import progress
 from ._influence import Influence, check_influence
 from ._prediction import workflow
@@ -111,7 +111,7 @@ def analyse(
     if crossed is not None and embedder is None:
         warnings.append("The cross-fit holds the given locations fixed, and leaves out only the responses.")
     if embeddings > 1:
-        warnings = [note for note in warnings if not note.endswith(POOLING_REMEDY)]
+        warnings = [note for note in warnings if not asks_for_pooling(note)]
     findings = Findings.of(result, crossed, labels, [*study.notes, *warnings], seed, interval_options, reference)
     return Analysis(study, result, interval_options, crossed, findings, influence)
 

@@ -16,10 +16,9 @@ from ..design._settings import Settings
 from ..geometry._metrics import Lorentz, check_oriented
 from ..glm._family import information_criteria
 from ..inference._damping import independent_probes
-from ..inference._error_parts import Targets
 from ..inference._estimates import Calibration, Estimates, Stats
 from ..inference._estimator import Estimator, GroupError, SamplingError, SumError
-from ..inference._prediction_share import has_even_normal_noise, supported_share
+from ..inference._prediction_shrinkage import representation_share
 from ..representation._factored import FactoredCovariance
 from ..support._messages import check_choice
 from ..support._modes import OrdinaryOperands, differentiating, ordinary, without_autocast
@@ -29,7 +28,7 @@ from ._notes import effects_in_words, field_notes, scales_in_words
 from ._prior import Component
 from ._prior_draws import normals
 from ._saving import restored_field, saved_field
-from ._training import one_row_a_node
+from ._training import TrainingSites, one_row_a_node
 from .errors._draws import response_draws, smoothing_draws
 from .errors._jacobian import estimate_changes, site_gradient
 from .errors._pointwise import sampling_error
@@ -39,6 +38,7 @@ from .errors._unmodelled_groups import group_error
 from .kernels._charts import Charts
 from .kernels._kernels import Sites
 from .variances._choosing import field_effort
+from .variances._responses import WorkingRows
 from .variation._shares import component_table
 from .variation._table import variation
 
@@ -197,15 +197,19 @@ class FieldEstimator:
         return self.field.variance_cap
 
     def representation_shrinkage(self, errors: str) -> float:
-        """Judged by the training rows' left-out errors."""
-        is_supervised = self.locations.listed("supervised_nodes").any()
-        if not has_even_normal_noise(self) or self.rows.variances is not None or is_supervised:
+        if self.rows.variances is not None:
             return 1.0
         if errors not in self._shrinkages:
-            targets = Targets(self, self.locations, self.locations.index, self.row_estimates)
-            left_out = self.outcome.working().responses - self.calibration.left_out
-            self._shrinkages[errors] = supported_share(targets, self.x, left_out, errors)
+            # The likelihood has matched the model to all of the residuals, so here no proof of a surplus is needed.
+            self._shrinkages[errors] = representation_share(self, self._on_subset, errors, clear=0)
         return self._shrinkages[errors]
+
+    def _on_subset(self, kept: Annotated[np.ndarray, "m"]) -> "FieldEstimator":
+        """The fit to some of the rows, at the same variances."""
+        field, rows = self.field, torch.from_numpy(kept)
+        data, working = field.data.subset(rows), WorkingRows(*(part[rows] for part in field.working))
+        smaller = replace(field, data=data, training=TrainingSites.of(data, field.training.charts), working=working)
+        return FieldEstimator(self.rows.subset(kept), self.locations.subset(kept), self.settings, smaller)
 
     def representation_error(self, targets: Locations, training: Annotated[Tensor, "n"]) -> Annotated[Tensor, "m p p"]:
         changes, position = self._own_changes if targets is self.locations else self._changes(targets, training)

@@ -5,19 +5,21 @@ from collections.abc import Callable
 import numpy as np
 from numpy import ndarray
 
-from ...geometry._checks import as_floating
-from ...inference._error_parts import Targets, variances_along
-from ...inference._estimator import Estimator
+from ..geometry._checks import as_floating
+from ._error_parts import Targets, variances_along
+from ._estimator import Estimator
 
 _LEVEL, _CRITICAL = 0.95, 1.96
-_CLEAR = 2.0  # standard errors
 _FEWEST_NODES, _MOST_ROWS = 80, 1000  # to hold out; fewer could not show that the intervals cover too often
 
 
-def representation_share(estimator: Estimator, on_subset: Callable[[ndarray], Estimator], errors: str) -> float:
+def representation_share(
+    estimator: Estimator, on_subset: Callable[[ndarray], Estimator], errors: str, clear: float = 2.0
+) -> float:
     """How much of the representation part a prediction needs, judged by holding out up to a third of the nodes.
 
     The training rows' locations are wrong too, so the fitted noise and roughness already hold some of it.
+    The share is lowered if the intervals cover too often by ``clear`` standard errors.
     The test needs normal noise of one size, so every other fit keeps the whole part.
     """
     if not estimator.outcome.is_gaussian or estimator.outcome.weights is not None:
@@ -38,6 +40,6 @@ def representation_share(estimator: Estimator, on_subset: Callable[[ndarray], Es
     usable = np.isfinite(beyond) & (representation > 0)
     # The share at which each row's interval would just hold its response.
     needed, count = beyond[usable] / representation[usable], len(np.unique(nodes[held_out][usable]))
-    if not count or (needed <= 1).mean() < _LEVEL + _CLEAR * (_LEVEL * (1 - _LEVEL) / count) ** 0.5:
+    if not count or (needed <= 1).mean() < _LEVEL + clear * (_LEVEL * (1 - _LEVEL) / count) ** 0.5:
         return 1.0
     return max(0.0, float(np.quantile(needed, _LEVEL)))

@@ -29,6 +29,7 @@ from ..glm._outcome import Dispersion, Outcome
 from ..inference._damping import detection_limit
 from ..inference._estimates import Estimates, warn_irregular, warn_stabilised
 from ..inference._estimator import Estimator, GroupError, SamplingError, SumError
+from ..inference._prediction_shrinkage import representation_share
 from ..support._messages import check_choice
 from ..support._notes import caveat_records, with_caveats
 from ..support._parallel import parallel_map
@@ -46,7 +47,6 @@ from .errors._bias_model import fit_bias_model
 from .errors._draws import response_draws, smoothing_draws
 from .errors._jacobian import LocalJacobian
 from .errors._linearity import distance_error_ratio
-from .errors._prediction_shrinkage import representation_share
 from .errors._response import ResponseNoise, noise_estimates
 from .errors._smoothing import Bias, bias_from_link
 from .errors._sums import bias_covariance

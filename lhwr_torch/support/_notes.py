@@ -58,6 +58,11 @@ def ranked(notes: Iterable[str]) -> Ranked:
     return Ranked(caveats[:MOST_CAVEATS], caveats[MOST_CAVEATS:], remarks)
 
 
+def asks_for_pooling(note: str) -> bool:
+    """A pooled result leaves such a note out."""
+    return note.endswith(POOLING_REMEDY)
+
+
 def caveat_records(notes: Iterable[str]) -> list[list[Any]]:
     """The caveats among the notes, as plain values."""
     return [[int(note.risk), note.problem, note.remedy] for note in notes if isinstance(note, Caveat)]

@@ -2,14 +2,14 @@
 
 import html
 from collections.abc import Mapping, Sequence
-from itertools import chain
+from itertools import chain, filterfalse
 
 import pandas as pd
 
 from ...design._groupings import INTERCEPT
 from ...design._row_numbers import BY_ROW_NUMBER, met_by_row_number
 from ...support._messages import printable, wrapped
-from ...support._notes import POOLING_REMEDY, Caveat, Ranked, Risk, ranked, with_caveats
+from ...support._notes import POOLING_REMEDY, Caveat, Ranked, Risk, asks_for_pooling, ranked, with_caveats
 from .._alternatives import Comparison
 from .._result import Result
 from ._family_words import family_in_words, family_notes
@@ -27,6 +27,7 @@ FIXED_LOCATIONS = (
     "Intervals hold no representation error: locations treated as fixed. That is, they take each row's place in the "
     "tree, graph or map as exactly known."
 )
+_ONE_SEED = f"This is one embedding. Another seed can give another, and move a borderline test. {POOLING_REMEDY}"
 _OWN_POINTS = (
     "The locations come from a model of your own, and no interval holds an error that it makes systematically. If they "
     "embed a graph, LinkModel(graph).embedding(z) measures how much worse they explain the links than refined ones."
@@ -136,18 +137,20 @@ def notes_on(result: Result) -> list[str]:
         notes.append(_OWN_POINTS)
     if locations.listed("supervised_nodes").any():
         notes.append(SUPERVISED)
+    if locations.info("objective") == "likelihood" and not any(map(asks_for_pooling, locations.info("notes"))):
+        notes.append(_ONE_SEED)
     return [*notes, *with_caveats(locations.info("notes"), locations.info("caveats"))]
 
 
 def _pooled_notes(members: Sequence[Result]) -> list[str]:
     """Those of the first fit, and such caveats of the others as call for another remedy."""
-    notes, settled = notes_on(members[0]), {POOLING_REMEDY}
+    notes, settled = notes_on(members[0]), set()
     notes += [note for member in members[1:] for note in notes_on(member) if isinstance(note, Caveat)]
     kept = [
         f"The effects, coefficients, averages and tests of variation are pooled over {len(members)} embeddings. Maps "
         "take their positions from the first, and so do the other figures: shares, left-out errors and diagnostics."
     ]
-    for note in notes:
+    for note in filterfalse(asks_for_pooling, notes):
         if not isinstance(note, Caveat):
             kept.append(note)
         elif note.remedy not in settled:
