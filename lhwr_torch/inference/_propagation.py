@@ -75,6 +75,7 @@ class _Errors(NamedTuple):
     batches: Callable[[int, np.random.Generator], Iterator[Annotated[Tensor, "3 B m k"]]]
     linear: Callable[[Annotated[Tensor, "G m k"]], tuple[Annotated[Tensor, "3 G G"], Annotated[Tensor, "G"]]]
     most_outputs: int
+    are_points: bool = False  # their draws are cheap, and a step far beyond those would overflow
 
     @property
     def undefined(self) -> Annotated[Tensor, "m k"]:
@@ -117,7 +118,14 @@ def propagate(f: Callable[[Tensor], Any], embedding: Embedding, level: float = 0
 
     se = location_covariance(covariance).blocks().diagonal(0, 1, 2).sqrt()
     se[torch.from_numpy(unlocated_nodes(embedding))] = torch.nan
-    errors = _Errors(se, torch.full_like(se, torch.inf), batches, linear, min(_MOST_SUMS, _MOST_CELLS // (nodes * dim)))
+    errors = _Errors(
+        se,
+        torch.full_like(se, torch.inf),
+        batches,
+        linear,
+        min(_MOST_SUMS, _MOST_CELLS // (nodes * dim)),
+        are_points=True,
+    )
     found = _propagated(lambda steps: f(moved_points(embedding, steps)), errors, level, seed)
     if embedding.info.get("objective") == "likelihood" and _follows_size(f, embedding, found):
         return replace(found, note=f"{found.note} {_SIZE_IS_GIVEN}".strip())
@@ -163,7 +171,11 @@ def _propagated(function: Callable[[Tensor], Any], errors: _Errors, level: float
     estimate = _value(function(torch.zeros_like(errors.se))).detach()
     is_known = estimate.flatten().isfinite()
     if errors.undefined.any():
-        far = _FAR * torch.from_numpy(rng.standard_normal(errors.se.shape)) * errors.undefined
+        far = (
+            (1 if errors.are_points else _FAR)
+            * torch.from_numpy(rng.standard_normal(errors.se.shape))
+            * errors.undefined
+        )
         is_known &= (_values_at(function, torch.stack([far, -far]), estimate) == estimate.flatten()).all(0)
     try:
         answer, note = _by_delta_method(function, estimate, is_known, errors, level, rng), ""
@@ -225,7 +237,7 @@ def _by_delta_method(
 
     # A function that is exactly linear shows that without joint draws, which are dear. Far probes find its kinks.
     probes = errors.se * torch.from_numpy(rng.standard_normal((_PROBES, *errors.se.shape)))
-    if not all(is_near(size * probes, abs(size) * _ROUNDING * se) for size in (1, _FAR, -_FAR)):
+    if errors.are_points or not all(is_near(size * probes, abs(size) * _ROUNDING * se) for size in (1, _FAR, -_FAR)):
         draws = torch.cat([batch.sum(0) for batch in errors.batches(_DRAWS_FOR_CHECK, rng)])
         if not is_near(draws, _LARGEST_REMAINDER * se):
             raise _NotLinear("The function is far from linear over the errors")

@@ -180,3 +180,11 @@ def test_a_value_that_follows_the_size_of_an_embedded_graph_says_so():
     embedding = lh.Embedding(known.z, known.nodes, covariance=known.covariance, info={"objective": "likelihood"})
     assert "overall size" in lh.propagate(lambda z: lh.geometry.dist(z[:40], z[40:80]).mean(), embedding).note
     assert "overall size" not in lh.propagate(lambda z: z[0, 1].atan2(z[0, 2]), embedding).note
+
+
+def test_a_far_point_whose_direction_is_vague_keeps_its_radius():
+    z = lh.geometry.from_polar(torch.tensor([9.0, 0.0]).double(), torch.tensor([0.7, 0.0]).double())
+    sideways = 5000 * torch.stack([-z[0, 2], z[0, 1]]) / z[0, 1:].norm()
+    factor = torch.stack([sideways, 0 * sideways])[..., None]
+    embedding = lh.Embedding(z, range(2), covariance=lh.LocationCovariance.from_factor(factor))
+    assert 9 <= lh.propagate(lambda z: lh.geometry.dist(z[0], z[1]), embedding).lower < 9.1
