@@ -41,7 +41,7 @@ def sample(rng: np.random.Generator, design: str) -> tuple[np.ndarray, np.ndarra
     beta[:, 0], beta[:, 1] = 0.5 * np.cos(z[:, 2] + phases[0]), 0.7 + amplitude * np.sin(z[:, 1] + phases[1])
     if design == "nearly straight":
         beta = np.column_stack([np.sin(z[:, 2] / 3), 1 + z[:, 1] / 6, 2 + z[:, 2] / 8])
-    elif design == "drawn":  # from the model: Gaussian processes of a random range and size
+    elif design == "drawn":  # Gaussian processes of a random range and size, rough even between near neighbours
         kernel = np.exp(-lh.geometry.cdist(z, z).numpy() / rng.uniform(0.5, 4))
         beta = [0.0, 0.7] + np.linalg.cholesky(kernel) @ rng.standard_normal((ROWS, 2)) * rng.uniform(0, 0.6, 2)
     elif design == "far":
