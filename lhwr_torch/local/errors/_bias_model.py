@@ -15,7 +15,7 @@ from ...design._data import Data
 from ...field._basis import standardised
 from ...field._components import geometric_components, is_constant, unit_component
 from ...field._prior import Component, Prior, covariance_of_rows
-from ...field._training import TrainingSites
+from ...field._training import TrainingSites, one_row_a_node
 from ...field.kernels._charts import Charts
 from ...field.kernels._kernels import NODE, Geometric, SameLevel, mean_variances
 from ...field.kernels._space import FieldSpace, gap_of, separations
@@ -101,7 +101,7 @@ def fit_bias_model(regression: Regression, errors: str, dispersion: Dispersion) 
     metric, outcome, n = regression.smoother.metric, regression.outcome, len(regression.y)
     data = Data.plain(regression.x, outcome, regression.z, regression.groups, metric)
     data = replace(data, groups=torch.arange(n)[:, None])
-    charts = Charts.of(metric, data.z, outcome.counted, curved=metric.hyperbolic)
+    charts = Charts.of(metric, data.z, one_row_a_node(data.nodes, outcome.counted), curved=metric.hyperbolic)
     everywhere, mean = TrainingSites.of(data, charts), global_fit(data.x, outcome).coefficients
     data, training = data.subset(outcome.counted), everywhere.only_counted()
     precision, responses = data.outcome.row_weights, Responses.of(data)
