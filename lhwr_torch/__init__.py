@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from .model._regressor import LHWRegressor as LHWRegressor
     from .model.validation._compare import compare
     from .model.validation._cross_fit import cross_fit
+    from .readers.graphs._sources import Network
     from .report._page import write_report
     from .representation._covariance import LocationCovariance
     from .representation._embedding import Embedder, Embedding
@@ -31,6 +32,7 @@ __all__ = [
     "FeatureMap",
     "Fit",
     "LocationCovariance",
+    "Network",
     "coefficient_jacobian",
     "compare",
     "cross_fit",
@@ -57,6 +59,7 @@ _HOMES = {
     "fit_formula": ".model._formula_fit",
     "load": ".model._fitting",
     "propagate": ".inference._propagation",
+    "Network": ".readers.graphs._sources",
     "pool": ".model._pool",
     "write_report": ".report._page",
     "LocationCovariance": ".representation._covariance",

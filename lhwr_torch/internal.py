@@ -12,6 +12,7 @@ from .local._layer import local_coefficients
 from .local._neighborhoods import reachable_k
 from .model._sensitivity import embedding_of, mean_estimate_gradient
 from .readers.graphs._objects import LINEAGE
+from .readers.graphs._sides import coloring
 from .readers.graphs._sources import edge_list
 from .readers.graphs._spellings import MISSING_MARKS, check_exact, exact_index, merge_spellings
 from .readers.trees._trees import read_tree_file

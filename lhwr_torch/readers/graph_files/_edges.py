@@ -11,7 +11,7 @@ from ..tables._text import decode, read_bytes
 from ._adjacency_lists import has_colons, lists_in_grid, read_colon_lists
 from ._edge_tables import drop_comments, edges_in_grid, named_header
 from ._graphml import read_graphml
-from ._matrix_files import is_matrix_market, matrix_in_grid, read_matrix_market
+from ._matrix_files import is_matrix_market, matrix_in_grid, read_matrix_market, rectangle_in_grid
 from ._signatures import head_of, refuse_other_graphs, without_comments
 from ._taxonomy_dump import is_taxonomy_dump, read_taxonomy_dump
 
@@ -23,6 +23,7 @@ def read_edges(
     known: Collection[Hashable] = (),
     *,
     needs_weights: bool = True,
+    bipartite: bool = False,
 ) -> EdgeList:
     """``known`` holds node ids from elsewhere, which help to tell a first edge from a header, and ``NA`` from a gap."""
     origin = Origin(path.name, weight, needs_weights, known)
@@ -32,7 +33,7 @@ def read_edges(
         return read_graphml(data, path, reading.encoding, origin)
     if is_matrix_market(head):
         text, notes = decode(data, path, reading.encoding)
-        return _without_columns(read_matrix_market(text, path, known), origin).noting(*notes)
+        return _without_columns(read_matrix_market(text, path, known, bipartite), origin).noting(*notes)
     if is_taxonomy_dump(without_comments(head)):
         text, notes = decode(data, path, reading.encoding)
         return read_taxonomy_dump(text, path, origin).noting(*notes)
@@ -45,7 +46,8 @@ def read_edges(
     if not grid.has_schema:
         drop_comments(grid)
     if named_header(grid) is None:
-        edges = (None if grid.has_schema else lists_in_grid(grid)) or matrix_in_grid(grid, reading, known)
+        edges = rectangle_in_grid(grid, reading, known) if bipartite else None
+        edges = edges or (None if grid.has_schema else lists_in_grid(grid)) or matrix_in_grid(grid, reading, known)
         if edges is not None:
             return _without_columns(edges, origin)
     return edges_in_grid(grid, reading, origin)

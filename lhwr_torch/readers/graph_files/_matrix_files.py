@@ -14,6 +14,7 @@ from scipy import sparse
 from ...support._ids import among, id_key
 from ..graphs._edge_list import EdgeList, check_node_count
 from ..graphs._matrices import from_dense, from_labelled, from_sparse, is_adjacency, one_sided, shares_labels
+from ..graphs._sides import EDGE_COLUMNS, from_rectangle
 from ..tables._grid import Grid
 from ..tables._numbers import is_missing, is_number
 from ..tables._options import Reading
@@ -24,6 +25,7 @@ NUMBERING_NOTES = {
     first: f"The matrix has no labels, so its rows are taken for the nodes {first}, {first + 1}, {first + 2} and so on."
     for first in (0, 1)
 }
+_COLUMNS_FOLLOW = "The matrix's columns are numbered on from its last row."
 _BANNER = re.compile(r"%+\s*MatrixMarket\s+matrix\s+(\w+)\s+(\w+)\s+([\w-]+)", re.IGNORECASE)
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 _SAMPLE = 50  # the rows that decide whether cells are numbers
@@ -45,7 +47,7 @@ def is_matrix_market(head: str) -> bool:
     return re.search(r"(?im)^%+\s*MatrixMarket\b", head[:4000]) is not None
 
 
-def read_matrix_market(text: str, path: Path, known: Collection[Hashable]) -> EdgeList:
+def read_matrix_market(text: str, path: Path, known: Collection[Hashable], bipartite: bool) -> EdgeList:
     from scipy.io import mmread
 
     banner = _BANNER.search(text)
@@ -56,27 +58,32 @@ def read_matrix_market(text: str, path: Path, known: Collection[Hashable]) -> Ed
         raise ValueError(f"{path} is a Matrix Market file of complex numbers, but weights are strengths. Make it real.")
     lines = {i: " ".join(line.split()) for i, line in enumerate(text.split("\n"), 1)}
     lines = {i: line for i, line in lines.items() if line and not line.startswith(("%", "#"))}
-    _check_entries(lines, layout, field, path)
+    _check_entries(lines, layout, field, path, bipartite)
     # scipy would cut the decimals off entries that are declared to be integers.
     header = f"%%MatrixMarket matrix {layout} {'pattern' if field == 'pattern' else 'real'} {symmetry}"
     try:
         matrix = mmread(io.BytesIO("\n".join([header, *lines.values(), ""]).encode()))
     except (ValueError, OverflowError, IndexError) as error:
         raise ValueError(f"{path} is not a whole Matrix Market file ({error}). Export it again.") from None
+    if bipartite and (edges := from_rectangle(sparse.coo_array(matrix))):
+        return _numbered(replace(edges, notes=(_COLUMNS_FOLLOW,)), known, default=1)
     return _numbered(from_sparse(sparse.coo_array(matrix)), known, default=1)
 
 
-def _check_entries(lines: dict[int, str], layout: str, field: str, path: Path) -> None:
+def _check_entries(lines: dict[int, str], layout: str, field: str, path: Path, bipartite: bool) -> None:
     """scipy reads a line only as far as it understands it, and reserves whatever size the file declares."""
     is_array = layout == "array"
     size = re.fullmatch(r"(\d+) (\d+)" if is_array else r"(\d+) (\d+) (\d+)", next(iter(lines.values()), ""))
     if size is None:
         raise ValueError(f"{path} is a Matrix Market file without a line that gives its size. Export it again.")
     rows, columns = int(size[1]), int(size[2])
-    if rows != columns:
-        raise ValueError(f"An adjacency matrix is square, but {path} has {rows} rows and {columns} columns.")
-    check_node_count(rows)
-    least = rows * (rows - 1) // 2 if is_array else int(size[3])
+    if rows != columns and not bipartite:
+        raise ValueError(
+            f"An adjacency matrix is square, but {path} has {rows} rows and {columns} columns. If those are two "
+            "kinds of node, pass --bipartite."
+        )
+    check_node_count(max(rows, columns))
+    least = (rows * (rows - 1) // 2 if rows == columns else rows * columns) if is_array else int(size[3])
     if len(lines) - 1 < least:
         raise ValueError(f"{path} has {len(lines) - 1} entries, fewer than it declares. Check that it was saved whole.")
     entry = re.compile(_NUMBER if is_array else r"\d+ \d+" if field == "pattern" else rf"\d+ \d+ {_NUMBER}")
@@ -107,6 +114,21 @@ def matrix_in_grid(grid: Grid, reading: Reading, known: Collection[Hashable]) ->
     skipped = len(grid.rows) - len(kept)
     notes = [f"{skipped} line(s) above or below the matrix were skipped."] if skipped else []
     return edges.noting(*grid.notes, f"{grid.path.name} was read as an adjacency matrix.", *notes)
+
+
+def rectangle_in_grid(grid: Grid, reading: Reading, known: Collection[Hashable]) -> EdgeList | None:
+    """The graph, if the cells link one side's nodes to the other's, with labels on both sides or on none."""
+    width = max(map(len, grid.rows))
+    cells = pd.DataFrame([(row + [""] * width)[:width] for row in grid.rows], grid.lines, dtype=object)
+    table, top = Table(grid.path, cells, grid.delimiter, reading.decimal, []), grid.rows[0]
+    if all(map(is_number, top)) and _all_numeric(cells):
+        edges = from_rectangle(_values(cells, table))
+        return edges and _numbered(replace(edges, notes=(*grid.notes, _COLUMNS_FOLLOW)), known, default=0)
+    if width <= EDGE_COLUMNS or not _mostly_numeric(cells.iloc[1:, 1:]):
+        return None
+    columns = top[1:] if len(top) == width else top  # R writes no corner cell
+    edges = from_rectangle(pd.DataFrame(_values(cells.iloc[1:, 1:], table), cells.iloc[1:, 0].tolist(), columns))
+    return edges and edges.noting(*grid.notes, f"{grid.path.name} was read as a matrix from its rows to its columns.")
 
 
 def _by_layout(cells: pd.DataFrame, table: Table, known: Collection[Hashable]) -> EdgeList | None:

@@ -7,6 +7,7 @@ from typing import Annotated, Any
 import numpy as np
 import pandas as pd
 from numpy import ndarray
+from scipy import sparse
 
 from ...support._messages import some
 
@@ -25,6 +26,7 @@ class EdgeList:
     lineages: Mapping[Hashable, str] = field(default_factory=dict)  # of the nodes of ``hierarchy_graph``
     notes: tuple[str, ...] = ()
     lengths: Annotated[ndarray, "E"] | None = None  # of the branches of a dated tree
+    sides: Annotated[ndarray, "N"] | None = None  # True for the second, if the source says that the graph has two
 
     def noting(self, *notes: str) -> "EdgeList":
         """The same edges, with these notes ahead of their own."""
@@ -44,6 +46,29 @@ class EdgeList:
                 f"weights are strengths: finite numbers, not negative. Drop or transform the {len(bad)} such edge(s)."
             )
         return numbers
+
+    def simplified(self) -> "EdgeList":
+        """Without self-loops and edges of weight zero, and with checked weights. Notes count what is given up."""
+        weights, loops = self.strengths(), self.ends[:, 0] == self.ends[:, 1]
+        zero = (weights == 0) & ~loops
+        kept = ~loops & ~zero
+        lengths = None if self.lengths is None else self.lengths[kept]
+        rest = replace(self, ends=self.ends[kept], weights=weights[kept], lengths=lengths)
+        counts = {
+            "self-loop(s) dropped": loops.sum(),
+            "edge(s) of weight zero dropped": zero.sum(),
+            "repeated edge(s) merged": len(rest.ends) - rest.matrix(weights[kept]).nnz,
+        }
+        return replace(rest, notes=(*self.notes, *(f"{count} {what}." for what, count in counts.items() if count)))
+
+    def matrix(self, values: Annotated[ndarray, "E"]) -> Annotated[sparse.csr_array, "N N"]:
+        """From each edge's first end to its second. The values of repeated edges add up."""
+        return sparse.csr_array((values, tuple(self.ends.T)), shape=(len(self.nodes),) * 2)
+
+    def arcs(self) -> Annotated[sparse.csr_array, "N N"]:
+        """The matrix of the strengths, which is symmetric for an undirected graph."""
+        arcs = self.matrix(self.strengths())
+        return arcs if self.directed else (arcs + arcs.T).tocsr()
 
 
 @dataclass(frozen=True)

@@ -46,12 +46,19 @@ def from_networkx(graph: Any, origin: Origin) -> EdgeList:
     declared = graph.graph.get("hierarchy") is True
     notes += origin.unused("attribute", attributes)
     unnamed = EdgeList(pd.Index([]), ends, weights, graph.is_directed(), notes=tuple(notes), lengths=lengths)
-    result = with_nodes(unnamed, spellings)
+    sides = _sides([graph.nodes[node].get("bipartite") for node in spellings])
+    result = with_nodes(replace(unnamed, sides=sides), spellings)
     if not declared:
         return result
     lineages = {node: lineage for node, lineage in graph.nodes(data=LINEAGE) if isinstance(lineage, str)}
     complete = len(lineages) == len(result.nodes) and "rows" in graph.graph
     return replace(result, upward=graph.is_directed(), hierarchy=True, lineages=lineages if complete else {})
+
+
+def _sides(marks: list[Any]) -> np.ndarray | None:
+    """From the attribute by which networkx or igraph tells the two sides of a graph apart."""
+    is_marked = all(isinstance(mark, int | np.integer | np.bool_) and mark in (0, 1) for mark in marks)
+    return np.array(marks, bool) if is_marked else None
 
 
 def _branch_lengths(edges: list[tuple[Any, Any, dict[str, Any]]]) -> np.ndarray:
@@ -80,7 +87,8 @@ def from_igraph(graph: Any) -> EdgeList:
     weights = None if position is None else pd.Series(graph.es[attributes.pop(position)]).to_numpy()
     ends = np.array(graph.get_edgelist(), int).reshape(-1, 2)
     notes = (*(_warn_of_unused_ids(graph) if label is None else ()), *Origin().unused("attribute", attributes))
-    return with_nodes(EdgeList(pd.Index([]), ends, weights, graph.is_directed(), notes=notes), names)
+    sides = _sides(graph.vs["type"]) if "type" in graph.vs.attributes() else None
+    return with_nodes(EdgeList(pd.Index([]), ends, weights, graph.is_directed(), notes=notes, sides=sides), names)
 
 
 def _warn_of_unused_ids(graph: Any) -> list[str]:

@@ -1,6 +1,7 @@
 """Tell what kind of graph an object is."""
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from os import PathLike
 from typing import Any
 
@@ -16,19 +17,50 @@ from ._columns import named_ends
 from ._edge_list import EdgeList, Origin
 from ._matrices import from_sparse, matrix_in
 from ._objects import from_geometric, from_igraph, from_networkx
+from ._sides import from_rectangle, with_sides
 from ._spellings import is_whole
 from ._tables import from_table
 
 
-def edge_list(source: Any) -> EdgeList:
-    """The nodes and edges of any supported graph.
+class Network:
+    """A graph in any form that the embedders read, to pass as ``z`` or as ``links``.
+
+    Graphs of networkx, igraph and PyTorch Geometric need no wrapper, but fits that share one ``Network`` also share the
+    work on its links. Tables and matrices count as directed, so pass ``directed=False`` for a list that names each
+    mutual link once. With ``bipartite``, a rectangular matrix links its rows to its columns.
+
+    >>> Network([("a", "b"), ("b", "c")])
+    Network(3 nodes, 2 edges)
+    """
+
+    def __init__(self, source: Any, *, directed: bool = True, bipartite: bool = False) -> None:
+        edges = edge_list(source, bipartite)
+        edges.strengths()
+        self.internal = edges if directed else replace(edges, directed=False)
+        self.nodes = edges.nodes
+
+    def __repr__(self) -> str:
+        return f"Network({len(self.nodes)} nodes, {len(self.internal.ends)} edges)"
+
+
+def is_graph(source: Any) -> bool:
+    """Whether it could be nothing else, as a table or an array could."""
+    marks = ("is_multigraph", "get_edgelist", "edge_types")
+    has_edge_index = not isinstance(source, pd.DataFrame | pd.Series) and hasattr(source, "edge_index")
+    return isinstance(source, Network | EdgeList) or has_edge_index or any(hasattr(type(source), m) for m in marks)
+
+
+def edge_list(source: Any, bipartite: bool = False) -> EdgeList:
+    """The nodes and edges of any supported graph. That of a ``bipartite`` one has its ``sides``.
 
     >>> edges = edge_list(pd.DataFrame({"parent": [None, 1, 1], "child": [1, 2, 3]}))
     >>> edges.nodes[edges.ends[:, 0]].tolist(), edges.nodes[edges.ends[:, 1]].tolist()
     ([2, 3], [1, 1])
     """
-    if isinstance(source, EdgeList):
-        return source
+    if bipartite:
+        return with_sides(from_rectangle(as_pandas(source)) or edge_list(source))
+    if isinstance(source, Network | EdgeList):
+        return source.internal if isinstance(source, Network) else source
     if sparse.issparse(source):
         return from_sparse(source)
     if isinstance(source, Tensor):

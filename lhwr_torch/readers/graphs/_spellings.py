@@ -56,7 +56,9 @@ def merge_spellings(spellings: Sequence[Hashable]) -> Merged:
 def with_nodes(edges: EdgeList, spellings: Sequence[Hashable]) -> EdgeList:
     """``edges`` with its ends, which are positions among the ``spellings``, turned into positions among nodes."""
     nodes, codes, notes = merge_spellings(spellings)
-    return replace(edges, nodes=nodes, ends=codes[edges.ends], notes=(*edges.notes, *notes, *_lookalikes(nodes)))
+    sides = None if edges.sides is None else edges.sides[np.unique(codes, return_index=True)[1]]
+    notes = [*edges.notes, *notes, *_lookalikes(nodes)]
+    return replace(edges, nodes=nodes, ends=codes[edges.ends], notes=tuple(notes), sides=sides)
 
 
 def exact_index(ids: Sequence[Hashable]) -> pd.Index:
