@@ -45,6 +45,8 @@ class GraphEmbedder:
     restarts: int = 0
     draws: int | None = None
     n_jobs: int | None = None
+    weighted: bool = False
+    bipartite: bool = False
     _manifold: ClassVar[type[Hyperboloid]]
 
     def __post_init__(self) -> None:
@@ -58,6 +60,8 @@ class GraphEmbedder:
         if self.draws is not None:
             check_count("draws", self.draws, 2)
         inverse_length(self.curvature)
+        if (self.weighted or self.bipartite) and self.objective not in ("auto", "likelihood"):
+            raise ValueError("weighted and bipartite are models of the links. Pass objective='likelihood'.")
 
     def fit(
         self,
@@ -79,9 +83,10 @@ class GraphEmbedder:
         ``X`` and ``y`` are ignored: they are no node features, but the regression's predictors
         and response, which ``cross_fit`` hands to every embedder, and which only a supervised one reads.
         """
-        given = read_graph(source)
+        given = read_graph(source, self.weighted, self.bipartite)
+        name = "likelihood" if self.weighted or self.bipartite else self.objective
         # The whole graph decides the objective, so that all folds of a cross-fit agree on it.
-        objective, whole = choose_objective(self.objective, given.in_natural_order(), self.dim == "auto")
+        objective, whole = choose_objective(name, given.in_natural_order(), self.dim == "auto")
         uncertainty = objective.uncertainty(self.uncertainty)
         if self.restarts and not objective.allows_restarts:
             raise ValueError("Restarts compare likelihoods. Pass restarts=0, or objective='likelihood'.")
@@ -123,7 +128,7 @@ class GraphEmbedder:
         """
         if embedding.info.get("objective") not in tuple(OBJECTIVES):
             raise ValueError("This embedding was not made by a graph embedder. Place nodes with the one that made it.")
-        graph = read_graph(source)
+        graph = read_graph(source, bipartite="second_side" in embedding.info)
         ids, aliases = recognise(graph, embedding)
         lineages = {}
         if graph.lineages:
@@ -159,6 +164,8 @@ class GraphEmbedder:
         unplaced = placement.unplaced | _linked_only_to_arbitrary(embedding, graph, nodes)
         in_source_order = given.nodes[among(given.nodes, new[unplaced])].tolist()
         info = {**embedding.info, "unplaced": [*embedding.info["unplaced"], *in_source_order]}
+        if placement.sides is not None:
+            info["second_side"] = [*info["second_side"], *new[placement.sides]]
         return Embedding(z, nodes, embedding.curvature, rescaled(placement.covariance, unit), info)
 
 
@@ -173,6 +180,8 @@ class LorentzEmbedder(GraphEmbedder):
     bootstrap's graphs (64), which ``n_jobs`` processes share, or the draws of a large Laplace covariance (128).
     The likelihood runs from a few starts; ``restarts`` adds more, and ``info["runs"]`` compares them.
     ``dim="auto"`` chooses the dimension from the graph alone, and ``info["dim"]`` gives it.
+    With ``weighted``, the likelihood also takes a heavier link to be a shorter one. With ``bipartite`` it counts only
+    the pairs across the graph's two sides, and a rectangular matrix links its rows to its columns.
 
     >>> import networkx as nx
     >>> LorentzEmbedder(seed=0).fit(nx.karate_club_graph())

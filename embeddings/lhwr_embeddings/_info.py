@@ -58,6 +58,7 @@ def describe(
         )
     lengths = {key: length * unit for key, length in layout.lengths.items()}
     found = "".join(f", {key} = {length:.3g}" for key, length in lengths.items())
+    found = ", weighted" * graph.uses_weights + ", bipartite" * (graph.sides is not None) + found
     report: Report = {
         "dim": layout.q.shape[1],
         "at_radius_limit": at_radius_limit,
@@ -71,7 +72,8 @@ def describe(
         "isolated": isolated,
         "unplaced": [],
     }
-    return {"objective": objective, **lengths, **layout.findings, **report}
+    sides = {} if graph.sides is None else {"second_side": ids_where(graph.sides)}
+    return {"objective": objective, **lengths, **layout.findings, **sides, **report}
 
 
 def with_aliases(

@@ -26,10 +26,11 @@ from lhwr_torch.internal import (
 from ._labelling import labelled, lorentz_points, unit_length
 from .graphs._graph import read_graph
 from .likelihood._embedding import layout_at
-from .likelihood._loss import negative_log_posterior
-from .likelihood._model import Likelihood
+from .likelihood._loss import loss_of_weights, negative_log_posterior
+from .likelihood._model import Likelihood, State
 from .likelihood._pairs import PairSource
 from .likelihood._refining import chance_shortfall, refine, shortfall_caveat, with_fitted_link
+from .likelihood._weighting import with_weights
 from .shared._given_prior import GivenPrior
 from .shared._given_start import as_embedding, normal_start
 from .shared._layout import Request
@@ -45,7 +46,8 @@ class LinkModel(nn.Module):
     Its parameters are ``position``, a geoopt parameter with the normal coordinates of the ``nodes``, and ``r0`` and
     ``log_T``. ``start`` is an ``Embedding``, or Lorentz points in the order of the graph's nodes; the default is a
     spectral layout. ``seed`` fixes that layout, and the samples of a large graph's non-links. A ``prior``, as for
-    the embedders, joins the loss, and is the default start.
+    the embedders, joins the loss, and is the default start. ``weighted`` and ``bipartite`` are as for the embedders
+    too. The first adds the parameters ``weight_intercept`` and ``weight_slope``, and costs one embedding.
 
     >>> import geoopt, networkx as nx
     >>> model = LinkModel(nx.karate_club_graph())
@@ -69,23 +71,26 @@ class LinkModel(nn.Module):
         curvature: float = -1.0,
         seed: int | None = 0,
         prior: Embedding | None = None,
+        weighted: bool = False,
+        bipartite: bool = False,
     ) -> None:
         """``dim`` is by default that of ``start``, or else 2."""
         super().__init__()
         dim = None if dim is None else check_count("dim", dim)
         self.curvature, self._unit = float(curvature), unit_length(curvature)
         self._seed, rng = seed, np.random.default_rng(seed)
-        self._graph = read_graph(graph)
+        self._graph = read_graph(graph, weighted, bipartite)
         self.nodes = self._graph.nodes
         self._is_reordered = isinstance(graph, _BARE_PAIRS) and _are_shuffled_numbers(self.nodes)
         if not self._graph.arcs.nnz:
             raise ValueError(f"The graph's {len(self.nodes)} node(s) have no edges to explain. Check the source.")
-        links, self._notes = self._graph.links()
+        links, notes = self._graph.links()
+        self._notes = notes + self._graph.notes_on_sides()
         given = None
         if prior is not None:
             given = GivenPrior.of(prior, self.nodes, self.curvature, dim)
             start, dim = prior if start is None else start, given.mean.shape[1]
-        self._likelihood = Likelihood(PairSource(links), Hyperboloid(), rng, given=given)
+        self._likelihood = Likelihood(PairSource(links, sides=self._graph.sides), Hyperboloid(), rng, given=given)
         if start is None:
             layouts = list(spectral_start(links, dim or 2, rng))
         else:
@@ -94,9 +99,22 @@ class LinkModel(nn.Module):
             q, notes = normal_start(start, self._graph, dim, rng)
             layouts, self._notes = [q], self._notes + notes
         state = max((with_fitted_link(self._likelihood, q) for q in layouts), key=self._likelihood.rough_value)
+        if weighted:
+            state = self._with_weights(state)
         self.position = NormalCoordinates().parameter(state.q)
         self.r0 = nn.Parameter(torch.tensor(state.r0 * self._unit, dtype=torch.float64))
         self.log_T = nn.Parameter(torch.tensor(math.log(state.T * self._unit), dtype=torch.float64))
+
+    def _with_weights(self, start: State) -> State:
+        """Free points could fit most weights exactly, so the weights' sd is that of an embedder's run, and stays."""
+        self._likelihood, _ = with_weights(
+            self._likelihood, refine(self._likelihood, start.q).search.best, self._graph.weights()
+        )
+        assert self._likelihood.weights is not None
+        intercept, slope, _ = self._likelihood.weights.refitted(start.q, None).law
+        self.weight_intercept = nn.Parameter(torch.tensor(intercept, dtype=torch.float64))
+        self.weight_slope = nn.Parameter(torch.tensor(slope / self._unit, dtype=torch.float64))
+        return with_fitted_link(self._likelihood, start.q)
 
     def extra_repr(self) -> str:
         return f"{len(self.nodes)} nodes, dim={self.position.shape[1]}, curvature={self.curvature:g}"
@@ -116,14 +134,18 @@ class LinkModel(nn.Module):
         """
         spatial = self._spatial(z)
         r0, T = wide(self.r0).to(spatial.device), wide(self.log_T).to(spatial.device).exp()
-        return negative_log_posterior(self._likelihood, wide(spatial), r0 / T, self._unit / T).to(spatial.dtype)
+        loss = negative_log_posterior(self._likelihood, wide(spatial), r0 / T, self._unit / T)
+        if self._likelihood.weights is not None:
+            law = (wide(part).to(spatial.device) for part in (self.weight_intercept, self.weight_slope * self._unit))
+            loss = loss + loss_of_weights(self._likelihood.weights, wide(spatial), *law)
+        return loss.to(spatial.dtype)
 
     def shortfall(self, z: Annotated[Tensor, "N d+1"] | None = None) -> float:
         """By how much the links' log-likelihood would rise if these points were refined. It costs one embedding.
 
         Chance alone gives the true positions about ``N d / 2``. A covariance counts errors of that size, and no more.
         """
-        return refine(self._reseeded(), self._normal(z)).shortfall
+        return refine(replace(self._reseeded(), weights=None), self._normal(z)).shortfall
 
     def embedding(self, z: Annotated[Tensor, "N d+1"] | None = None) -> Embedding:
         """The model's own points, or ``z``, as they are, with the Laplace covariance of the links.

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from lhwr_torch.internal import edge_list, find_ids, natural_order, node_positions
+from lhwr_torch.internal import coloring, edge_list, find_ids, natural_order, node_positions
 
 # Past this share of linked pairs, having a link says little and the weights carry the structure.
 _DENSE = 0.25
@@ -27,6 +27,8 @@ class Graph:
     lengths: Annotated[sparse.csr_array | None, "N N"] = None  # of the arcs, which may be zero
     dated: bool = False  # whether the source gave the lengths
     whole: "Graph | None" = None  # of a graph with lengths: as it was before nodes were left out
+    sides: Annotated[np.ndarray | None, "N"] = None  # True for the second, if the graph is embedded as bipartite
+    uses_weights: bool = False  # whether the likelihood counts them
 
     def without(self, exclude: Collection[Hashable]) -> "Graph":
         keep = np.ones(len(self.nodes), bool)
@@ -40,7 +42,8 @@ class Graph:
     def _subgraph(self, chosen: np.ndarray) -> "Graph":
         arcs = self.arcs[chosen][:, chosen].sorted_indices()
         lengths = None if self.lengths is None else self.lengths[chosen][:, chosen]
-        return replace(self, nodes=self.nodes[chosen], arcs=arcs, lengths=lengths)
+        sides = None if self.sides is None else self.sides[chosen]
+        return replace(self, nodes=self.nodes[chosen], arcs=arcs, lengths=lengths, sides=sides)
 
     @property
     def has_strengths(self) -> bool:
@@ -53,13 +56,32 @@ class Graph:
         """The number of linked pairs."""
         return (self.arcs + self.arcs.T).nnz // 2
 
+    def notes_on_sides(self) -> list[str]:
+        """A forest has two sides whatever its nodes are, so that says nothing."""
+        if self.sides is not None or self.n_links < len(self.nodes):
+            return []
+        sides, (first, second) = coloring(self.arcs)[0], self.arcs.nonzero()
+        note = (
+            "Every edge runs between two sides of the graph, yet pairs within a side count as missing links. If the "
+            "sides are two kinds of node, pass bipartite=True (--bipartite)."
+        )
+        return [note] if (sides[first] != sides[second]).all() else []
+
+    def weights(self) -> Annotated[sparse.csr_array, "N N"]:
+        """For each linked pair, that of its heavier direction. So it is the same whether a list names both or one."""
+        return self.arcs.maximum(self.arcs.T).tocsr()
+
     def links(self) -> tuple[Annotated[sparse.csr_array, "N N"], list[str]]:
         """Undirected 0/1 links, and what was given up to get them."""
+        links, notes = self._strong_links()
+        return links, [] if self.uses_weights else notes
+
+    def _strong_links(self) -> tuple[Annotated[sparse.csr_array, "N N"], list[str]]:
         n, weights = len(self.nodes), (self.arcs + self.arcs.T).tocsr()
         if not self.has_strengths:
             note = (
                 "The edges' weights were ignored: in a sparse graph, every edge counts as one link. "
-                "To use them, drop the weak edges first."
+                "To use them, pass weighted=True (--weighted)."
             )
             return binary(weights), [note] if self.weighted else []
         keep, owner = math.ceil(math.sqrt(n)), np.repeat(np.arange(n), np.diff(weights.indptr))
@@ -71,7 +93,7 @@ class Graph:
         links = binary(strong + strong.T)
         note = (
             f"The graph is dense and weighted, so each node keeps its {keep} heaviest partners: "
-            f"{links.nnz // 2} of {weights.nnz // 2} linked pairs."
+            f"{links.nnz // 2} of {weights.nnz // 2} linked pairs. To use all weights, pass weighted=True (--weighted)."
         )
         return links, [note]
 
@@ -91,25 +113,14 @@ def renumbered(
     return sparse.csr_array((entries.data, (number[entries.row], number[entries.col])), shape=(len(new),) * 2)
 
 
-def read_graph(source: Any) -> Graph:
-    edges = edge_list(source)
-    weights = edges.strengths()
-    loops = edges.ends[:, 0] == edges.ends[:, 1]
-    zero = (weights == 0) & ~loops
-    ends = edges.ends[~loops & ~zero]
-    weights = weights[~loops & ~zero]
-    weighted = len(weights) > 0 and bool(weights.min() < weights.max())
-    arcs = sparse.csr_array((weights, tuple(ends.T)), shape=(len(edges.nodes),) * 2)
-    counts = {
-        "self-loop(s) dropped": loops.sum(),
-        "edge(s) of weight zero dropped": zero.sum(),
-        "repeated edge(s) merged": len(weights) - arcs.nnz,
-    }
-    notes = (*edges.notes, *(f"{count} {what}." for what, count in counts.items() if count))
-    if not edges.directed:
-        arcs = (arcs + arcs.T).tocsr()
-    graph = Graph(edges.nodes, arcs, weighted, edges.hierarchy, notes, edges.upward, edges.lineages)
-    if edges.lengths is None:
-        return graph
-    lengths = sparse.csr_array((edges.lengths[~loops & ~zero], tuple(ends.T)), shape=arcs.shape)
-    return replace(graph, lengths=lengths, dated=True)
+def read_graph(source: Any, weighted: bool = False, bipartite: bool = False) -> Graph:
+    edges = edge_list(source, bipartite).simplified()
+    arcs, has_weights = edges.arcs(), len(np.unique(edges.strengths())) > 1
+    if weighted and len(np.unique(arcs.data)) == 1:
+        raise ValueError(
+            "weighted=True needs edges that differ in weight, but these are all alike. Put the weights in the column "
+            "or attribute 'weight', or leave out weighted."
+        )
+    graph = Graph(edges.nodes, arcs, has_weights, edges.hierarchy, edges.notes, edges.upward, edges.lineages)
+    graph = replace(graph, sides=edges.sides if bipartite else None, uses_weights=weighted)
+    return graph if edges.lengths is None else replace(graph, lengths=edges.matrix(edges.lengths), dated=True)

@@ -34,7 +34,7 @@ def improve(likelihood: Likelihood, state: State, rounds: int) -> State:
     See "The link likelihood" in docs/methods.md.
     """
     for _ in range(rounds):
-        if likelihood.learns_link:
+        if likelihood.learns_link and likelihood.weights is None:
             state = _resize(likelihood, state)
         state = _jump(likelihood, state)
         state = ascend(likelihood, state, _STEPS_PER_ROUND)
@@ -91,7 +91,8 @@ def ascend(likelihood: Likelihood, state: State, steps: int) -> State:
         # The optimiser descends, and the manifold undoes this stretch, so the points go along ``move``.
         position.grad = -stretch(state.q, move)
         if likelihood.learns_link:
-            link.grad = -torch.from_numpy(_trusted_link_step(state, link_scoring_step(state, scores)))
+            link_step = link_scoring_step(state, scores, likelihood.pull_on_b(state.q.shape[1]))
+            link.grad = -torch.from_numpy(_trusted_link_step(state, link_step))
         # The full rate for half of the steps, and then down to zero.
         optimizer.param_groups[0]["lr"] = _RATE * min(1, 2 * (1 - step / steps)) ** 2
         optimizer.step()
@@ -142,15 +143,17 @@ def _jump(likelihood: Likelihood, state: State) -> State:
     if not links.nnz:
         return state
     degree = np.diff(links.indptr)
-    partners = state.q if likelihood.anchors is None else likelihood.anchors
+    partners = likelihood.partners(state.q)
     nodes = chart_of(partners).numpy()
     radii = state.q.norm(dim=1, keepdim=True)
 
     def log_likelihood_at(candidate: Annotated[Tensor, "m d"], wanted: ndarray | bool) -> Annotated[ndarray, "m"]:
-        """Of each point, if it alone moved, with any given prior."""
+        """Of each point, if it alone moved, with any given prior and weights."""
         points = chart_of(candidate).numpy()
         pairs = likelihood.source.each(points, nodes, state.a, state.b, likelihood.rng, wanted=wanted)
         values = log_likelihoods(points, nodes, pairs, state.a, state.b) - likelihood.given_losses(candidate).numpy()
+        if likelihood.weights is not None:
+            values -= likelihood.weights.losses(candidate, partners).numpy()
         return np.where(wanted, values, -np.inf)
 
     def of_links_at(candidate: Annotated[Tensor, "m d"]) -> Annotated[ndarray, "m"]:
@@ -175,7 +178,7 @@ def _jump(likelihood: Likelihood, state: State) -> State:
 
 def _resize(likelihood: Likelihood, state: State) -> State:
     """Move all points in or out together, with ``r0``: a direction too flat for the gradient to follow."""
-    radii = state.q.norm(dim=1, keepdim=True)
+    radii, pull = state.q.norm(dim=1, keepdim=True), likelihood.pull_on_b(state.q.shape[1]) / likelihood.source.stride
 
     def resized(factor: float) -> State:
         shift = (factor - 1) * radii.median()
@@ -184,7 +187,7 @@ def _resize(likelihood: Likelihood, state: State) -> State:
         result = State(moved, state.a + float(shift) * state.b, state.b)
         for _ in range(_LATER_LINK_STEPS):
             scores = likelihood.score(result, likelihood.source.stride)
-            result = _with_link_step(result, link_scoring_step(result, scores))
+            result = _with_link_step(result, link_scoring_step(result, scores, pull))
         return result
 
     return max(state, resized(_SHRINK), resized(_GROW), key=likelihood.rough_posterior)

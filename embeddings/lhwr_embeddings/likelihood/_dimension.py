@@ -39,11 +39,11 @@ class Split(NamedTuple):
 
 def choose_dimension(likelihood: Likelihood) -> Choice:
     """Grow a pilot fit while that finds the hidden links better, and keep the last dimension that clearly did."""
-    split = hide_links(likelihood.source.links, likelihood.rng)
+    split = hide_links(likelihood.source.links, likelihood.rng, likelihood.source.sides)
     if min(len(split.hidden), len(split.non_links)) < _FEWEST_PAIRS:
         return Choice(first_runs(likelihood, 2), auc={})
 
-    pilot = replace(likelihood, source=PairSource(split.seen))
+    pilot = replace(likelihood, source=PairSource(split.seen, sides=likelihood.source.sides))
     chosen = first_runs(pilot, 2)
     # Without these steps, more dimensions would get the credit for longer training.
     state = ascend(pilot, most_likely(pilot, chosen), _SETTLING_STEPS)
@@ -64,7 +64,9 @@ def choose_dimension(likelihood: Likelihood) -> Choice:
     return Choice(chosen, auc)
 
 
-def hide_links(links: Annotated[sparse.csr_array, "n n"], rng: np.random.Generator) -> Split:
+def hide_links(
+    links: Annotated[sparse.csr_array, "n n"], rng: np.random.Generator, sides: Annotated[ndarray, "n"] | None = None
+) -> Split:
     """Hide a random share of the links, but no node's last one. Non-links are drawn among the nodes with links."""
     ends = rng.permutation(np.column_stack(sparse.triu(links).nonzero()))
     degree = np.diff(links.indptr)
@@ -77,6 +79,7 @@ def hide_links(links: Annotated[sparse.csr_array, "n n"], rng: np.random.Generat
     upper = sparse.csr_array((np.ones(len(kept)), tuple(kept.T)), shape=links.shape)
 
     pairs = rng.choice(np.flatnonzero(degree), size=(_NON_LINKS_PER_LINK * len(hidden), 2))
+    pairs = pairs if sides is None else pairs[sides[pairs[:, 0]] != sides[pairs[:, 1]]]
     n = len(degree)
     is_link = np.isin(pairs.min(1) * n + pairs.max(1), ends[:, 0].astype(np.int64) * n + ends[:, 1])
     return Split((upper + upper.T).tocsr(), ends[hidden], pairs[~is_link & (pairs[:, 0] != pairs[:, 1])])

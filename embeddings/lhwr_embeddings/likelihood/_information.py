@@ -17,12 +17,13 @@ _PAIRS_PER_CHUNK = 1 << 19  # bounds the memory of the intermediate arrays
 
 
 def information_root(
-    state: State, nodes: Annotated[Tensor, "n d"], pairs: Pairs
+    state: State, nodes: Annotated[Tensor, "n d"], pairs: Pairs, of_weight: float = 0.0
 ) -> tuple[Annotated[sparse.csr_array, "pairs m*d"], Annotated[sparse.csr_array, "pairs n*d"]]:
     """``R`` in two parts: its columns for the moving points ``i``, and for their partners ``j`` among ``nodes``.
 
     A pair's row is the gradient of its log-odds in normal coordinates, times ``sqrt(w pi (1 - pi))``. That
     gradient is ``b S_i u_ij`` at ``i`` and ``b S_j u_ji`` at ``j``. See "The Laplace covariance" in docs/methods.md.
+    A link's length gains the information ``of_weight``.
     """
     owner = torch.from_numpy(pairs.owner)
     partner = torch.from_numpy(pairs.partner).long()
@@ -36,7 +37,7 @@ def information_root(
         distance = ball.squared_distance(ball.separation(here, there)).sqrt()
         probability = torch.sigmoid(state.a - state.b * distance)
         variance = torch.from_numpy(pairs.weight[chunk]) * probability * (1 - probability)
-        size = state.b * variance.sqrt()[:, None]
+        size = (state.b**2 * variance + of_weight * torch.from_numpy(pairs.linked[chunk]).double()).sqrt()[:, None]
         toward_partner = torch.nn.functional.normalize(ball.log(here, there))
         toward_owner = torch.nn.functional.normalize(ball.log(there, here))
         at_owner[chunk] = size * stretch(state.q[i], toward_partner)

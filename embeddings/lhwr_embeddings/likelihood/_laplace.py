@@ -30,7 +30,7 @@ def laplace_covariance(likelihood: Likelihood, state: State, draws: int) -> tupl
     """
     n, d = state.q.shape
     points, nodes, pairs = likelihood.terms(state)
-    at_owner, at_partner = information_root(state, state.q, pairs)
+    at_owner, at_partner = information_root(state, state.q, pairs, likelihood.weight_information)
     root = at_owner + at_partner
     del at_owner, at_partner  # on a large graph they would double the memory
     prior_precision = likelihood.spread**-2

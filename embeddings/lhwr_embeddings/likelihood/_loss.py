@@ -10,6 +10,7 @@ from lhwr_torch.internal import ball, to_normal, untraced
 
 from ..shared._distances import TIP
 from ._model import Likelihood, link_prior_loss
+from ._weights import Weights
 
 
 def log_odds(
@@ -34,4 +35,11 @@ def negative_log_posterior(likelihood: Likelihood, spatial: Annotated[Tensor, "N
     of_links = -(weight * torch.nn.functional.logsigmoid(torch.where(linked, odds, -odds))).sum()
     q = to_normal(spatial)
     of_points = q.square().sum() / (2 * likelihood.spread**2) + likelihood.given_losses(q).sum()
-    return of_links + of_points + link_prior_loss(a, b)
+    return of_links + of_points + link_prior_loss(a, b) + likelihood.pull_on_b(q.shape[1]) * b.log()
+
+
+def loss_of_weights(weights: Weights, spatial: Annotated[Tensor, "N d"], intercept: Tensor, slope: Tensor) -> Tensor:
+    """Each link is listed twice."""
+    charts = ball.chart(spatial)
+    residuals = weights.logs.to(spatial) - intercept + slope * weights.lengths(charts, charts)
+    return (residuals / weights.law.sd).square().sum() / 4

@@ -19,6 +19,7 @@ from ..shared._given_prior import GivenPrior
 from ..shared._manifolds import Hyperboloid, chart_of
 from ._pair_terms import Pairs, Score, log_likelihoods, score
 from ._pairs import PairSource
+from ._weights import Weights
 
 # (a, b) have a weak normal prior, which keeps them finite when the links are separable.
 _LINK_MEAN = np.array([0.0, 2.0])
@@ -61,6 +62,7 @@ class Likelihood:
     rng: np.random.Generator
     anchors: Annotated[Tensor, "n d"] | None = None
     given: GivenPrior | None = None  # it multiplies the weak prior
+    weights: Weights | None = None  # those of the links, if they count
 
     @property
     def learns_link(self) -> bool:
@@ -71,6 +73,17 @@ class Likelihood:
     def spread(self) -> float:
         """The prior's standard deviation ``s``. The radius that N nodes need grows as log N."""
         return 1.5 * math.log(self.source.links.shape[1] + 2)
+
+    def pull_on_b(self, dim: int) -> float:
+        """The posterior gains ``-pull log b``. See "Weights and sides" in docs/methods.md.
+
+        With no pairs within its side, a node with few links can fit them perfectly, and ``T`` would fall to zero. Each
+        such link fixes one coordinate, for which the adjustment of Cox and Reid (1987) takes about ``log b / 2``.
+        """
+        if self.source.sides is None:
+            return 0.0
+        degrees = np.diff(self.source.links.indptr)
+        return float(degrees[degrees <= dim].sum()) / 2
 
     def value(self, state: State, stride: int = 1) -> float:
         """The log-likelihood, without the priors. See "The link likelihood" in docs/methods.md."""
@@ -86,11 +99,19 @@ class Likelihood:
     def rough_posterior(self, state: State) -> float:
         """The same, plus the log prior of the positions."""
         weak = float(state.q.square().sum()) / (2 * self.spread**2)
-        return self.rough_value(state) - weak - float(self.given_losses(state.q).sum())
+        of_b = self.pull_on_b(state.q.shape[1]) * math.log(state.b)
+        return self.rough_value(state) - weak - of_b - float(self.given_losses(state.q).sum())
 
     def given_losses(self, q: Annotated[Tensor, "m d"]) -> Annotated[Tensor, "m"]:
         """What a given prior adds to each point's negative log posterior."""
         return q.new_zeros(len(q)) if self.given is None else self.given.losses(q)
+
+    def partners(self, q: Annotated[Tensor, "m d"]) -> Annotated[Tensor, "n d"]:
+        return q if self.anchors is None else self.anchors
+
+    @property
+    def weight_information(self) -> float:
+        return 0.0 if self.weights is None else self.weights.law.information
 
     def charts(self, state: State) -> tuple[Annotated[ndarray, "m d+1"], Annotated[ndarray, "n d+1"]]:
         """Of the moving points, and of their partners."""
@@ -116,6 +137,8 @@ class Likelihood:
         See "The link likelihood" in docs/methods.md.
         """
         gradient = stretch(q, torch.from_numpy(scores.gradient)) - q / self.spread**2
+        if self.weights is not None:
+            gradient += stretch(q, self.weights.gradient(q, self.partners(q)))
         if self.given is not None:
             gradient -= (self.given.precision @ (q - self.given.mean)[..., None])[..., 0]
         return gradient
@@ -125,11 +148,12 @@ class Likelihood:
 
         See "The link likelihood" in docs/methods.md.
         """
-        to_frame = stretch_matrix(q)
-        information = to_frame @ torch.from_numpy(scores.information) @ to_frame
+        to_frame, in_frame = stretch_matrix(q), torch.from_numpy(scores.information)
+        if self.weights is not None:
+            in_frame = in_frame + self.weights.information(q, self.partners(q))
+        information = to_frame @ in_frame @ to_frame
         # Far out, the stretch magnifies the rounding of the radial information. This keeps the block positive.
-        trace = torch.from_numpy(scores.information.trace(axis1=1, axis2=2))
-        rounding = 1e-14 * trace * to_frame.square().sum((1, 2))
+        rounding = 1e-14 * in_frame.diagonal(0, 1, 2).sum(1) * to_frame.square().sum((1, 2))
         diagonal = self.spread**-2 + rounding
         if self.given is not None:
             information += self.given.precision
@@ -141,9 +165,12 @@ def link_prior_loss(a: Tensor, b: Tensor) -> Annotated[Tensor, ""]:
     return (_LINK_PRECISION[0] * (a - _LINK_MEAN[0]) ** 2 + _LINK_PRECISION[1] * (b - _LINK_MEAN[1]) ** 2) / 2
 
 
-def link_scoring_step(state: State, scores: Score) -> Annotated[ndarray, "2"]:
+def link_scoring_step(state: State, scores: Score, pull: float = 0.0) -> Annotated[ndarray, "2"]:
     """The step of Fisher scoring in ``(a, b)``, with their prior. See "The link likelihood" in docs/methods.md."""
     link = np.array([state.a, state.b])
     gradient = scores.link_gradient - _LINK_PRECISION * (link - _LINK_MEAN)
     precision = scores.link_information + np.diag(_LINK_PRECISION)
+    if pull:
+        gradient[1] -= pull / state.b
+        precision[1, 1] += pull / state.b**2
     return np.linalg.solve(precision, gradient)

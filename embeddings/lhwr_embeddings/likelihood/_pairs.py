@@ -26,10 +26,17 @@ _ROUGH_POINTS = 3000
 
 
 class PairSource:
-    """Pairs between points and nodes. The points are the nodes themselves, or with ``own=False`` new ones."""
+    """Pairs between points and nodes. The points are the nodes themselves, or with ``own=False`` new ones.
 
-    def __init__(self, links: Annotated[sparse.csr_array, "m n"], own: bool = True) -> None:
-        self.links, self.own = links, own
+    With the nodes' ``sides``, only the pairs across them count. A new point is on the side opposite its partners.
+    """
+
+    sides: Annotated[ndarray, "n"] | None = None  # that of a source which was pickled without them
+
+    def __init__(
+        self, links: Annotated[sparse.csr_array, "m n"], own: bool = True, sides: Annotated[ndarray, "n"] | None = None
+    ) -> None:
+        self.links, self.own, self.sides = links, own, sides
         self.sampled = links.shape[0] * links.shape[1] > ALL_PAIRS_UP_TO
         self.scanned = links.shape[1] <= SCAN_UP_TO
         # Every so many points are enough to fit the link function, or to compare whole layouts.
@@ -54,8 +61,10 @@ class PairSource:
         links = self.links[::stride] if stride > 1 else self.links
         own_stride = stride if self.own else 0  # tells the sampler which node each point is, if any
         if self.scanned:
-            return scan_pairs(points, nodes, (a, b), _BOOST, links, own_stride, rng, _room(links))
-        return Pairs(*sample_pairs(points, nodes, (a, b), _BOOST, links, own_stride, rng, _room(links) * wanted))
+            pairs = scan_pairs(points, nodes, (a, b), _BOOST, links, own_stride, rng, _room(links))
+        else:
+            pairs = Pairs(*sample_pairs(points, nodes, (a, b), _BOOST, links, own_stride, rng, _room(links) * wanted))
+        return self._across(pairs, stride)
 
     def joint(self, points: ndarray, nodes: ndarray, a: float, b: float, rng: np.random.Generator) -> Pairs:
         """The same, but mirrored where that saves work."""
@@ -65,8 +74,20 @@ class PairSource:
             return self.each(points, nodes, a, b, rng)
         arguments = points, nodes, (a, b), _BOOST, self.links, 1, rng, _room(self.links)
         if self.scanned:
-            return scan_pairs(*arguments, mirrored=True)
-        return Pairs(*sample_pairs(*arguments, mirrored=True), mirrored=True)
+            return self._across(scan_pairs(*arguments, mirrored=True))
+        return self._across(Pairs(*sample_pairs(*arguments, mirrored=True), mirrored=True))
+
+    @cached_property
+    def sides_of_points(self) -> Annotated[ndarray, "m"]:
+        assert self.sides is not None
+        return self.sides if self.own else self.links @ ~self.sides > 0
+
+    def _across(self, pairs: Pairs, stride: int = 1) -> Pairs:
+        if self.sides is None:
+            return pairs
+        kept = self.sides_of_points[::stride][pairs.owner] != self.sides[pairs.partner]
+        start = np.append(0, kept.cumsum())[pairs.start]
+        return Pairs(start, pairs.partner[kept], pairs.weight[kept], pairs.linked[kept], pairs.mirrored)
 
     @cached_property
     def only_links(self) -> Pairs:
@@ -88,7 +109,7 @@ class PairSource:
     def _listed(self, mask: Annotated[ndarray, "m n"]) -> Pairs:
         partner = np.nonzero(mask)[1].astype(np.int32)
         start = np.append(0, mask.sum(1).cumsum())
-        return Pairs(start, partner, np.ones(len(partner), np.float32), self.links.toarray()[mask] > 0)
+        return self._across(Pairs(start, partner, np.ones(len(partner), np.float32), self.links.toarray()[mask] > 0))
 
 
 def _room(links: Annotated[sparse.csr_array, "m n"]) -> Annotated[ndarray, "m"]:

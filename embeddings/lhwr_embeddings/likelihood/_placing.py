@@ -1,5 +1,6 @@
 """Place new nodes by the likelihood of their links. See "Placing new nodes" in docs/methods.md."""
 
+from collections.abc import Hashable
 from typing import Annotated
 
 import numpy as np
@@ -9,15 +10,16 @@ from scipy import sparse
 from torch import Tensor
 
 from lhwr_torch import LocationCovariance
-from lhwr_torch.internal import stretch_matrix
+from lhwr_torch.internal import among, some, stretch_matrix
 
-from ..graphs._graph import Graph, renumbered
+from ..graphs._graph import Graph, binary, renumbered
 from ..shared._layout import Anchors, Placement
 from ..shared._manifolds import Hyperboloid
 from ._ascent import ascend, improve
 from ._information import information_root
 from ._model import Likelihood, State
 from ._pairs import PairSource
+from ._weights import WeightLaw, Weights
 
 _ROUNDS, _LAST_STEPS = 4, 40
 
@@ -30,15 +32,37 @@ def place_in_network(
     See "Placing new nodes" in docs/methods.md.
     """
     n = len(known.q)
-    all_links, _ = graph.links()
-    links = renumbered(all_links, graph.nodes, nodes)[n:, :n]  # from the new nodes to the known ones
-    likelihood = Likelihood(PairSource(links, own=False), manifold, rng, anchors=known.q)
+    law = known.info.get("weight_law")
+    arcs = renumbered(graph.links()[0] if law is None else graph.weights(), graph.nodes, nodes)
+    links = binary(arcs[n:, :n])  # from the new nodes to the known ones
+    source = PairSource(
+        links, False, _sides(arcs, nodes, n, known.info["second_side"]) if "second_side" in known.info else None
+    )
+    weights = None if law is None else Weights.of(arcs[n:, :n], WeightLaw(**law))
+    likelihood = Likelihood(source, manifold, rng, anchors=known.q, weights=weights)
     r0, T = known.lengths["r0"], known.lengths["T"]
     state = State(_start(links, known.q, rng), a=r0 / T, b=1 / T)
     state = improve(likelihood, state, _ROUNDS)
     state = ascend(likelihood, state, _LAST_STEPS)
     covariance = None if known.covariance is None else _joint_covariance(likelihood, state, known.q, known.covariance)
-    return Placement(state.q, covariance, unplaced=np.diff(links.indptr) == 0)
+    sides = None if source.sides is None else source.sides_of_points
+    return Placement(state.q, covariance, np.diff(links.indptr) == 0, sides)
+
+
+def _sides(
+    arcs: Annotated[sparse.csr_array, "n+m n+m"], nodes: pd.Index, n: int, second_side: list[Hashable]
+) -> Annotated[np.ndarray, "n"]:
+    """Those of the ``n`` known nodes."""
+    sides = among(nodes[:n], second_side)
+    to_first, to_second = arcs[:, :n] @ ~sides > 0, arcs[:, :n] @ sides > 0
+    to_first[:n] |= sides
+    to_second[:n] |= ~sides
+    if (to_first & to_second).any():
+        raise ValueError(
+            f"The embedding is bipartite, but the links of {some(nodes[to_first & to_second])} do not all run across "
+            "its sides. Check their ids. A matrix needs labels here, or new rows would take the columns' numbers."
+        )
+    return sides
 
 
 def _start(
@@ -60,7 +84,9 @@ def _joint_covariance(
     """
     m, d = state.q.shape
     own_inverse = torch.linalg.inv(likelihood.precision_blocks(state.q, likelihood.score(state)))
-    at_placed, at_anchors = information_root(state, anchors, likelihood.terms(state).pairs)
+    at_placed, at_anchors = information_root(
+        state, anchors, likelihood.terms(state).pairs, likelihood.weight_information
+    )
     cross_information = at_placed.T @ at_anchors  # the blocks H_ij
 
     # Each column of the anchors' factor is one pattern of their errors, in frame coordinates.

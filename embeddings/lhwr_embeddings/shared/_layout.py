@@ -48,6 +48,7 @@ class Findings(TypedDict, total=False):
     start_shortfall: float  # by how much the log-likelihood rose from a given start
     shortfall: float  # by how much refining these points would raise it
     prior_misfit: float  # what the links and a given prior together lose by their compromise
+    weight_law: dict[str, float]  # the intercept, slope and sd of a link's log weight, at unit curvature
     hidden_link_auc: list[DimensionScore]  # of the pilot fits behind dim="auto"
     hierarchy: bool  # whether the graph was ranked as one
     path_correlation: float  # of a tree's path lengths and the distances
@@ -81,3 +82,4 @@ class Placement(NamedTuple):
     q: Annotated[Tensor, "m d"]
     covariance: LocationCovariance | None  # of the anchors, then the new nodes
     unplaced: Annotated[ndarray, "m"]  # True where no link to an anchor says where the node lies
+    sides: Annotated[ndarray, "m"] | None = None  # in a bipartite graph
