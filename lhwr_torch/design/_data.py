@@ -13,6 +13,7 @@ from ..glm._least_squares import constant_column
 from ..glm._outcome import Outcome
 from ..glm._scoring import anchored
 from ._groupings import INTERCEPT, component_name
+from ._links import Links
 from ._locations import Locations
 from ._rows import Rows
 from ._settings import Settings
@@ -37,6 +38,9 @@ class Data:
     groups: Annotated[Tensor, "n G"]
     groupings: list[Grouping]
     variances: Annotated[Tensor, "n"] | None  # the known part of each response's
+    links: Links | None = None  # with them, the nodes are numbered as theirs
+    is_layout: bool = False  # as in Locations
+    only_broad: bool = False  # as in Settings
 
     @classmethod
     def of(cls, rows: Rows, locations: Locations, settings: Settings) -> "Data":
@@ -46,7 +50,8 @@ class Data:
         curvature = torch.tensor(_curvature(locations, settings), dtype=torch.float64)
         given = rows.x.to_numpy(), rows.y.to_numpy(), locations.z
         metric, x, _, z, _ = checked_tensors(*given, None, settings.metric, curvature, reference)
-        data = cls.plain(x, anchored(x, rows.outcome(settings.family)), z, locations.index, metric)
+        data = cls.plain(x, anchored(x, rows.outcome(settings.family)), z, locations.nodes, metric)
+        data = replace(data, links=locations.links, is_layout=locations.is_layout, only_broad=settings.only_broad)
         variances = None if rows.variances is None else torch.tensor(rows.variances.to_numpy())
         data = replace(data, varying=varying_terms(rows, settings), variances=variances)
         if rows.groupings is None:

@@ -1,4 +1,4 @@
-"""Where the rows are: given points, or nodes of an embedding."""
+"""Where the rows are: at given points or at nodes of an embedding, and at nodes of a network."""
 
 from dataclasses import dataclass, replace
 from typing import Annotated, Any
@@ -9,12 +9,14 @@ import torch
 from torch import Tensor
 
 from ..geometry._checks import as_floating
+from ..readers.graphs._columns import named_ends
 from ..representation._covariance import LocationCovariance
 from ..representation._embedding import Embedding, unlocated_nodes
-from ..support._ids import among, find_ids, id_codes
+from ..support._ids import among, find_ids, find_nodes_of_rows, id_codes, similar_nodes
 from ..support._messages import some
 from ..support._tables import numeric_table, with_labels
 from ._coordinates import as_in_training, distances_to, latitude_first, square_distances
+from ._links import IS_LAYOUT, Links, is_network, places_and_links
 from ._row_numbers import nodes_of_rows, warn_of_bare_points
 from ._rows import aligned, paired_rows
 
@@ -26,12 +28,50 @@ class Locations:
     embedding: Embedding | None = None
     columns: list[Any] | None = None  # the names of the points' coordinates, if a table gave them
     groups: pd.DataFrame | None = None  # for new rows, their labels in the groupings of a fit
+    links: Links | None = None
+    vertices: Annotated[Tensor, "n"] | None = None  # each row's node among those of the links
+    is_layout: bool = False  # whether the points only lay out the links, and are no part of the model
 
     @classmethod
-    def of(cls, z: Any, rows: pd.Index, metric: str = "lorentz") -> "Locations":
-        """The locations of the training rows."""
+    def of(cls, z: Any, rows: pd.Index, metric: str = "lorentz", links: Any = None) -> "Locations":
+        """The locations of the training rows. ``z`` may be a graph."""
+        z, links = places_and_links(z, links)
+        return cls._of_places(z, rows, metric).with_links(links, rows)
+
+    def with_links(self, links: Links | None, rows: pd.Index) -> "Locations":
+        if links is None:
+            return self
+        ids = rows if self.embedding is None else self.embedding.nodes[self.index.numpy()].rename("node")
+        if len(absent := ids[find_nodes_of_rows(links.nodes, ids) < 0].unique()):
+            raise ValueError(
+                f"{len(absent)} node(s) of the rows are not in the graph of links: {some(absent)}. "
+                f"{similar_nodes(links.nodes, absent)} Pass links= with a graph that holds them all, new nodes too."
+            )
+        vertices = torch.tensor(nodes_of_rows(links.nodes, ids))
+        if len(vertices.unique()) != len(self.index.unique()):
+            raise ValueError("Rows with one id are one node of links, but their locations differ. Give them one.")
+        return replace(self, links=links, vertices=vertices)
+
+    def without_links(self) -> "Locations":
+        return replace(self, links=None, vertices=None)
+
+    def only_links(self) -> "Locations":
+        assert self.links is not None
+        return self.of(self.links, self._ids_in_links())
+
+    def on_network(self, links: Links) -> "Locations":
+        """The same rows in another network. A layout is that of the new one."""
+        ids = self._ids_in_links()
+        return self.of(links, ids) if self.is_layout else self.with_links(links, ids)
+
+    def _ids_in_links(self) -> pd.Index:
+        assert self.links is not None
+        return self.links.nodes[self.nodes.numpy()].rename("node")
+
+    @classmethod
+    def _of_places(cls, z: Any, rows: pd.Index, metric: str) -> "Locations":
         if isinstance(z, Embedding):
-            return cls(z.z, torch.tensor(nodes_of_rows(z.nodes, rows)), z)
+            return cls(z.z, torch.tensor(nodes_of_rows(z.nodes, rows)), z, is_layout=IS_LAYOUT in z.info)
         z = with_labels(z)
         if isinstance(z, pd.DataFrame) and metric == "precomputed":
             return cls._of_points(square_distances(z, paired_rows(z.index, rows, "z")).to_numpy(), rows)
@@ -46,19 +86,39 @@ class Locations:
             return self._of_points(distances_to(aligned(z, rows, "z"), training_rows).to_numpy(), rows)
         if isinstance(z, pd.DataFrame) and self.columns is not None:
             z = as_in_training(latitude_first(z) if metric == "great_circle" else z, self.columns)
-        return self.of(z, rows, metric)
+        return self._of_places(z, rows, metric)
+
+    def new_places_and_links(self, z: Any, links: Any) -> tuple[Any, Links | None]:
+        """What the user gave for new rows, with their links joined to these."""
+        if self.is_layout != is_network(z):
+            raise ValueError(
+                "This fit is on a graph, so z must be one too, with any new nodes. Wrap a table in lh.Network."
+                if self.is_layout
+                else "This fit is on locations, so z must hold those. Place the graph's new nodes with embedder.place."
+            )
+        if self.links is None:
+            if links is not None:
+                raise ValueError("This fit has no links, so its predictions use none. Leave out links.")
+            return z, None
+        graph = z if self.is_layout else links
+        extended = self.links if graph is None else self.links.extended(Links.of(graph))
+        if not self.is_layout:
+            return z, extended
+        return self.embedding if extended is self.links else extended.layout, extended
 
     @classmethod
     def _of_points(cls, z: Any, rows: pd.Index) -> "Locations":
-        if any(hasattr(type(z), name) for name in ("edges", "place", "tocoo", "get_edgelist", "num_edges")):
+        lists_edges = isinstance(z, pd.DataFrame) and len(z) != len(rows) and named_ends(z.columns)
+        if lists_edges or any(hasattr(type(z), name) for name in ("edges", "place", "tocoo", "num_edges")):
+            kind = "table of edges" if lists_edges else type(z).__name__
             raise ValueError(
-                f"z must hold locations, not be a {type(z).__name__}. "
-                "Embed the graph first, and pass LorentzEmbedder(seed=0).fit(graph)."
+                f"z must hold locations, not be a {kind}. Embed the graph first, and pass "
+                "LorentzEmbedder(seed=0).fit(graph). To fit on its links alone, pass lh.Network(graph)."
             )
         points = as_floating(numeric_table(aligned(z, rows, "z"), "z", "z").to_numpy())
         if len(points) != len(rows):
-            may_be_edges = len(points) == 2
-            remedy = " If it is an edge_index, embed that first, and pass the embedding." if may_be_edges else ""
+            may_be_edges = len(points) == 2 or points.shape[-1] in (2, 3)
+            remedy = " If it is an edge_index or lists edges, embed it first, or pass lh.Network(z)." * may_be_edges
             raise ValueError(
                 f"z needs one location for each of the {len(rows)} rows of X, but has {len(points)}.{remedy}"
             )
@@ -75,6 +135,11 @@ class Locations:
         return self.points[self.index]
 
     @property
+    def nodes(self) -> Annotated[Tensor, "n"]:
+        """A number for each row's node."""
+        return self.index if self.vertices is None else self.vertices
+
+    @property
     def covariance(self) -> LocationCovariance | None:
         return None if self.embedding is None else self.embedding.covariance
 
@@ -89,7 +154,8 @@ class Locations:
 
     def subset(self, positions: np.ndarray) -> "Locations":
         groups = None if self.groups is None else self.groups.iloc[positions]
-        return replace(self, index=self.index[positions], groups=groups)
+        vertices = None if self.vertices is None else self.vertices[positions]
+        return replace(self, index=self.index[positions], groups=groups, vertices=vertices)
 
     def with_distances_to(self, positions: np.ndarray) -> "Locations":
         """Of precomputed distances, those to the rows at ``positions``."""

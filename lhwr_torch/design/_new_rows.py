@@ -56,6 +56,7 @@ def read_new_rows(X: Any, z: Any, rows: Rows, locations: Locations, metric: str,
     """``given`` has the key ``"offset"``, and other options by row if they are of use. A table may supply them."""
     trained, given = rows.design.formula, dict(given)
     labels = given.pop("group_effects", None)
+    z, links = locations.new_places_and_links(z, given.pop("links", None))
     if trained is None:
         X = with_labels(X)
         x = rows.design.matrix(X)
@@ -84,6 +85,7 @@ def read_new_rows(X: Any, z: Any, rows: Rows, locations: Locations, metric: str,
     if len(x):
         _check_like_training(values, rows)
     found = replace(locations.of_new_rows(z, x.index, metric, rows.x.index), groups=_labels(groupings, rows))
+    found = found.with_links(links, x.index)
     if found.embedding is not None and rows.x.index.name is not None and _is_default(index):
         warn(BY_ROW_NUMBER)
     else:

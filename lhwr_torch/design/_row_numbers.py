@@ -11,6 +11,7 @@ from ..support._ids import could_be_row_numbers, find_ids
 from ..support._messages import some, warn
 from ..support._notes import Caveat, Risk
 from ..support._tables import id_column
+from ._links import Links
 
 _SET_INDEX = "If a column names the nodes, call set_index first (in polars or Arrow, name that column 'node')."
 BY_ROW_NUMBER = Caveat(
@@ -36,7 +37,7 @@ def nodes_of_rows(nodes: pd.Index, index: pd.Index) -> np.ndarray:
     return node_positions(nodes, index, "the index of X")
 
 
-def met_by_row_number(embedding: Embedding, index: pd.Index) -> bool:
+def met_by_row_number(embedding: Embedding | Links, index: pd.Index) -> bool:
     """Whether the index may hold row numbers that merely happen to be ids, because most small numbers are."""
     if not could_be_row_numbers(index):
         return False
@@ -57,7 +58,7 @@ def _looks_joined(index: pd.Index) -> bool:
     return 1 < stretches <= index.value_counts().max()
 
 
-def warn_of_row_numbers(embedding: Embedding | None, x: pd.DataFrame) -> None:
+def warn_of_row_numbers(embedding: Embedding | Links | None, x: pd.DataFrame) -> None:
     """Warn where an oversight is likely. Rows and nodes that are both simply in order get only the summary's note."""
     if embedding is None or not met_by_row_number(embedding, x.index):
         return
@@ -67,7 +68,8 @@ def warn_of_row_numbers(embedding: Embedding | None, x: pd.DataFrame) -> None:
         return
     nodes = embedding.nodes
     in_other_order = not nodes.is_monotonic_increasing and (np.diff(nodes.get_indexer(x.index)) < 0).any()
-    counted_from_one = "feature_map" not in embedding.info and nodes.min() == 1 and x.index.max() < nodes.max()
+    is_of_features = isinstance(embedding, Embedding) and "feature_map" in embedding.info
+    counted_from_one = not is_of_features and nodes.min() == 1 and x.index.max() < nodes.max()
     if in_other_order or counted_from_one or id_column(x.columns) is not None:
         warn(BY_ROW_NUMBER)
 

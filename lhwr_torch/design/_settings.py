@@ -36,6 +36,7 @@ class Settings:
     adaptive: bool = True  # whether the bandwidth is k, and not a radius
     candidates: list[Any] | None = None  # None: search them all
     single: bool = False  # whether one bandwidth was given, and not a grid
+    only_broad: bool = False  # leave out the kernels that could pass for noise; no user sets it
 
     @classmethod
     def of(

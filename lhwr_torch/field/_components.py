@@ -4,19 +4,37 @@ import torch
 from torch import Tensor
 
 from ..design._data import Data
+from ..design._links import Links
 from ._basis import Basis, standardised
 from ._prior import Component, Prior
 from ._training import TrainingSites
-from .kernels._kernels import CHART_NAMES, NODE, Kernels, SameLevel, geometric_kernels, mean_variances
+from .kernels._charts import GEODESIC
+from .kernels._kernels import (
+    CHART_NAMES,
+    NODE,
+    Kernels,
+    OfDegrees,
+    OfLinks,
+    SameLevel,
+    geometric_kernels,
+    mean_variances,
+)
+from .kernels._similarities import LONG_WALKS_UP_TO
 
 _FEWEST_REPEATS = 10
+_LONG_WALKS, _TWIN_POWER, _DEGREE_DECAYS = [4, 16], 8, [0.3, 3.0]
+_LEAST_VARIANCE = 1e-6  # scaled up from less, a kernel's rounding would show
 
 
 def unit_prior(data: Data, training: TrainingSites) -> Prior:
     """Each kernel gives each block of standardised terms a mean variance of one. All rows have a positive weight."""
     counts = torch.ones_like(data.outcome.y) if data.outcome.is_gaussian else data.outcome.row_weights
     basis = standardised(data.x, data.varying, counts)
-    components = geometric_components(basis, training) if basis.terms else []
+    components = geometric_components(basis, training) if basis.terms and not data.is_layout else []
+    if data.only_broad:  # in many dimensions, much of a geodesic field is each node's own
+        components = [each for each in components if each.name != CHART_NAMES[GEODESIC]]
+    if basis.terms and data.links is not None:
+        components += network_components(data.links, data.only_broad, basis, training)
     is_located = bool(components)
     for grouping in data.groupings:
         of_groups = standardised(data.x, grouping.terms, counts)
@@ -29,6 +47,31 @@ def unit_prior(data: Data, training: TrainingSites) -> Prior:
 def geometric_components(basis: Basis, training: TrainingSites) -> list[Component]:
     found = geometric_kernels(training.space)
     return [unit_component(CHART_NAMES[kernels.chart], kernels, basis, training) for kernels in found]
+
+
+def network_components(links: Links, only_broad: bool, basis: Basis, training: TrainingSites) -> list[Component]:
+    """Without the kernels by which the rows' nodes are all alike."""
+
+    def tells_apart(kernels: Kernels) -> bool:
+        return bool(mean_variances(kernels, training.typical).min() > _LEAST_VARIANCE)
+
+    steps = ([] if only_broad else [1]) + (_LONG_WALKS if len(links.nodes) <= LONG_WALKS_UP_TO else [])
+    partners = ["neighbors", "sources", "targets"] if links.is_directed and not only_broad else ["neighbors"]
+    of_links = OfLinks(
+        steps=[each for each in steps if tells_apart(OfLinks([each], [], []))],
+        partners=[each for each in partners if tells_apart(OfLinks([], [each], [1]))],
+        powers=[1] if only_broad else [1, _TWIN_POWER],
+    )
+    measures = ["degree", "neighbors' degree"]
+    if links.is_directed or links.is_weighted:
+        measures += ["strength in", "strength out"] if links.is_directed else ["strength out"]
+    of_degrees = OfDegrees(measures, basis.matrix.new_tensor(_DEGREE_DECAYS))
+    found: dict[str, Kernels] = {"links": of_links, "degree": of_degrees}
+    return [
+        unit_component(name, kernels, basis, training)
+        for name, kernels in found.items()
+        if len(kernels) and tells_apart(kernels)
+    ]
 
 
 def unit_component(name: str, kernels: Kernels, basis: Basis, training: TrainingSites) -> Component:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..design._data import Data, groupings_of, varying_terms
+from ..design._links import Links
 from ..design._locations import Locations
 from ..design._rows import Rows, check_rank
 from ..design._settings import Settings
@@ -17,7 +18,7 @@ from ..geometry._metrics import Lorentz, check_oriented
 from ..glm._family import information_criteria
 from ..inference._damping import independent_probes
 from ..inference._estimates import Calibration, Estimates, Stats
-from ..inference._estimator import Estimator, GroupError, SamplingError, SumError
+from ..inference._estimator import LINKS_ALONE, WITH_LINKS, Estimator, GroupError, SamplingError, SumError
 from ..inference._prediction_shrinkage import representation_share
 from ..representation._factored import FactoredCovariance
 from ..support._messages import check_choice
@@ -51,7 +52,6 @@ _CRITERIA = {"aicc": "penalised restricted likelihood", "ml": "maximum likelihoo
 
 class FieldEstimator:
     bandwidth = float("nan")
-    name = "field"
     found_no_variation = True  # no variance is ever zero, so only the comparison with other fits can tell
 
     def __init__(self, rows: Rows, locations: Locations, settings: Settings, field: FittedField) -> None:
@@ -80,11 +80,15 @@ class FieldEstimator:
     @without_autocast()
     def fitted(cls, rows: Rows, locations: Locations, settings: Settings, n_jobs: int | None) -> Self:
         data = Data.of(rows, locations, settings)
-        counted = one_row_a_node(data.nodes, data.outcome.counted)
         if settings.reference is None:
+            counted = one_row_a_node(data.nodes, data.outcome.counted)
             data = replace(data, metric=replace(data.metric, reference=None).centered_on(data.z[counted]))
-        charts = Charts.of(data.metric, data.z, counted, curved=isinstance(data.metric, Lorentz))
-        return cls(rows, locations, settings, FittedField.of(data, charts, field_effort(), settings.criterion))
+        return cls(
+            rows,
+            locations,
+            settings,
+            FittedField.of(data, _charts_of(data), field_effort(data.links is not None), settings.criterion),
+        )
 
     @classmethod
     @without_autocast()
@@ -95,8 +99,28 @@ class FieldEstimator:
         return saved_field(self.field)
 
     @property
+    def name(self) -> str:
+        if self.locations.links is None:
+            return "field"
+        return LINKS_ALONE if self.locations.is_layout else WITH_LINKS
+
+    def on_network(self, links: Links) -> "FieldEstimator":
+        locations, field = self.locations.on_network(links), self.field
+        data = replace(field.data, z=locations.z, nodes=locations.nodes, links=links)
+        charts = _charts_of(data) if data.is_layout else field.training.charts
+        larger = replace(field, data=data, training=TrainingSites.of(data, charts))
+        return FieldEstimator(self.rows, locations, self.settings, larger)
+
+    @property
     def df(self) -> float:
         return self.outcome.count + self.outcome.extra_observations - self.x.shape[1]
+
+    @property
+    def noise_ambiguity(self) -> float:
+        """The relative variance of the noise's estimate, less that which independent draws alone would give it."""
+        if self.field.precision is None:
+            return 0.0
+        return max(0.0, float(self.field.precision.covariance[-1, -1]) / self.field.noise.dispersion**2 - 2 / self.df)
 
     @cached_property
     def row_estimates(self) -> Estimates:
@@ -276,7 +300,8 @@ class FieldEstimator:
 
     def in_words(self) -> dict[str, str]:
         criterion = _CRITERIA[self.settings.criterion]
-        words = {"Estimator": f"field, {self.settings.metric} metric, variances by {criterion}"}
+        metric = "on the links alone" if self.locations.is_layout else f"{self.settings.metric} metric"
+        words = {"Estimator": f"field, {metric}, variances by {criterion}"}
         if self.settings.vary is not None:
             words["May vary"] = ", ".join(map(str, self.settings.vary)) or "no term"
         return words
@@ -300,7 +325,7 @@ class FieldEstimator:
         covariance = self.locations.covariance
         draws = _DRAWS if covariance is not None and _needs_draws(covariance.internal) else None
         hat_share = self.calibration.stats.tr_s / self.outcome.count
-        return field_notes(self.field, hat_share, draws, has_ids=self.locations.embedding is not None)
+        return field_notes(self.field, hat_share, draws, has_ids=bool(self.locations.embedding or self.locations.links))
 
 
 def as_field(estimator: Estimator, member: str) -> FieldEstimator:
@@ -310,6 +335,11 @@ def as_field(estimator: Estimator, member: str) -> FieldEstimator:
             f"{member} describes a model of the coefficients, and a local fit has none. Fit with estimator='field'."
         )
     return estimator
+
+
+def _charts_of(data: Data) -> Charts:
+    counted = one_row_a_node(data.nodes, data.outcome.counted)
+    return Charts.of(data.metric, data.z, counted, curved=isinstance(data.metric, Lorentz))
 
 
 def _needs_draws(covariance: FactoredCovariance) -> bool:

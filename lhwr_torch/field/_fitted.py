@@ -16,9 +16,8 @@ from ._prior import Component, Prior
 from ._training import TrainingSites
 from .kernels._charts import Charts
 from .kernels._kernels import SameLevel, Sites, first_rows, levels_of, mean_variances
-from .solvers import _layout
 from .solvers._condensed import Cells, Condensed
-from .solvers._layout import Approximation, Layout
+from .solvers._layout import Approximation, Layout, approximation_for
 from .solvers._posterior import Posterior
 from .solvers._residuals import Residuals
 from .variances._choosing import Effort, Precision, choose_variances, field_effort
@@ -50,7 +49,8 @@ class FittedField:
     @classmethod
     def of(cls, data: Data, charts: Charts, effort: Effort, criterion: str = "penalised") -> "FittedField":
         """Rows without weight have no say in anything that is chosen."""
-        training, counted, sizes = TrainingSites.of(data, charts), data.outcome.counted, _layout.APPROXIMATION
+        training, counted = TrainingSites.of(data, charts), data.outcome.counted
+        sizes = approximation_for(data.links is not None)
         own, own_sites = (data, training) if counted.all() else (data.subset(counted), training.only_counted())
         prior, noise, precision, linear = choose_variances(
             own.x, Responses.of(own), own_sites.rows, unit_prior(own, own_sites), effort, criterion

@@ -8,6 +8,7 @@ from ..support._messages import printable
 from ..support._notes import Caveat, Risk, SharedNodes
 from ._fitted import FittedField
 from ._prior import Prior
+from .kernels._similarities import LONG_WALKS_UP_TO
 from .solvers._features import groups_with_features
 from .variation._shares import NOISE
 
@@ -19,7 +20,7 @@ _BETWEEN_NODES, _VISIBLE_SHARE = "between single nodes", 0.005
 
 def field_notes(fitted: FittedField, hat_share: float, draws: int | None, has_ids: bool) -> list[str]:
     """``hat_share`` is the mean weight of a row in its own fit. ``draws`` stand for the locations' covariance."""
-    notes: list[str] = [*_caveats(fitted), *_on_repeated_rows(fitted, has_ids)]
+    notes: list[str] = [*_caveats(fitted), *_on_repeated_rows(fitted, has_ids), *_on_links(fitted)]
     if hat_share > _NEARLY_ALL:
         notes.append("Even close neighbours differ, and these locations cannot tell that from noise.")
     if len(fitted.posterior.layout.blocks) > 1:
@@ -29,6 +30,21 @@ def field_notes(fitted: FittedField, hat_share: float, draws: int | None, has_id
         )
     if draws is not None:
         notes.append(f"The representation term rests on {draws} draws from the locations' covariance.")
+    return notes
+
+
+def _on_links(fitted: FittedField) -> list[str]:
+    links, notes = fitted.data.links, []
+    if links is not None and links.is_directed:
+        notes.append(
+            "The links were read as directed. If they are mutual, and each is listed once, pass "
+            "lh.Network(graph, directed=False) (--undirected)."
+        )
+    if links is not None and len(links.nodes) > LONG_WALKS_UP_TO:
+        notes.append(
+            f"The network has more than {LONG_WALKS_UP_TO} nodes, so its links are compared only by their degrees and "
+            "by the neighbours that they share. An embedding beside them can carry its broad shape."
+        )
     return notes
 
 

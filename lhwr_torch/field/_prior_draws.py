@@ -11,7 +11,7 @@ from ..support._progress import progress
 from ._prior import Component
 from .kernels._kernels import SameLevel, Sites, first_rows
 from .kernels._space import FieldSpace
-from .solvers import _layout
+from .solvers._layout import Layout, approximation_for
 
 _JITTER = 1e-9  # a share of each variance, which keeps the smoothest kernels positive definite
 _CELLS_PER_CHUNK = 25_000_000
@@ -38,8 +38,8 @@ def located_draws(
     In a large table, each block of nodes is drawn given some landmarks and its earlier neighbours.
     """
     nodes, position = sites[first_rows(sites.nodes)], sites.nodes.unique(return_inverse=True)[1]
-    sizes, basis = _layout.APPROXIMATION, components[0].basis.matrix
-    blocks = _layout.Layout(nodes, sizes).blocks
+    sizes, basis = approximation_for(sites.network is not None), components[0].basis.matrix
+    blocks = Layout(nodes, sizes).blocks
     steps = [block.rows[: block.own.stop] for block in blocks]
     landmarks = FieldSpace(nodes.charts).spread_rows(sizes.landmarks)
     if len(blocks) > 1:

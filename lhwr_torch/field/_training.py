@@ -15,6 +15,7 @@ from ..geometry._neighbors import NeighborSearch
 from ..support._ids import find_ids, id_codes
 from .kernels._charts import FLAT, Charts
 from .kernels._kernels import TYPICAL_ROWS, Sites, first_rows
+from .kernels._similarities import Similarities
 from .kernels._space import FieldSpace
 
 
@@ -33,7 +34,8 @@ class TrainingSites:
     @classmethod
     def of(cls, data: Data, charts: Charts) -> "TrainingSites":
         levels = torch.column_stack([data.nodes, data.groups])
-        return cls(charts, Sites(charts.sites(data.z), levels), data.outcome.counted)
+        network = None if data.links is None else Similarities.of(data.links)
+        return cls(charts, Sites(charts.sites(data.z), levels, network), data.outcome.counted)
 
     def only_counted(self) -> "TrainingSites":
         return replace(self, rows=self.rows[self.counted], counted=self.counted[self.counted])
@@ -68,10 +70,12 @@ class TrainingSites:
             known = torch.tensor(find_ids(pd.Index(labels[name].iloc[first.numpy()]), targets.groups[name]))
             new = -1 - torch.tensor(id_codes(targets.groups[name]))
             levels.append(torch.where(known >= 0, self.rows.levels[first[known], column], new))
-        return Sites(charts, torch.column_stack(levels))
+        return Sites(charts, torch.column_stack(levels), self.rows.network)
 
     def _nodes_of(self, targets: Locations, own: Locations, charts: Annotated[Tensor, "m c F"]) -> Tensor:
         """By id where both sides have ids. Otherwise a target at the very place of a training row is on its node."""
+        if targets.vertices is not None:
+            return targets.vertices
         new = -1 - targets.index
         if targets.embedding is not None and own.embedding is not None and own.rows_within(targets) is not None:
             known = torch.tensor(find_ids(own.embedding.nodes, targets.embedding.nodes))[targets.index]

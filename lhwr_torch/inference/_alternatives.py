@@ -18,7 +18,7 @@ from ..glm._outcome import Outcome
 from ..glm._scoring import GlobalFit
 from ..support._messages import collected_warnings
 from ..support._progress import progress
-from ._estimator import Estimator
+from ._estimator import LINKS_ALONE, WITH_LINKS, Estimator
 
 # One method is clearly better than another if it gains this share of the loss, and this many standard errors.
 _CLEAR_GAIN, _CLEAR_ERRORS = 0.02, 2.0
@@ -38,6 +38,7 @@ class Comparison:
     outcome: Outcome
     nodes: Annotated[np.ndarray, "n"]
     own: str  # the method of the fit itself
+    has_all: bool = False  # whether the other estimators were tried
 
     @classmethod
     def with_ols(cls, estimator: Estimator, overall: GlobalFit) -> "Comparison":
@@ -49,12 +50,45 @@ class Comparison:
         left_out = {"ols": responses - errors / scales, own: estimator.calibration.left_out}
         return cls(left_out, estimator.outcome, nodes.numpy(), own)
 
+    def with_each_source(self, rows: Rows, locations: Locations, settings: Settings, fit: Fitter) -> "Comparison":
+        """The same model on the locations alone, and on the links alone, if it has both."""
+        if self.own != WITH_LINKS:
+            return self
+        of_links = replace(settings, metric="euclidean", curvature=None, reference=None)
+        alone = {
+            "ols": self.left_out["ols"],
+            "field": _left_out(rows, locations.without_links(), settings, fit),
+            LINKS_ALONE: _left_out(rows, locations.only_links(), of_links, fit),
+        }
+        return replace(self, left_out=alone | self.left_out)
+
     def with_others(self, rows: Rows, locations: Locations, settings: Settings, fit: Fitter) -> "Comparison":
-        candidates = _candidates(settings, with_field=not dependent_columns(rows.counted_x))
-        left_out = {"ols": self.left_out["ols"]}
+        candidates = {} if locations.is_layout else _candidates(settings, not dependent_columns(rows.counted_x))
+        left_out, locations = {"ols": self.left_out["ols"]}, locations.without_links()
         for name, other in progress(candidates.items(), "Alternatives", len(candidates)):
-            left_out[name] = self.left_out[name] if name == self.own else _left_out(rows, locations, other, fit)
-        return replace(self, left_out=left_out | self.left_out)
+            left_out[name] = self.left_out[name] if name in self.left_out else _left_out(rows, locations, other, fit)
+        return replace(self, left_out=left_out | self.left_out, has_all=True)
+
+    @property
+    def share_kept(self) -> float | None:
+        """How much of the best field's gain on the global fit the locations alone keep. None without a clear gain."""
+        best = self.loss[["field", LINKS_ALONE, WITH_LINKS]].idxmin()
+        if not self.clearly_better(best, "ols"):
+            return None
+        deviances = self._deviances.sum()
+        return max(0.0, (deviances["ols"] - deviances["field"]) / (deviances["ols"] - deviances[best]))
+
+    def sources_in_words(self) -> tuple[str, str]:
+        """The ``share_kept``, and its evidence."""
+        loss, share = self.loss, self.share_kept
+        evidence = (
+            f"The left-out {self.loss_name} is {loss['field']:.4g} with the locations alone, {loss[LINKS_ALONE]:.4g} "
+            f"with the links alone, and {loss[WITH_LINKS]:.4g} with both, against {loss['ols']:.4g} with neither."
+        )
+        if share is None:
+            return "The network explains nothing clear.", evidence
+        measure = "squared error" if self.outcome.is_gaussian else "deviance"
+        return f"The locations keep {share:.0%} of the network's gain in {measure}.", evidence
 
     @cached_property
     def _judged(self) -> Annotated[np.ndarray, "n"]:
@@ -99,6 +133,8 @@ class Comparison:
         losses = {"rmse": self.rmse} if self.outcome.is_gaussian else {"rmse": self.rmse, "deviance": self.loss}
         better = [self.clearly_better(method, self.own) for method in self.left_out]
         table = pd.DataFrame({**losses, "this_fit": self.rmse.index == self.own, "clearly_better": better})
+        if self.own == WITH_LINKS:
+            table.attrs["note"] = " ".join(self.sources_in_words())
         return table.rename_axis("method")
 
 

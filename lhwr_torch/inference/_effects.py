@@ -4,11 +4,13 @@ from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import torch
 from numpy import ndarray
 from scipy import special
 
 from ..design._terms import listed, named_terms
-from ..support._messages import warn
+from ..glm._least_squares import constant_column
+from ..support._messages import some, warn
 from ._error_parts import check_interval_options
 from ._input_checks import NO_NOISE
 from ._intervals import BETWEEN, critical_value
@@ -53,10 +55,12 @@ class Effects(NamedTuple):
         return self.is_testable
 
 
-def effects(result: Result, method: str = "total", errors: str = "iid") -> Effects:
+def effects(result: Result, method: str = "total", errors: str = "iid", adjusted: bool = False) -> Effects:
     check_interval_options(0.95, method, errors)
     if result.members:
-        return _pooled([effects(member, method, errors) for member in result.members])
+        return _pooled([effects(member, method, errors, adjusted) for member in result.members])
+    if adjusted:
+        return _adjusted(result, method, errors)
     if (method, errors) not in result.known_effects:
         # A singular local fit has no estimate to count.
         counted = (result.estimator.outcome.counted & ~result.estimator.row_estimates.irregular).numpy()
@@ -70,6 +74,24 @@ def effects(result: Result, method: str = "total", errors: str = "iid") -> Effec
         found = Effects(estimate, covariance, df, not result.has_no_noise)
         result.known_effects[method, errors] = found
     return result.known_effects[method, errors]
+
+
+def _adjusted(result: Result, method: str, errors: str) -> Effects:
+    (wider, adjustment), x = result.adjusted, result.rows.counted_x.to_numpy()
+    found, explained, p = effects(wider, method, errors), adjustment.explained, x.shape[1]
+    covariance, intercept = found.covariance[:p, :p].copy(), constant_column(torch.tensor(x)).numpy()
+    for (term, ambiguity), of_pattern in zip(adjustment.ambiguities.items(), found.estimate.iloc[p:], strict=True):
+        # A pattern that holds a share of the predictor's noise takes that share of its own effect from the predictor's.
+        change = of_pattern * (np.eye(p)[term] - x[:, term].mean() * intercept)
+        covariance += (method == "total") * ambiguity * np.outer(change, change)
+    if explained:
+        warn(
+            f"The locations and links explain {some(result.rows.x.columns[explained])} almost wholly. That leaves "
+            "nothing from which to estimate an adjusted effect."
+        )
+    missing = np.where(np.isin(np.arange(p), explained), np.nan, 0)
+    estimate = found.estimate.iloc[:p].set_axis(result.rows.x.columns.rename("term")) + missing
+    return Effects(estimate, covariance + np.diag(missing), found.df[:p], found.is_testable)
 
 
 def _pooled(found: list[Effects]) -> Effects:

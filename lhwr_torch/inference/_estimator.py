@@ -6,12 +6,16 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
+from ..design._links import Links
 from ..design._locations import Locations
 from ..design._rows import Rows
 from ..design._settings import Settings
 from ..geometry._metrics import Metric
 from ..glm._outcome import Outcome, variance_of
 from ._estimates import Calibration, Estimates, Stats
+
+# The names of a field that uses a network's links, in the table of alternatives.
+LINKS_ALONE, WITH_LINKS = "links", "field+links"
 
 
 class SamplingError(NamedTuple):
@@ -92,8 +96,15 @@ class Estimator(Protocol):
         """The degrees of freedom of the noise's variance."""
 
     @property
+    def noise_ambiguity(self) -> float:
+        """The variance of the share of the noise that may as well be rough coefficients."""
+
+    @property
     def bandwidth(self) -> float:
         """The chosen ``k`` or radius; NaN for an estimator without one."""
+
+    def on_network(self, links: Links) -> "Estimator":
+        """With all that it chose, but conditioned on a larger network than that of training."""
 
     def estimates(self, targets: Locations) -> Estimates: ...
 

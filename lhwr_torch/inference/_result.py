@@ -17,6 +17,7 @@ from ..design._settings import Settings
 from ..geometry._checks import as_floating
 from ..glm._scoring import GlobalFit, global_fit
 from ..support._notes import Caveat
+from ._adjustment import Adjustment
 from ._alternatives import Comparison, Fitter
 from ._error_parts import Targets, check_interval_options, variances_along
 from ._estimates import Stats
@@ -83,8 +84,22 @@ class Result:
         return Comparison.with_ols(self.estimator, self.global_fit)
 
     @cached_property
+    def of_sources(self) -> Comparison:
+        """Where the fit has both locations and links, also with each of them alone."""
+        return self.against_ols.with_each_source(self.rows, self.locations, self.settings, self.fit_other)
+
+    @cached_property
     def alternatives(self) -> Comparison:
-        return self.against_ols.with_others(self.rows, self.locations, self.settings, self.fit_other)
+        return self.of_sources.with_others(self.rows, self.locations, self.settings, self.fit_other)
+
+    @cached_property
+    def adjusted(self) -> "tuple[Result, Adjustment]":
+        """The field with the predictors' patterns as further terms."""
+        adjustment = Adjustment.of(self.rows, self.locations, self.settings, self.fit_other)
+        return self.other(adjustment.rows, self.locations, adjustment.settings), adjustment
+
+    def other(self, rows: Rows, locations: Locations, settings: Settings) -> "Result":
+        return Result(rows, locations, settings, self.fit_other(rows, locations, settings), self.fit_other)
 
     def variation(self, seed: int = 0) -> pd.DataFrame:
         if self.members:
@@ -94,12 +109,15 @@ class Result:
         return self._variations[seed].copy()
 
     def targets(self, locations: Locations) -> Targets:
-        width = self.locations.points.shape[1]
+        estimator = self.estimator
+        if locations.links is not None and locations.links is not self.locations.links:
+            estimator = estimator.on_network(locations.links)
+        width = estimator.locations.points.shape[1]
         if locations.points.shape[1] != width:
             raise ValueError(f"z needs {width} columns, as in training, but it has {locations.points.shape[1]}.")
-        self.estimator.metric.check(locations.z, "the new z")
-        training = self.locations.rows_within(locations)
-        return Targets(self.estimator, locations, training, self.estimator.estimates(locations))
+        estimator.metric.check(locations.z, "the new z")
+        training = estimator.locations.rows_within(locations)
+        return Targets(estimator, locations, training, estimator.estimates(locations))
 
     def intervals(self, level: float = 0.95, method: str = "total", errors: str = "iid") -> pd.DataFrame:
         check_interval_options(level, method, errors)

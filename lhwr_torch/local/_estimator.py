@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..design._data import Data
+from ..design._links import Links
 from ..design._locations import Locations
 from ..design._rows import Rows, check_rank
 from ..design._settings import Settings
@@ -144,6 +145,13 @@ class LocalEstimator:
     def designs(self) -> dict[str, np.ndarray]:
         """How well each row's neighbourhood determines its fit."""
         return local_design(self.regression, self.calibration.residuals)
+
+    @property
+    def noise_ambiguity(self) -> float:
+        return 0.0  # given the bandwidth
+
+    def on_network(self, links: Links) -> "LocalEstimator":
+        return self  # it reads no links
 
     def estimates(self, targets: Locations) -> Estimates:
         return self.regression.estimates(targets.z)

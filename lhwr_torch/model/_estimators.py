@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from ..design._links import is_network
 from ..design._locations import Locations
 from ..design._rows import Rows, known_variances, read_groupings, read_rows
 from ..design._settings import ROW_OPTIONS, Settings
@@ -12,6 +13,20 @@ from ..local._estimator import LocalEstimator
 from ..support._messages import check_choice
 
 ESTIMATORS: dict[str, type[Estimator]] = {"local": LocalEstimator, "field": FieldEstimator}
+
+
+def with_estimator(options: dict[str, Any], z: Any) -> dict[str, Any]:
+    """Only the field reads links, so a graph as ``z`` implies it. The ``options`` lose their ``links``."""
+    options = ({"estimator": "field"} if is_network(z) else {}) | options
+    has_links = options.pop("links", None) is not None
+    if options.get("estimator", "local") == "local" and is_network(z):
+        raise ValueError(
+            "A local fit needs locations, but z is a graph. Embed the graph first, and pass "
+            "LorentzEmbedder(seed=0).fit(graph), or fit on its links with estimator='field'."
+        )
+    if options.get("estimator", "local") == "local" and has_links:
+        raise ValueError("links belongs to the field. Pass estimator='field', or leave it out.")
+    return options
 
 
 def checked_input(X: Any, y: Any, options: dict[str, Any]) -> tuple[Rows, Settings]:

@@ -91,14 +91,15 @@ class Fit:
         """
         return pd.DataFrame(self._local("local").designs, self._index, copy=True)
 
-    def predict(self, X: Any, z: Any, *, offset: Any = None, group_effects: Any = None) -> pd.Series:
+    def predict(self, X: Any, z: Any, *, offset: Any = None, group_effects: Any = None, links: Any = None) -> pd.Series:
         """The expected responses of new rows, at points or at nodes of an embedding that ``place`` has extended.
 
         A fit with an ``offset`` needs one here too. A node that could not be placed gets the global fit, and a warning.
         After ``fit_formula``, ``X`` is a raw table, and a row that cannot be used gets NaN. A group that training did
-        not have gets no effect.
+        not have gets no effect. After a fit with ``links``, new nodes need a graph with theirs: as ``links``, or as
+        ``z`` if that was a graph.
         """
-        new, targets = self._new_rows(X, z, offset=offset, group_effects=group_effects)
+        new, targets = self._new_rows(X, z, offset=offset, group_effects=group_effects, links=links)
         return new.for_all_rows(pd.Series(self.internal.predictions(new, targets), name="prediction"))
 
     def intervals(
@@ -157,6 +158,7 @@ class Fit:
         weights: Any = None,
         variances: Any = None,
         group_effects: Any = None,
+        links: Any = None,
     ) -> pd.DataFrame:
         """Intervals for the responses of new rows: the parts of ``intervals`` along ``x``, plus the row's noise.
 
@@ -165,7 +167,7 @@ class Fit:
         """
         check_interval_options(level, method, errors)
         new, targets = self._new_rows(
-            X, z, offset=offset, weights=weights, variances=variances, group_effects=group_effects
+            X, z, offset=offset, weights=weights, variances=variances, group_effects=group_effects, links=links
         )
         new = new.with_weights(self.internal.rows.weights)
         if method == "total" and self.internal.locations.covariance is not None and not targets.carries_error:
@@ -175,12 +177,17 @@ class Fit:
             )
         return new.for_all_rows(self.internal.prediction_intervals(new, targets, level, method, errors))
 
-    def effects(self, level: float = 0.95, *, method: str = "total", errors: str = "iid") -> pd.DataFrame:
+    def effects(
+        self, level: float = 0.95, adjusted: bool = False, *, method: str = "total", errors: str = "iid"
+    ) -> pd.DataFrame:
         """Each term's overall ``estimate, se, lower, upper, t, p``: its mean coefficient over these rows' locations.
 
         The effects of single nodes and of groups are left out, so in those respects it is the population's.
+
+        A predictor that is itself patterned on the network takes some of the credit for whatever else is. ``adjusted``
+        effects rest only on each predictor's departures from its pattern. A local fit takes them from the field.
         """
-        return effects(self.internal, method, errors).table(level)
+        return effects(self.internal, method, errors, adjusted).table(level)
 
     def test(self, terms: Any, *, method: str = "total", errors: str = "iid") -> pd.Series:
         """The Wald test that these ``effects`` are all zero: ``statistic, df, p``. A category may be named as a whole.
@@ -228,6 +235,9 @@ class Fit:
         The row marked ``this_fit`` is this fit's; the others choose their own settings. ``clearly_better`` marks
         those that beat it by more than 2%, and by more than chance. A binary or count response is judged by the
         further column ``deviance``, and its row ``ols`` is the global fit of its family.
+
+        For a fit with ``links``, the row ``field`` is on the locations alone, ``links`` on the links alone, and
+        ``field+links`` on both. ``attrs["note"]`` says how much of what the network explains the locations keep.
         """
         return self.internal.alternatives.table()
 

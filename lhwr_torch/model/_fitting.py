@@ -14,10 +14,17 @@ from ..inference.summary._family_words import family_warnings
 from ..inference.summary._text import SUPERVISED
 from ..representation._embedding import Embedding
 from ..support._messages import warn, warn_once_each
-from ._estimators import checked_input, fitted_result
+from ._estimators import checked_input, fitted_result, with_estimator
 from ._fit import Fit
 from ._pool import Pool
 from .saving._files import open_saved
+
+
+class _Default(str):
+    """It equals the text, but shows that the user did not ask for it."""
+
+
+_LOCAL = _Default("local")
 
 
 def fit(
@@ -25,10 +32,11 @@ def fit(
     y: Any,
     z: Any,
     *,
-    estimator: str = "local",
+    estimator: str = _LOCAL,
     family: str = "gaussian",
     offset: Any = None,
     weights: Any = None,
+    links: Any = None,
     vary: Any = None,
     group_effects: Any = None,
     variances: Any = None,
@@ -43,7 +51,8 @@ def fit(
 
     ``estimator="local"`` is weighted least squares around the row, at one bandwidth. ``"field"`` is the posterior mean
     of random coefficients, in which each term finds its own scales; it takes only ``metric``, ``curvature`` and
-    ``reference`` of the options below, and has four of its own. ``vary`` lists the terms that may vary, by default all.
+    ``reference`` of the options below, and has five of its own. ``links`` is the rows' graph, whose links and degrees
+    then add to the locations. ``vary`` lists the terms that may vary, by default all.
     ``group_effects`` labels the rows, in one column or several, and gives each group an intercept of its own.
     ``variances`` are the responses' known sampling variances. ``criterion="ml"`` or ``"reml"`` drops the penalty.
 
@@ -51,7 +60,8 @@ def fit(
     binary ``y`` may also be booleans or two labels. ``offset`` is added to ``x' beta(z)``. A row with twice the
     ``weights`` has half the variance, as the mean of two rows would.
 
-    ``z`` is an array of locations or an ``Embedding``, whose nodes the rows meet by the index of ``X``.
+    ``z`` is an array of locations or an ``Embedding``, whose nodes the rows meet by the index of ``X``. A graph
+    or a ``Network`` as ``z`` gives the field on its links alone.
     ``k`` is one value, a grid, or None to try every value; ``radius`` is one value, a grid or ``"auto"``.
     ``criterion`` is ``"aicc"`` or ``"cv"``, which leaves out all rows of a node together. The other options
     are those of ``LHWR``: ``kernel``, ``metric``, ``curvature``, ``degree``, ``ridge`` and ``reference``.
@@ -65,14 +75,15 @@ def fit(
     """
     options = {"k": k, "radius": radius, "criterion": criterion, "intercept": intercept, **layer_options}
     of_response = {"family": family, "offset": offset, "weights": weights}
-    of_field = {"vary": vary, "group_effects": group_effects, "variances": variances}
-    rows, settings = checked_input(X, y, {"estimator": estimator, **of_response, **of_field, **options})
-    return fit_checked(rows, z, settings, n_jobs)
+    of_field = {"vary": vary, "group_effects": group_effects, "variances": variances, "links": links}
+    options |= {} if estimator is _LOCAL else {"estimator": estimator}
+    rows, settings = checked_input(X, y, with_estimator(of_response | of_field | options, z))
+    return fit_checked(rows, z, links, settings, n_jobs)
 
 
-def fit_checked(rows: Rows, z: Any, settings: Settings, n_jobs: int | None) -> Fit:
-    locations = Locations.of(z, rows.x.index, settings.metric)
-    warn_of_row_numbers(locations.embedding, rows.x)
+def fit_checked(rows: Rows, z: Any, links: Any, settings: Settings, n_jobs: int | None) -> Fit:
+    locations = Locations.of(z, rows.x.index, settings.metric, links)
+    warn_of_row_numbers(locations.embedding or locations.links, rows.x)
     result = fitted_result(rows, locations, settings, n_jobs)
     if count := int(locations.unlocated.sum()):
         warn(f"{count} row(s) belong to nodes without links, whose locations are arbitrary. Consider dropping them.")

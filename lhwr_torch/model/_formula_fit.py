@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
+from ..design._links import places_and_links
 from ..design._locations import Locations
 from ..design._new_rows import (
     like_table,
@@ -22,7 +23,7 @@ from ..representation._embedding import Embedding
 from ..support._ids import could_be_row_numbers, find_nodes_of_rows
 from ..support._messages import warn_once_each
 from ..support._tables import id_column
-from ._estimators import checked_input
+from ._estimators import checked_input, with_estimator
 from ._fit import Fit
 from ._fitting import fit_checked
 
@@ -50,13 +51,15 @@ def fit_formula(formula: str, table: Any, z: Any, *, id: Any = None, n_jobs: int
         raise TypeError("The formula says whether there is an intercept. Write '- 1' in it to drop the intercept.")
     if options.get("group_effects") is not None:
         raise TypeError("The formula says which groups have effects. Add (1 | g) to it, and leave out group_effects.")
-    as_given = table
+    as_given, links, options = table, options.get("links"), with_estimator(options, z)
+    z, links = places_and_links(z, links)
     parsed, table = Formula(formula), raw_table(table, None)
     given_index, table = table.index, raw_table(table, id)
     notes = []
-    if id is None and isinstance(z, Embedding) and could_be_row_numbers(table.index):
+    graph = z if isinstance(z, Embedding) else links
+    if id is None and graph is not None and could_be_row_numbers(table.index):
         column = id_column(table.columns)
-        if column is not None and (find_nodes_of_rows(z.nodes, table[column]) >= 0).any():
+        if column is not None and (find_nodes_of_rows(graph.nodes, table[column]) >= 0).any():
             id, table = column, raw_table(table, column)
             notes.append(f"Rows meet nodes by the column {column!r}. Pass id= or call set_index to use another.")
 
@@ -84,4 +87,4 @@ def fit_formula(formula: str, table: Any, z: Any, *, id: Any = None, n_jobs: int
     options |= from_table.of(trained.data)
     implied = {"intercept": parsed.intercept, "group_effects": parsed.groupings(trained.data)}
     rows, settings = checked_input(X, y, options | implied)
-    return fit_checked(rows._replace(design=replace(rows.design, formula=trained)), z, settings, n_jobs)
+    return fit_checked(rows._replace(design=replace(rows.design, formula=trained)), z, links, settings, n_jobs)

@@ -31,9 +31,11 @@ class Pool:
         """As ``Fit.intervals``."""
         return self._whole.intervals(level, method, errors)
 
-    def effects(self, level: float = 0.95, *, method: str = "total", errors: str = "iid") -> pd.DataFrame:
+    def effects(
+        self, level: float = 0.95, adjusted: bool = False, *, method: str = "total", errors: str = "iid"
+    ) -> pd.DataFrame:
         """As ``Fit.effects``."""
-        return self._whole.effects(level, method=method, errors=errors)
+        return self._whole.effects(level, adjusted, method=method, errors=errors)
 
     def test(self, terms: Any, *, method: str = "total", errors: str = "iid") -> pd.Series:
         """As ``Fit.test``."""

@@ -95,4 +95,6 @@ def row_positions(result: Result, view: str, ax: Axes) -> Annotated[ndarray, "n 
         ax.set(xlabel="longitude", ylabel="latitude", aspect="equal")
         return z.flip(1).numpy()
     ax.set_xlabel("the first two coordinates" if z.shape[1] > 2 else "coordinates")
+    if result.locations.is_layout:
+        ax.set(xlabel="A spectral layout of the links, which is no part of the model", xticks=[], yticks=[])
     return z.numpy() @ np.eye(z.shape[1], 2)

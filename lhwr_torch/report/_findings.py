@@ -81,7 +81,7 @@ class Findings:
         gathered = [
             *([_CONDITIONAL] if options["method"] == "conditional" else []),
             *notes,
-            *overview.caveats,
+            *overview.notes,
             *([] if kernel is None else _kernel_caveats(fit, kernel)),
             *_unsettled(notes_on(result), options["errors"]),
             *([] if groups is None else [*groups.caveats, *groups.notes]),

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ._charts import FLAT, GEODESIC, RADIAL
+from ._similarities import Similarities
 from ._space import FieldSpace, gap_of, many_gaps, separations
 
 NODE = 0  # the column of a site's levels that holds its node
@@ -29,12 +30,13 @@ class Sites:
 
     charts: Annotated[Tensor, "m c F"]  # the location, in each chart
     levels: Annotated[Tensor, "m 1+G"]  # the node, and the group in each grouping; negative if training had none such
+    network: Similarities | None = None  # of the nodes, by their links
 
     def __len__(self) -> int:
         return len(self.levels)
 
     def __getitem__(self, rows: Any) -> "Sites":
-        return Sites(self.charts[rows], self.levels[rows])
+        return Sites(self.charts[rows], self.levels[rows], self.network)
 
     @property
     def nodes(self) -> Annotated[Tensor, "m"]:
@@ -74,7 +76,7 @@ class Geometric:
         return self.of_gaps(gap_of(self.chart, separations(a.charts, b.charts, self.chart)))
 
     def of_gaps(self, gaps: Annotated[Tensor, "m n"]) -> Annotated[Tensor, "k m n"]:
-        return (gaps * -self.decays[:, None, None]).clamp_min_(_LEAST_EXPONENT).exp_()
+        return _decayed(gaps, self.decays)
 
     def at(self, sites: Sites) -> Annotated[Tensor, "k m"]:
         return self.decays.new_ones(len(self), len(sites))
@@ -103,7 +105,73 @@ class SameLevel:
         return {"kind": "same_level", "column": self.column}
 
 
-KINDS: dict[str, Any] = {"geometric": Geometric, "same_level": SameLevel}
+@dataclass(frozen=True, eq=False)
+class OfLinks:
+    """How far two nodes reach the same others: by random walks of so many ``steps``, or as their ``partners``.
+
+    The latter cosine counts to each of the ``powers``. A high one leaves only the nodes with nearly the same partners.
+    """
+
+    steps: list[int]
+    partners: list[str]
+    powers: list[int]
+    is_centered = True
+
+    def __len__(self) -> int:
+        return len(self.steps) + len(self.powers) * len(self.partners)
+
+    def between(self, a: Sites, b: Sites) -> Annotated[Tensor, "k m n"]:
+        assert a.network is not None
+        of_walks = [a.network.of_walks(steps, a.nodes, b.nodes) for steps in self.steps]
+        of_partners = [a.network.of_partners(kind, a.nodes, b.nodes) for kind in self.partners]
+        return torch.stack(of_walks + [_to_power(each, power) for power in self.powers for each in of_partners])
+
+    def at(self, sites: Sites) -> Annotated[Tensor, "k m"]:
+        return sites.charts.new_ones(len(self), len(sites))
+
+    def saved(self) -> dict[str, Any]:
+        return {"kind": "links", "steps": self.steps, "partners": self.partners, "powers": self.powers}
+
+
+@dataclass(frozen=True, eq=False)
+class OfDegrees:
+    """``exp(-decay * gap)``, where the gap is the mean squared difference of these standardised ``measures``."""
+
+    measures: list[str]
+    decays: Annotated[Tensor, "k"]
+    is_centered = True
+
+    def __len__(self) -> int:
+        return len(self.decays)
+
+    def between(self, a: Sites, b: Sites) -> Annotated[Tensor, "k m n"]:
+        assert a.network is not None
+        gaps = self.decays.new_zeros(len(a), len(b))
+        for measure in map(a.network.measures.__getitem__, self.measures):
+            step = measure[a.nodes, None] - measure[b.nodes]
+            gaps.addcmul_(step, step)
+        return _decayed(gaps, self.decays / len(self.measures))
+
+    def at(self, sites: Sites) -> Annotated[Tensor, "k m"]:
+        return self.decays.new_ones(len(self), len(sites))
+
+    def saved(self) -> dict[str, Any]:
+        return {"kind": "degree", "measures": self.measures, "decays": self.decays}
+
+
+KINDS: dict[str, Any] = {"geometric": Geometric, "same_level": SameLevel, "links": OfLinks, "degree": OfDegrees}
+
+
+def _to_power(values: Annotated[Tensor, "m n"], power: int) -> Annotated[Tensor, "m n"]:
+    """By squaring, which is far quicker than ``pow``."""
+    if power == 1:
+        return values
+    square = _to_power(values, power // 2).square()
+    return square * values if power % 2 else square
+
+
+def _decayed(gaps: Annotated[Tensor, "m n"], decays: Annotated[Tensor, "k"]) -> Annotated[Tensor, "k m n"]:
+    return (gaps * -decays[:, None, None]).clamp_min_(_LEAST_EXPONENT).exp_()
 
 
 def geometric_kernels(space: FieldSpace) -> list[Geometric]:

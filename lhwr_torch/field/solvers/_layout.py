@@ -10,6 +10,8 @@ from ...geometry._neighbors import NeighborSearch
 from ..kernels._charts import FLAT, GEODESIC
 from ..kernels._kernels import Sites
 
+_LINKED_SHARE = 0.8  # of a block's neighbourhood in a network; the rest goes by the locations
+
 
 class Approximation(NamedTuple):
     """The sizes of the route for large tables. A saved field keeps its own."""
@@ -27,6 +29,12 @@ class Approximation(NamedTuple):
 
 
 APPROXIMATION = Approximation()
+# A node's partners lie all over a network, so a block needs more rows to hold most of them.
+ON_LINKS = Approximation(exact_up_to=5000, block_rows=400, neighborhood_rows=1400)
+
+
+def approximation_for(on_links: bool) -> Approximation:
+    return ON_LINKS if on_links else APPROXIMATION
 
 
 class Block(NamedTuple):
@@ -52,13 +60,18 @@ class Layout:
         first_of_node = torch.searchsorted(nodes, nodes)
         self.block_of_row = (position[first_of_node] // sizes.block_rows).unique(return_inverse=True)[1]
         members = self.block_of_row.argsort(stable=True).split(self.block_of_row.bincount().tolist())
-        self.blocks = [self._with_neighbors(number, own, searches) for number, own in enumerate(members)]
+        self.blocks = [self._with_neighbors(number, own, searches, sites) for number, own in enumerate(members)]
 
-    def _with_neighbors(self, number: int, own: Annotated[Tensor, "m"], searches: list[NeighborSearch]) -> Block:
-        """A row is taken the sooner, the higher any of the block's rows ranks it."""
+    def _with_neighbors(
+        self, number: int, own: Annotated[Tensor, "m"], searches: list[NeighborSearch], sites: Sites
+    ) -> Block:
+        """A row is taken the sooner, the higher any of the block's rows ranks it. Linked rows come first."""
         count = min(self._sizes.nearest, len(self.block_of_row))
         nearest = [search.nearest(search.rows[own], count)[1] for search in searches]
         by_rank = torch.cat(nearest).mT.flatten()
+        if sites.network is not None:
+            linked = sites.network.nearness(sites.nodes[own])[sites.nodes].argsort(descending=True, stable=True)
+            by_rank = torch.cat([linked[: int(_LINKED_SHARE * self._sizes.neighborhood_rows)], by_rank])
         by_rank = by_rank[self.block_of_row[by_rank] != number]
         others, which = by_rank.unique(return_inverse=True)
         first_seen = torch.full_like(others, len(by_rank)).scatter_reduce(0, which, torch.arange(len(which)), "amin")

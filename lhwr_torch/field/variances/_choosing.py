@@ -39,8 +39,8 @@ class Effort(NamedTuple):
 TESTING_EFFORT = Effort(exact_up_to=700, sample_size=500)
 
 
-def field_effort() -> Effort:
-    return Effort(_layout.APPROXIMATION.exact_up_to, FIELD_SAMPLE)
+def field_effort(on_links: bool = False) -> Effort:
+    return Effort(_layout.approximation_for(on_links).exact_up_to, FIELD_SAMPLE)
 
 
 class Precision(NamedTuple):

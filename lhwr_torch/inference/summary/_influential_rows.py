@@ -7,7 +7,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...design._locations import Locations
 from ...design._rows import dependent_columns
 from ...support._messages import collected_warnings, some
 from ...support._notes import Caveat, Risk
@@ -88,12 +87,11 @@ def _by_left_out_error(result: Result) -> Annotated[Tensor, "n"]:
 def _without(result: Result, rows: Annotated[np.ndarray, "m"]) -> Result:
     """The locations count as exact, which spares most of the work."""
     kept, settings, old = np.delete(np.arange(len(result.rows.y)), rows), result.settings, result.locations
-    locations = Locations(old.points, old.index[kept], None, old.columns)
+    locations = replace(old.subset(kept), embedding=None)
     if settings.metric == "precomputed":
         locations = locations.with_distances_to(kept)
     if old.embedding is not None:
         settings = replace(settings, curvature=old.embedding.curvature or None)
     if result.has_neighborhoods:
         settings = replace(settings, candidates=[result.estimator.bandwidth], single=True)
-    rest = result.rows.subset(kept)
-    return Result(rest, locations, settings, result.fit_other(rest, locations, settings), result.fit_other)
+    return result.other(result.rows.subset(kept), locations, settings)

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import pandas as pd
 
 from ...support._messages import printable, wrapped
-from ...support._notes import Caveat
 from .._effects import effects
 from .._result import Result
+from ._confounding import confounding_notes
 from ._influential_rows import influential_rows
 
 SCALES_HEADING = "How much does the model let each vary? In brackets, the share of the variance that the effects leave."
@@ -19,7 +19,7 @@ class Overview(NamedTuple):
     level: float
     scope: str  # what the intervals are about
     scales: dict[str, str]  # by term
-    caveats: list[Caveat]
+    notes: list[str]  # on the effects
 
     @classmethod
     def of(cls, result: Result, level: float = 0.95, method: str = "total", errors: str = "iid") -> "Overview":
@@ -33,17 +33,15 @@ class Overview(NamedTuple):
             table = table if found.is_testable else table.assign(t=float("nan"), p=float("nan"))
             words = scope if tried == "total" else f"{scope} {_CONDITIONAL}"
             first = result.members[0] if result.members else result
-            caveats = influential_rows(first, effects(first, tried, errors))
-            return cls(table, level, words, estimator.scales_in_words(), caveats)
+            notes = [*influential_rows(first, effects(first, tried, errors)), *confounding_notes(first, errors)]
+            return cls(table, level, words, estimator.scales_in_words(), notes)
         return cls(None, level, scope, estimator.scales_in_words(), [])
 
     def effects_text(self) -> list[str]:
         """As paragraphs."""
         if self.effects is None:
             return []
-        table = self.effects.rename(printable).rename_axis(None)
-        formats = dict.fromkeys(table.columns, "{:.4g}".format) | {"t": "{:.2f}".format, "p": "{:.2g}".format}
-        lines = [f"Effects, with {100 * self.level:g}% intervals", table.to_string(formatters=formats, na_rep="")]
+        lines = [f"Effects, with {100 * self.level:g}% intervals", effects_table_text(self.effects)]
         return ["\n".join([*lines, wrapped(self.scope, "  ")])]
 
     def scales_text(self) -> list[str]:
@@ -55,3 +53,8 @@ class Overview(NamedTuple):
             wrapped(text, f"  {term:<{width}}" if width < 40 else f"  {term}: ") for term, text in self.scales.items()
         ]
         return [SCALES_HEADING, *lines]
+
+
+def effects_table_text(effects: pd.DataFrame) -> str:
+    formats = dict.fromkeys(effects.columns, "{:.4g}".format) | {"t": "{:.2f}".format, "p": "{:.2g}".format}
+    return effects.rename(printable).rename_axis(None).to_string(formatters=formats, na_rep="")

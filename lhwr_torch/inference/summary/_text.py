@@ -7,6 +7,7 @@ from itertools import chain, filterfalse
 import pandas as pd
 
 from ...design._groupings import INTERCEPT
+from ...design._links import IS_LAYOUT
 from ...design._row_numbers import BY_ROW_NUMBER, met_by_row_number
 from ...support._messages import printable, wrapped
 from ...support._notes import POOLING_REMEDY, Caveat, Ranked, Risk, asks_for_pooling, ranked, with_caveats
@@ -15,7 +16,7 @@ from .._result import Result
 from ._family_words import family_in_words, family_notes
 from ._far_tips import far_tip_notes
 from ._overview import Overview
-from ._verdict import Verdict, left_out_in_words, verdict
+from ._verdict import ALTERNATIVES_UP_TO, Verdict, left_out_in_words, verdict
 
 SUPERVISED = Caveat(
     Risk.ESTIMATES,
@@ -27,6 +28,7 @@ FIXED_LOCATIONS = (
     "Intervals hold no representation error: locations treated as fixed. That is, they take each row's place in the "
     "tree, graph or map as exactly known."
 )
+_EXACT_LINKS = "There is no embedding, and so no representation error: the intervals take the links as exactly known."
 _ONE_SEED = f"This is one embedding. Another seed can give another, and move a borderline test. {POOLING_REMEDY}"
 _OWN_POINTS = (
     "The locations come from a model of your own, and no interval holds an error that it makes systematically. If they "
@@ -48,10 +50,10 @@ class Summary(str):
 
 
 def summary_of(result: Result) -> Summary:
-    """From what the fit already knows: it runs neither the alternatives nor the tests of variation."""
-    comparison = result.against_ols
+    """It runs neither the other estimators nor the tests of variation."""
+    comparison = result.of_sources if len(result.rows.y) <= ALTERNATIVES_UP_TO else result.against_ols
     overview = Overview.of(result)
-    notes = ranked([*overview.caveats, *notes_on(result)])
+    notes = ranked([*overview.notes, *notes_on(result)])
     parts = answer_text(overview, verdict(result, comparison), notes)
     return Summary("\n\n".join([*parts, *details_text(result, comparison, notes)]))
 
@@ -94,6 +96,8 @@ def settings_in_words(result: Result) -> dict[str, str]:
         words["Rows"] += f" on {len(locations.index.unique())} nodes"
     if locations.info("n_nodes"):
         words["Graph"] = f"{locations.info('n_nodes')} nodes, {locations.info('n_links')} links"
+    if locations.links is not None:
+        words["Links"] = locations.links.in_words()
     words["Locations"] = locations.info("description", "as given")
     if result.members:
         words["Pooled"] = f"over {len(result.members)} embeddings, by Rubin's rules"
@@ -121,7 +125,9 @@ def notes_on(result: Result) -> list[str]:
     if unlocated := int(locations.unlocated.sum()):
         problem = f"{unlocated} row(s) belong to nodes without links, whose locations are arbitrary."
         notes.append(Caveat(Risk.SOME_ROWS, problem, "Consider dropping them."))
-    if locations.covariance is None:
+    if locations.is_layout:
+        notes.append(_EXACT_LINKS)
+    elif locations.covariance is None:
         remedy = "Embed with uncertainty='laplace' (--uncertainty laplace)."
         is_avoidable = locations.info("objective") == "likelihood"
         notes.append(Caveat(Risk.COVERAGE, FIXED_LOCATIONS, remedy) if is_avoidable else FIXED_LOCATIONS)
@@ -132,14 +138,15 @@ def notes_on(result: Result) -> list[str]:
         )
     if (
         locations.embedding is not None
-        and not {"objective", "feature_map", "supervision"} & locations.embedding.info.keys()
+        and not {"objective", "feature_map", "supervision", IS_LAYOUT} & locations.embedding.info.keys()
     ):
         notes.append(_OWN_POINTS)
     if locations.listed("supervised_nodes").any():
         notes.append(SUPERVISED)
     if locations.info("objective") == "likelihood" and not any(map(asks_for_pooling, locations.info("notes"))):
         notes.append(_ONE_SEED)
-    return [*notes, *with_caveats(locations.info("notes"), locations.info("caveats"))]
+    notes += with_caveats(locations.info("notes"), locations.info("caveats"))
+    return notes if locations.links is None else [*notes, *locations.links.notes]
 
 
 def _pooled_notes(members: Sequence[Result]) -> list[str]:

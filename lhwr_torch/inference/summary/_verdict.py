@@ -7,6 +7,7 @@ import pandas as pd
 
 from ...design._data import varying_terms
 from .._alternatives import Comparison
+from .._estimator import LINKS_ALONE, WITH_LINKS
 from .._result import Result
 
 # Beyond this many rows the alternatives take minutes, so they wait until they are asked for.
@@ -46,10 +47,11 @@ class Verdict(NamedTuple):
     alternative: Answer
     variation: Answer
     effects: list[Effect]  # empty unless the variation was tested
+    sources: Answer | None  # of a fit on both locations and links
 
     @property
     def answers(self) -> list[Answer]:
-        return [self.variation, self.against_ols, self.alternative]
+        return [self.variation, self.against_ols, *filter(None, [self.sources]), self.alternative]
 
     @property
     def is_beaten(self) -> bool:
@@ -68,7 +70,10 @@ def verdict(
     effects = [] if variation is None else _effects(result, variation)
     varies = any(effect.varies for effect in effects)
     alternative = _alternative(result, comparison, against_ols, varies)
-    return Verdict(against_ols, alternative, _variation(result, comparison, variation, against_ols), effects)
+    sources = None
+    if comparison.own == WITH_LINKS and LINKS_ALONE in comparison.left_out:
+        sources = Answer("How much of what the network explains do the locations keep?", *comparison.sources_in_words())
+    return Verdict(against_ols, alternative, _variation(result, comparison, variation, against_ols), effects, sources)
 
 
 def left_out_in_words(comparison: Comparison) -> str:
@@ -121,18 +126,21 @@ def _when_left_out(result: Result, comparison: Comparison) -> tuple[str, str]:
 
 def _alternative(result: Result, comparison: Comparison, against_ols: Answer, varies: bool) -> Answer:
     question, loss, own = "Is another estimator clearly better?", comparison.loss, comparison.own
-    if comparison is result.against_ols:
+    if own == LINKS_ALONE:
+        reason = "To compare with an embedding, fit on that, and pass this graph as links."
+        return Answer(question, "Not checked.", reason, against_ols.is_warning)
+    if not comparison.has_all:
         reason = "Call the fit's alternatives() to compare the local fits and the field."
-        if against_ols.is_warning and own != "field":
+        if against_ols.is_warning and result.has_neighborhoods:
             reason += " Try estimator='field' (--estimator field), which gives each term its own scale."
         return Answer(question, "Not checked.", reason, against_ols.is_warning)
     others, measure = loss.drop(["ols", own]).sort_values(), f"left-out {comparison.loss_name}"
     better = [name for name in others.index if comparison.clearly_better(name, own)]
     if better and loss[better[0]] < loss["ols"]:
         best = better[0]
-        reason = f"Clearly better is {_name(best)}, at a {measure} of {loss[best]:.4g}. {_how_to_run(best, own)}"
+        reason = f"Clearly better is {_name(best, own)}, at a {measure} of {loss[best]:.4g}. {_how_to_run(best, own)}"
         return Answer(question, _YES, reason, True)
-    listed = ", and ".join(f"{_size(value)} for {_name(name)}" for name, value in others.items())
+    listed = ", and ".join(f"{_size(value)} for {_name(name, own)}" for name, value in others.items())
     reason = f"The {measure} is {listed}." if listed else "No other estimator suits these rows."
     if not others.map(math.isfinite).all():
         reason += " Unknown means that some row cannot be predicted without its own node."
@@ -199,18 +207,26 @@ def _may_be_constant(result: Result, comparison: Comparison) -> bool:
     """A bandwidth at its upper bound is not enough: on a graph with hubs the search ends there whatever the truth."""
     if any(comparison.clearly_better(name, "ols") for name in comparison.left_out):
         return False
-    is_checked = "field" in comparison.left_out or not comparison.clearly_better("ols", comparison.own)
+    is_checked = bool({"field", LINKS_ALONE} & comparison.left_out.keys()) or not comparison.clearly_better(
+        "ols", comparison.own
+    )
     return result.estimator.found_no_variation and is_checked
 
 
-def _name(method: str) -> str:
-    return "the field estimator" if method == "field" else f"the local fit with the {method} metric"
+def _name(method: str, own: str) -> str:
+    of_fields = {"field": "the field without links" if own == WITH_LINKS else "the field estimator"}
+    of_fields[LINKS_ALONE] = "the field on the links alone"
+    return of_fields.get(method, f"the local fit with the {method} metric")
 
 
 def _how_to_run(method: str, own: str) -> str:
+    if method == LINKS_ALONE:
+        return "Fit again with the graph as z (--no-embedding)."
+    if method == "field" and own == WITH_LINKS:
+        return "Fit again without links (--no-links)."
     if method == "field":
         return "Fit again with estimator='field' (--estimator field), and without the kernel's options."
-    if own == "field":
+    if own in ("field", WITH_LINKS):
         return f"Fit again with estimator='local' and metric={method!r} (--estimator local --metric {method})."
     return f"Fit again with metric={method!r} (--metric {method}), and let it search for k."
 

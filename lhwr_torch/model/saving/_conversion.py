@@ -3,11 +3,14 @@
 A saved fit holds its rows, locations and settings, and what its estimator chose. The rest is computed again.
 """
 
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from ...design._groupings import Groupings
+from ...design._links import IS_LAYOUT, Links
 from ...design._locations import Locations
 from ...design._response import Classes
 from ...design._rows import Design, Rows
@@ -15,6 +18,7 @@ from ...design._settings import Settings
 from ...design.formula._training import RawTable, TrainedFormula
 from ...glm._family import as_family
 from ...inference._result import Result
+from ...readers.graphs._edge_list import EdgeList
 from ...support._notes import caveat_records, with_caveats
 from ...support.archive._container import can_be_saved
 from .._estimators import result_with_choices
@@ -114,11 +118,28 @@ def _saved_locations(locations: Locations) -> Saved:
         "index": locations.index,
         "embedding": locations.embedding,
         "columns": locations.columns,
+        "links": locations.links and _saved_links(locations.links) | {"vertices": locations.vertices},
     }
 
 
 def _restored_locations(saved: Saved) -> Locations:
-    return Locations(saved["points"], saved["index"], saved["embedding"], saved["columns"])
+    embedding, links = saved["embedding"], saved.get("links")
+    locations = Locations(saved["points"], saved["index"], embedding, saved["columns"])
+    if links is None:
+        return locations
+    is_layout = embedding is not None and IS_LAYOUT in embedding.info
+    return replace(locations, links=_restored_links(links), vertices=links["vertices"], is_layout=is_layout)
+
+
+def _saved_links(links: Links) -> Saved:
+    arcs = links.arcs.tocoo()
+    edges = {"sources": arcs.row.astype(int), "targets": arcs.col.astype(int), "weights": arcs.data}
+    return {"nodes": links.nodes, **edges, "notes": list(links.notes), "caveats": caveat_records(links.notes)}
+
+
+def _restored_links(saved: Saved) -> Links:
+    edges = EdgeList(saved["nodes"], np.column_stack([saved["sources"], saved["targets"]]), saved["weights"])
+    return Links(edges.nodes, edges.arcs(), tuple(with_caveats(saved["notes"], saved["caveats"])))
 
 
 def _saved_settings(settings: Settings) -> Saved:

@@ -16,6 +16,12 @@ _BY_ROW = {"values": Numbers(np.ndarray, "n"), "name": object}
 _NOTES = {"notes": [str], "caveats": [list]}
 _ROW_VALUES = {"offset": IfPresent(str), "weights": IfPresent(str), "variances": IfPresent(str)}
 _TABLE = IfPresent(({"index": pd.Index, "columns": [str], "usable": np.ndarray}, None))
+_LINKS = {
+    "nodes": pd.Index,
+    **dict.fromkeys(["sources", "targets", "weights"], Numbers(np.ndarray, "E")),
+    "vertices": Numbers(Tensor, "n"),
+    **_NOTES,
+}
 _FIT = {
     "rows": {
         "x": Numbers(pd.DataFrame, "n p"),
@@ -39,6 +45,7 @@ _FIT = {
         "index": Numbers(Tensor, "n"),
         "embedding": (Embedding, None),
         "columns": (list, None),
+        "links": IfPresent((_LINKS, None)),
     },
     "settings": {
         "estimator": str,
@@ -68,6 +75,8 @@ _FIT = {
                 "weight": (str, None),
                 "family": str,
                 "row_values": _ROW_VALUES,
+                "embeds": IfPresent(bool),
+                "directed": IfPresent(bool),
             },
             "data": pd.DataFrame,
             "structure": (pd.DataFrame, None),
@@ -109,6 +118,10 @@ _COMPONENT = {
         "chart": IfPresent(int),
         "decays": IfPresent(Numbers(Tensor, "k")),
         "column": IfPresent(int),
+        "steps": IfPresent([int]),
+        "partners": IfPresent([str]),
+        "powers": IfPresent([int]),
+        "measures": IfPresent([str]),
     },
     "variances": Numbers(Tensor, "k q"),
     "basis": Numbers(Tensor, "p q"),
@@ -136,6 +149,10 @@ def check_fit(saved: Saved) -> None:
         raise ValueError("its columns are not those of its rows")
     if (locations["index"] < 0).any() or len(locations["columns"] or range(lengths["D"])) != lengths["D"]:
         raise ValueError("its locations do not match their labels")
+    if (links := locations.get("links")) and not all(
+        0 <= each < len(links["nodes"]) for each in links["vertices"].tolist()
+    ):
+        raise ValueError("its rows are not on the nodes of its links")
     if locations["embedding"] is not None:
         check_embedding(locations["embedding"])
         check_form(locations["embedding"].z, Numbers(Tensor, "N D"), "the embedding", lengths)

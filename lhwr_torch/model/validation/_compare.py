@@ -7,9 +7,12 @@ import numpy as np
 import pandas as pd
 
 from ...design._data import Data
+from ...design._links import Links, is_network
 from ...design._locations import Locations
+from ...inference._estimator import LINKS_ALONE
 from ...representation._embedding import Embedding
 from ...support._messages import collected_warnings, some, warn_once_each
+from .._estimators import with_estimator
 from ._cross_fit import Plan
 from ._folds import row_units
 from ._scores import Scores, loss_differences
@@ -32,6 +35,7 @@ def compare(
 ) -> pd.DataFrame:
     """Out-of-fold errors of OLS, of each of ``metrics`` on ``z``, and of ``others``, ``{name: (locations, metric)}``.
 
+    A graph in place of locations gives the field on its links alone, and ``links`` join every other method.
     The locations are held fixed; each fold selects its own bandwidth and its own tangent reference.
     ``delta_rmse`` and ``delta_mae`` are a method's loss minus the first method's. Their 95% intervals resample
     the nodes' paired errors without fitting again, so they are descriptive. A binary or count response adds
@@ -40,6 +44,8 @@ def compare(
     if isinstance(z, Embedding) and not z.curvature and tuple(metrics) == _METRICS:
         metrics = "euclidean"
     methods = {metric: (z, metric) for metric in ([metrics] if isinstance(metrics, str) else metrics)}
+    if is_network(z):
+        methods = {LINKS_ALONE: (z, "euclidean")}
     if clash := [name for name in others or {} if name in methods or name == "ols"]:
         raise ValueError(f"The name(s) {some(clash)} in others are taken. Choose other names.")
     methods |= dict(others or {})
@@ -47,11 +53,13 @@ def compare(
         raise ValueError("Name the geometries to compare in metrics, or in others.")
     rng = np.random.default_rng(seed)
     reference, fold_seed, plans = fit_options.pop("reference", None), int(rng.integers(2**32)), {}
+    links = None if fit_options.get("links") is None else Links.of(fit_options["links"])
     with collected_warnings() as warnings:
         for name, (locations, metric) in methods.items():
             options = fit_options | {"metric": metric, "reference": reference if metric == "tangent" else None}
-            plan = Plan.of(X, y, None, folds, groups, fold_seed, options)
-            where = Locations.of(locations, plan.rows.x.index, metric)
+            options["links"] = None if is_network(locations) else links
+            plan = Plan.of(X, y, None, folds, groups, fold_seed, with_estimator(options, locations))
+            where = Locations.of(locations, plan.rows.x.index, metric, options["links"])
             Data.of(plan.rows, where, plan.settings)  # refuses unfit locations before any fold has run
             plans[name] = plan, where
         results = {name: plan.run_on(where, n_jobs) for name, (plan, where) in plans.items()}

@@ -9,6 +9,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from ...design._links import Links, is_network
 from ...design._locations import Locations
 from ...design._response import response_caveats
 from ...design._row_numbers import warn_of_row_numbers
@@ -30,7 +31,7 @@ from ...support._messages import check_choice, some, warn, warn_once_each, wrapp
 from ...support._parallel import parallel_map
 from ...support._progress import progress
 from ...support._tables import numeric_table, with_labels
-from .._estimators import checked_input, fitted_result
+from .._estimators import checked_input, fitted_result, with_estimator
 from ._folds import Split, assign_folds, check_splits, row_units, split_rows
 from ._scores import Scores, scores_in_words
 
@@ -70,18 +71,18 @@ class CrossFit:
         self.scores = Scores.of(*self.internal, int(unplaced.sum()))
 
     def __repr__(self) -> str:
-        fixed = "" if self._carries_error else ", locations treated as fixed"
+        fixed = ", locations treated as fixed" if self._lacks_error else ""
         return f"CrossFit({len(self._folds)} folds, {self.scores}{fixed})"
 
     @property
-    def _carries_error(self) -> bool:
-        return all(fold.targets.carries_error for fold in self._folds)
+    def _lacks_error(self) -> bool:
+        return not all(fold.targets.carries_error or fold.targets.locations.is_layout for fold in self._folds)
 
     def summary(self) -> Summary:
         """The out-of-fold errors in words, and what the intervals leave out."""
         scores = self.scores
         errors = scores_in_words(scores, self.internal.outcome)
-        notes = [] if self._carries_error else [FIXED_LOCATIONS]
+        notes = [FIXED_LOCATIONS] if self._lacks_error else []
         if self._classes is not None:
             notes.append(f"{self._classes}.")
         if scores.n_unplaced:
@@ -101,7 +102,7 @@ class CrossFit:
         joined = self._joined([part.swapaxes(0, 1) for part in variances])
         joined[self._joined([fold.unplaced for fold in self._folds])] = np.nan
         table = interval_table(self.coef, joined.swapaxes(0, 1), self._joined(list(df)), level)
-        if method == "total" and not self._carries_error:
+        if method == "total" and self._lacks_error:
             table.attrs["note"] = " ".join([FIXED_LOCATIONS, *table.attrs.values()])
         return without_tests(table) if any(fold.has_no_noise for fold in self._folds) else table
 
@@ -113,7 +114,7 @@ def cross_fit(
     X: Any,
     y: Any,
     source: Any,
-    embedder: Embedder,
+    embedder: Embedder | None = None,
     *,
     folds: Any = 5,
     groups: Any = None,
@@ -129,13 +130,20 @@ def cross_fit(
     ``"loo"``, or a label for each row; the rows of a node, and of one of ``groups``, stay together.
     No response may shape its own location, so a supervised embedder reads half of the training nodes'
     rows, and the local fits use the other half.
+
+    Without an ``embedder``, ``source`` is a graph, and the field uses its links alone. Held-out nodes are also hidden
+    from any ``links`` while the variances are chosen.
     """
     check_choice("holdout", holdout, ("nodes", "responses"))
-    if not all(callable(getattr(embedder, name, None)) for name in ("fit", "place")) or isinstance(embedder, type):
+    is_embedder = all(callable(getattr(embedder, name, None)) for name in ("fit", "place"))
+    if (not is_embedder or isinstance(embedder, type)) and not (embedder is None and is_network(source)):
         raise TypeError(
-            f"embedder must have the methods fit and place, as LorentzEmbedder() does, not be {embedder!r}."
+            f"embedder must have the methods fit and place, as LorentzEmbedder() does, not be {embedder!r}. Only a "
+            "graph object, or lh.Network(source), needs none."
         )
-    return Plan.of(X, y, embedder, folds, groups, seed, fit_options).run(source, holdout, n_jobs)
+    options = with_estimator(fit_options, source if embedder is None else None)
+    plan = Plan.of(X, y, embedder, folds, groups, seed, options)
+    return plan.run(source, fit_options.get("links"), holdout, n_jobs)
 
 
 @dataclass(frozen=True)
@@ -162,21 +170,21 @@ class Plan:
             embedder.seed = int(rng.integers(2**32))
         return cls(rows, settings, embedder, labels, splits)
 
-    def run(self, source: Any, holdout: str, n_jobs: int | None) -> CrossFit:
-        embedder, index = self.embedder, self.rows.x.index
+    def run(self, source: Any, links: Any, holdout: str, n_jobs: int | None) -> CrossFit:
+        embedder, index, links = self.embedder, self.rows.x.index, None if links is None else Links.of(links)
         if isinstance(getattr(embedder, "base", embedder), FeatureMap):
             source = _with_rows(with_labels(source), index)
         if embedder is None or (holdout == "responses" and not getattr(embedder, "supervised", False)):
             z = source if embedder is None else embedder.fit(source)
-            return self.run_on(Locations.of(z, index, self.settings.metric), n_jobs)
-        return self.run_on(_Training(embedder, source, holdout == "nodes"), n_jobs)
+            return self.run_on(Locations.of(z, index, self.settings.metric, links), n_jobs, holdout == "nodes")
+        return self.run_on(_Training(embedder, source, links), n_jobs, holdout == "nodes")
 
-    def run_on(self, first_stage: "Locations | _Training", n_jobs: int | None) -> CrossFit:
+    def run_on(self, first_stage: "Locations | _Training", n_jobs: int | None, hides_nodes: bool = False) -> CrossFit:
         if isinstance(first_stage, Locations):
-            warn_of_row_numbers(first_stage.embedding, self.rows.x)
+            warn_of_row_numbers(first_stage.embedding or first_stage.links, self.rows.x)
             if first_stage.listed("supervised_nodes").any():
                 warn(SUPERVISED)
-        jobs = [(self.rows, self.settings, split, first_stage) for split in self.splits]
+        jobs = [(self.rows, self.settings, split, first_stage, hides_nodes) for split in self.splits]
         folds = parallel_map(_run_fold, jobs, n_jobs, "Folds")
         result = CrossFit(self.rows, self.settings.family, self.labels, folds)
         warn_stabilised(torch.cat([fold.targets.estimates.stabilised for fold in folds]))
@@ -198,12 +206,12 @@ def _with_rows(features: Any, index: pd.Index) -> Any:
 class _Training(NamedTuple):
     embedder: Any
     source: Any
-    hides_nodes: bool
+    links: Links | None
 
-    def locations(self, rows: Rows, split: Split) -> tuple[Locations, Locations]:
+    def locations(self, rows: Rows, split: Split, hides_nodes: bool) -> tuple[Locations, Locations]:
         """Those of the rows that are fitted, and of those held out."""
         ids, shown, embedder = node_index(rows.x.index), rows.subset(split.shown), copy.deepcopy(self.embedder)
-        hidden = ids[split.held_out].unique() if self.hides_nodes else ids[:0]
+        hidden = ids[split.held_out].unique() if hides_nodes else ids[:0]
         embedding = embedder.fit(
             self.source, *((shown.x, shown.y) if len(split.shown) else ()), exclude=hidden.tolist()
         )
@@ -212,18 +220,23 @@ class _Training(NamedTuple):
                 f"The embedder kept the held-out node(s) {some(hidden[kept])}, so their "
                 "links would leak into training. Its fit must leave out the nodes in exclude."
             )
-        placed = embedder.place(embedding, self.source) if self.hides_nodes else embedding
+        placed = embedder.place(embedding, self.source) if hides_nodes else embedding
         warn_of_row_numbers(placed, rows.x)
-        return Locations.of(embedding, ids[split.fitted]), Locations.of(placed, ids[split.held_out])
+        known = Locations.of(embedding, ids[split.fitted], links=self.links)
+        return known, Locations.of(placed, ids[split.held_out], links=self.links)
 
 
-def _run_fold(rows: Rows, settings: Settings, split: Split, first_stage: Locations | _Training) -> _Fold:
+def _run_fold(
+    rows: Rows, settings: Settings, split: Split, first_stage: Locations | _Training, hides_nodes: bool
+) -> _Fold:
     if isinstance(first_stage, Locations):
         known, held_out = first_stage.subset(split.fitted), first_stage.subset(split.held_out)
         if settings.metric == "precomputed":
             known, held_out = known.with_distances_to(split.fitted), held_out.with_distances_to(split.fitted)
     else:
-        known, held_out = first_stage.locations(rows, split)
+        known, held_out = first_stage.locations(rows, split, hides_nodes)
+    if hides_nodes and known.links is not None:
+        known = known.on_network(known.links.without(known.links.nodes[held_out.nodes.numpy()]))
     if known.unlocated.any():
         warn("In some folds, training rows belong to nodes without links, whose locations are arbitrary.")
     training, held_out = rows.subset(split.fitted), replace(held_out, groups=rows.subset(split.held_out).group_labels)
