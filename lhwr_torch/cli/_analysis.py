@@ -10,8 +10,9 @@ import pandas as pd
 from .. import __version__
 from ..design._rows import Rows
 from ..inference._groups import group_codes, group_sizes, reference_position
+from ..inference.summary._overview import effects_table_text
 from ..inference.summary._text import answer_text, coefficient_spread, details_text
-from ..model._estimators import checked_input, pooled_result
+from ..model._estimators import checked_input, pooled_result, with_estimator
 from ..model._fit import Fit
 from ..model._fitting import fit
 from ..model.saving._files import MODEL_FILE, save_result
@@ -41,6 +42,7 @@ class Analysis:
     crossed: CrossFit | None
     findings: Findings
     influence: Influence | None
+    adjusted: pd.DataFrame | None  # the effects
 
     @property
     def intervals(self) -> pd.DataFrame:
@@ -53,6 +55,8 @@ class Analysis:
             facts["Cross-fit"] = f"{scores}, over {self.crossed.folds.nunique()} folds"
         found = self.findings
         parts = answer_text(found.overview, found.verdict, found.notes)
+        if self.adjusted is not None:
+            parts.append(f"Effects, adjusted for each predictor's own pattern\n{effects_table_text(self.adjusted)}")
         if found.groups is not None:
             parts.append(found.groups.text(found.terms, found.options["level"]))
         if self.influence is not None:
@@ -65,6 +69,7 @@ def study_options(study: Study, options: dict[str, Any]) -> dict[str, Any]:
     recipe = study.recipe
     metric = options.get("metric") or ("euclidean" if recipe.kind == "coordinates" else "lorentz")
     curvature = (study.source.curvature or None) if isinstance(study.source, Embedding) else recipe.curvature
+    curvature = curvature if recipe.embeds else None
     implied = {"metric": metric, "curvature": curvature, "intercept": recipe.formula.intercept, "family": recipe.family}
     return options | implied | study.row_values
 
@@ -88,18 +93,20 @@ def analyse(
     traced_term: str | None = None,
     reference: str | None = None,
     embeddings: int = 1,
+    adjusts: bool = False,
 ) -> Analysis:
     _check_embeddings(embeddings, study, traced_term)
     options, seed = study_options(study, options), study.recipe.embedder_options["seed"]
     labels = None if study.labels is None else study.labels.set_axis(study.X.index)
     with collected_warnings() as warnings:
         embedder = study.recipe.embedder()
-        rows, _ = checked_input(study.X, study.y, options)  # now, and not after a long training
+        of_rows = with_estimator(options, None if study.recipe.embeds else study.source)
+        rows, _ = checked_input(study.X, study.y, of_rows)  # now, and not after a long training
         if reference is not None:
             _check_reference(reference, labels, rows)
         if traced_term is not None:
             check_influence(study, rows.x.columns, traced_term)
-        plan = None if folds is None else Plan.of(study.X, study.y, embedder, folds, row_groups(study), seed, options)
+        plan = None if folds is None else Plan.of(study.X, study.y, embedder, folds, row_groups(study), seed, of_rows)
         seeded = [replace(study, recipe=study.recipe.with_later_seed(by)) for by in range(embeddings)]
         fits = [
             fit(study.X, study.y, locations(each, n_jobs), n_jobs=n_jobs, **options)
@@ -107,18 +114,21 @@ def analyse(
         ]
         result = fits[0] if embeddings == 1 else Fit(pooled_result([each.internal for each in fits]))
         influence = None if traced_term is None else Influence.of(study, result, traced_term)
-        crossed = None if plan is None else plan.run(study.source, "nodes", n_jobs)
-    if crossed is not None and embedder is None:
+        crossed = None if plan is None else plan.run(study.source, options.get("links"), "nodes", n_jobs)
+        adjusted = result.effects(adjusted=True, **interval_options) if adjusts else None
+    if crossed is not None and embedder is None and study.recipe.embeds:
         warnings.append("The cross-fit holds the given locations fixed, and leaves out only the responses.")
     if embeddings > 1:
         warnings = [note for note in warnings if not asks_for_pooling(note)]
     findings = Findings.of(result, crossed, labels, [*study.notes, *warnings], seed, interval_options, reference)
-    return Analysis(study, result, interval_options, crossed, findings, influence)
+    return Analysis(study, result, interval_options, crossed, findings, influence, adjusted)
 
 
 def _check_embeddings(count: int, study: Study, traced_term: str | None) -> None:
     if check_count("--embeddings", count) > 1 and study.recipe.kind not in GRAPHS:
         raise ValueError(f"--embeddings embeds a graph from several seeds, but --{study.recipe.kind} gives no graph.")
+    if not study.recipe.embeds and (count > 1 or traced_term is not None):
+        raise ValueError("--embeddings and --influence are about an embedding. Leave out them, or --no-embedding.")
     if count > 1 and traced_term is not None:
         raise ValueError("--influence traces the links of one embedding. Run it without --embeddings.")
 
@@ -168,6 +178,8 @@ def write_analysis(analysis: Analysis, folder: Path) -> list[str]:
     write_csv(by_id(ids, analysis.intervals), folder / "coefficients.csv")
     if (effects := analysis.findings.overview.effects) is not None:
         write_csv(effects.reset_index(), folder / "effects.csv")
+    if analysis.adjusted is not None:
+        write_csv(analysis.adjusted.reset_index(), folder / "adjusted_effects.csv")
     write_json(_summary(analysis), folder / "summary.json")
     save_result(analysis.fit.internal, folder / MODEL_FILE, workflow(analysis.study, analysis.interval_options))
     page = render(analysis.findings, analysis.study.recipe.formula_text, ids.tolist())
@@ -224,6 +236,8 @@ def _summary(analysis: Analysis) -> dict[str, Any]:
         content["left_out_deviance"] = found.comparison.loss.to_dict()
     if result.rows.design.classes is not None:
         content["counts_as_1"] = result.rows.design.classes.one
+    if result.locations.links is not None:
+        content["links"] = result.locations.links.in_words()
     if result.members:
         content["embeddings"] = len(result.members)
     if analysis.crossed is not None:

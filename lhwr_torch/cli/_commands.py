@@ -67,6 +67,7 @@ def demo(
 
 @app.command()
 def fit(
+    context: typer.Context,
     table: o.TableFile,
     formula: o.FormulaText,
     out: Annotated[Path, typer.Option(help="The folder for the results.")],
@@ -94,10 +95,16 @@ def fit(
     embedder: o.Model = None,
     curvature: o.Curvature = -1.0,
     weight: o.Weight = None,
+    weighted: o.Weighted = False,
+    bipartite: o.Bipartite = False,
     family: o.Family = "gaussian",
     offset: o.Offset = None,
     row_weights: o.RowWeights = None,
     estimator: o.Estimator = "local",
+    no_links: o.NoLinks = False,
+    no_embedding: o.NoEmbedding = False,
+    undirected: o.Undirected = False,
+    adjusted: o.Adjusted = False,
     vary: o.Vary = None,
     variances: o.Variances = None,
     k: o.K = None,
@@ -121,7 +128,7 @@ def fit(
     from ._recipe import Recipe
     from ._study import read_study
 
-    extras = {"folds": folds, "by": by, "reference": reference, "influence": influence}
+    extras = {"folds": folds, "by": by, "reference": reference, "influence": influence, "adjusted": adjusted or None}
     given = [option for option, value in extras.items() if value is not None]
     results = ResultFolder(out, FIT, [table, edges, tree, embedding], given)
     check_interval_options(level, method, errors)
@@ -132,15 +139,21 @@ def fit(
         "objective": objective,
         "uncertainty": uncertainty,
     }
-    first_stage |= {"restarts": restarts, "draws": draws}
+    first_stage |= {"restarts": restarts, "draws": draws, "weighted": weighted or None, "bipartite": bipartite or None}
     recipe = Recipe.of(formula, id, curvature, seed, where, weight, embedder=embedder, **first_stage)
-    recipe = recipe.with_response(family, offset, row_weights, variances)
+    recipe = recipe.with_response(family, offset, row_weights, variances).with_network(not no_embedding, not undirected)
+    if no_embedding and no_links:
+        raise ValueError("--no-embedding and --no-links leave nothing of the graph. Leave out one of them.")
+    source = context.get_parameter_source("estimator")
+    estimator = "field" if no_embedding and source is not None and source.name == "DEFAULT" else estimator
     options = o.fit_options(k, radius, criterion=criterion, kernel=kernel, metric=metric, degree=degree, ridge=ridge)
     options |= {"estimator": estimator, "vary": o.varying(vary)}
     study = read_study(table, recipe, o.reading(encoding, decimal, sheet, tree_index), by=by)
     interval_options = {"level": level, "method": method, "errors": errors}
     count = folds and o.fold_count(folds)
-    analysis = analyse(study, options, interval_options, count, n_jobs, influence, reference, embeddings)
+    if estimator == "field" and edges is not None and not (no_links or no_embedding):
+        options["links"] = study.source
+    analysis = analyse(study, options, interval_options, count, n_jobs, influence, reference, embeddings, adjusted)
     with results.writing() as scratch:
         names = write_analysis(analysis, scratch)
     say(f"{analysis.summary()}\n\nWrote {', '.join(names)} to {out}")
@@ -193,6 +206,8 @@ def embed(
     embedder: o.Model = None,
     curvature: o.Curvature = -1.0,
     weight: o.Weight = None,
+    weighted: o.Weighted = False,
+    bipartite: o.Bipartite = False,
     encoding: o.Encoding = None,
     decimal: o.Decimal = None,
     tree_index: o.TreeIndex = 0,
@@ -209,12 +224,14 @@ def embed(
     as_table = out.suffix.lower() == ".csv"
     check_output(out, COORDINATES if as_table else EMBEDDING, [edges])
     options: dict[str, Any] = {"dim": o.dimension(dim, tree), "objective": objective, "uncertainty": uncertainty}
-    options |= {"restarts": restarts, "draws": draws}
+    options |= {"restarts": restarts, "draws": draws, "weighted": weighted, "bipartite": bipartite}
     first_stage = graph_embedder(curvature, embedder, seed=seed, n_jobs=n_jobs, **options)
     if tree and weight:
         raise ValueError("--weight names a column of an edge list, which a tree does not have. Leave it out.")
     reading = o.reading(encoding, decimal)
-    source = read_tree_file(edges, tree_index, encoding) if tree else read_edges(edges, reading, weight)
+    source = (
+        read_tree_file(edges, tree_index, encoding) if tree else read_edges(edges, reading, weight, bipartite=bipartite)
+    )
     result = first_stage.fit(source)
     if as_table:
         write_table(by_id(pd.Series(result.nodes, name="node"), pd.DataFrame(result.z.numpy()).add_prefix("z")), out)
@@ -249,6 +266,8 @@ def compare(
     embedder: o.Model = None,
     curvature: o.Curvature = -1.0,
     weight: o.Weight = None,
+    weighted: o.Weighted = False,
+    bipartite: o.Bipartite = False,
     family: o.Family = "gaussian",
     offset: o.Offset = None,
     row_weights: o.RowWeights = None,
@@ -280,6 +299,8 @@ def compare(
         "dim": o.dimension(dim, tree is not None),
         "objective": objective,
         "embedder": embedder,
+        "weighted": weighted or None,
+        "bipartite": bipartite or None,
     }
     recipe = Recipe.of(formula, id, curvature, seed, where, weight, **first_stage)
     recipe = recipe.with_response(family, offset, row_weights, variances)

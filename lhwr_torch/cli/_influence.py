@@ -30,7 +30,7 @@ class Influence(NamedTuple):
             .map(printable)
             .to_string(index=False, formatters={"influence": "{:+.2g}".format}, max_colwidth=40)
         )
-        return f"{heading}\n{table}\nAt nodes with few links these figures are rough."
+        return f"{heading}\n{table}\nThey count only the embedding, and at nodes with few links are rough."
 
 
 def check_influence(study: Study, terms: pd.Index, term: str) -> None:
@@ -41,5 +41,7 @@ def check_influence(study: Study, terms: pd.Index, term: str) -> None:
         )
     if study.recipe.embedder_options.get("objective", "auto") not in ("auto", "likelihood"):
         raise ValueError("--influence needs the likelihood of the links. Pass --objective likelihood.")
+    if "weighted" in study.recipe.embedder_options:
+        raise ValueError("--influence leaves out the links' weights. Run it without --weighted.")
     if term not in terms:
         raise ValueError(f"--influence {term} is none of the model's terms. {suggestion(term, terms)}")

@@ -13,6 +13,7 @@ from ..readers.tables._options import Reading
 from ..representation._embedding import Embedding
 from ..support._ids import among, find_ids
 from ..support._messages import some
+from ._recipe import Recipe
 
 
 def edge_table(edges: EdgeList) -> pd.DataFrame:
@@ -27,19 +28,21 @@ def with_new_edges(
     saved: pd.DataFrame,
     path: Path,
     reading: Reading,
-    weight: str | None,
+    recipe: Recipe,
     ids: Collection[Hashable],
+    has_weighted_links: bool,
 ) -> EdgeList:
     """The training edges beside those of new nodes, so that both are reduced to links by the same rule."""
     from lhwr_embeddings.graphs import read_graph
 
-    known = embedding.nodes
+    known, weight = embedding.nodes, recipe.weight
     old_ends = np.stack([find_ids(known, saved.iloc[:, j]) for j in (0, 1)], 1)
     old_weights = saved["weight"].to_numpy() if "weight" in saved else None
     old = EdgeList(known, old_ends, old_weights, upward="child" in saved)
-    uses_strengths = read_graph(old).has_strengths and not embedding.info.get("hierarchy")
+    uses_strengths = recipe.embeds and read_graph(old).has_strengths and not embedding.info.get("hierarchy")
     uses_strengths = embedding.info.get("has_lengths", uses_strengths)
-    new = read_edges(path, reading, weight, [*ids, *known], needs_weights=uses_strengths)
+    uses_strengths |= has_weighted_links or "weight_law" in embedding.info
+    new = read_edges(path, reading, weight, [*ids, *known], needs_weights=uses_strengths, bipartite=recipe.is_bipartite)
     if uses_strengths and (old.weights is None) != (new.weights is None):
         had, remedy = ("no weights", "Remove the") if old.weights is None else ("weights", "Add a")
         raise ValueError(f"The training edges had {had}, unlike {path}. {remedy} column {weight or 'weight'!r}.")

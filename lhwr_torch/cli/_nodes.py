@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import networkx as nx
 import pandas as pd
 
+from ..design._links import Links
 from ..model._fitting import load
 from ..readers.graph_files._edges import read_edges
 from ..readers.graph_files._matrix_files import NUMBERING_NOTES, first_number
@@ -31,6 +32,7 @@ class Training(NamedTuple):
     data: pd.DataFrame
     structure: pd.DataFrame | None
     embedding: Embedding | None
+    links: Links | None
     new_graph: Path | None
 
 
@@ -52,7 +54,10 @@ def find_nodes(table: Table, recipe: Recipe, ids: pd.Series, reading: Reading, t
             return _meeting(table, ids, known.append(tree.nodes[~among(tree.nodes, known)]), tree)
         if training.new_graph is None or training.structure is None:
             return _meeting(table, ids, training.embedding.nodes, training.embedding)
-        edges = with_new_edges(training.embedding, training.structure, training.new_graph, reading, recipe.weight, ids)
+        weighted = training.links is not None and training.links.is_weighted and "weight" in training.structure
+        edges = with_new_edges(
+            training.embedding, training.structure, training.new_graph, reading, recipe, ids, weighted
+        )
         table.notes.extend(edges.notes)
         return _meeting(table, ids, edges.nodes, edges)
     if recipe.kind == "embedding":
@@ -62,7 +67,8 @@ def find_nodes(table: Table, recipe: Recipe, ids: pd.Series, reading: Reading, t
     if recipe.kind == "tree":
         tree = _tree(table, Path(recipe.spec), reading)
         return _meeting(table, ids, tree.nodes, tree)
-    edges = read_edges(Path(recipe.spec), reading, recipe.weight, ids)
+    edges = read_edges(Path(recipe.spec), reading, recipe.weight, ids, bipartite=recipe.is_bipartite)
+    edges = edges if recipe.directed else replace(edges, directed=False)
     table.notes.extend([*edges.notes, *_shifted(ids, edges.nodes)])
     return _meeting(table, ids, edges.nodes, edges, edge_table(edges))
 

@@ -41,6 +41,10 @@ Draws = Annotated[int | None, _option("Bootstrap graphs, or draws of a large Lap
 Model = Annotated[str | None, _option("Train in the lorentz or the poincare model.", _EMBEDDER, "--embedder")]
 Curvature = Annotated[float, _option("The sectional curvature, negative.", _EMBEDDER)]
 Weight = Annotated[str | None, _option("The edge column that holds weights; 'weight' by default.", _EMBEDDER)]
+Weighted = Annotated[bool, _option("Take a heavier link to be a shorter one.", _EMBEDDER, "--weighted")]
+Bipartite = Annotated[
+    bool, _option("The links run across two sides; a matrix may be rectangular.", _EMBEDDER, "--bipartite")
+]
 
 Family = Annotated[str, _option("gaussian, binomial for a yes or no, or poisson for a count.", _RESPONSE)]
 Offset = Annotated[str | None, _option('A column or expression to add on the link scale, such as "log(n)".', _RESPONSE)]
@@ -57,6 +61,10 @@ Ridge = Annotated[float, _option("A penalty on the squared coefficients.", _WEIG
 
 Vary = Annotated[str | None, _option("The terms that may vary, as Intercept,a, or none; by default all.", _FIELD)]
 Variances = Annotated[str | None, _option('A column or expression of known variances, such as "se^2".', _FIELD)]
+NoLinks = Annotated[bool, _option("Use the embedding of --edges alone, and not their links.", _FIELD, "--no-links")]
+NoEmbedding = Annotated[bool, _option("Fit the field on the links of --edges alone.", _FIELD, "--no-embedding")]
+Undirected = Annotated[bool, _option("The links of --edges have no direction.", _FIELD, "--undirected")]
+Adjusted = Annotated[bool, _option("Also give the effects net of each predictor's own pattern.", _FIELD, "--adjusted")]
 
 Level = Annotated[float, _option("The confidence level.", _ERRORS)]
 Method = Annotated[str, _option("total, or conditional for response error alone.", _ERRORS)]

@@ -25,6 +25,7 @@ _OPENING = 10_000  # bytes
 _PACKED: dict[str, Any] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
 _ID = r'("([^"]|"")*"|[^,\n]*),'
 _ESTIMATES = "term,estimate,se_response,se_smoothing,se_representation,se,lower,upper,t,p,q(,se_between)?(,rows)?\n"
+_EFFECTS = "term,estimate,se,lower,upper,t,p(,se_between)?\n"
 _ARCHIVE = r'(?s)PK.{28}lhwr\.json\{"library": "lhwr-torch", "format": \d+, "content": \{"dict": \[\["kind", '
 _POLICY = "content=\"default-src 'none'; (base-uri 'none'; form-action 'none'; )?img-src data:; style-src '"
 
@@ -62,7 +63,8 @@ _NODES = Output("node,x,y,true_intercept,true_slope\n")
 
 FIT = {
     "coefficients.csv": Output(_ID + _ESTIMATES),
-    "effects.csv": Output("term,estimate,se,lower,upper,t,p(,se_between)?\n", None, ("summary.json", _SUMMARY)),
+    "effects.csv": Output(_EFFECTS, None, ("summary.json", _SUMMARY)),
+    "adjusted_effects.csv": Output(_EFFECTS, "adjusted", ("summary.json", _SUMMARY)),
     "summary.json": _SUMMARY,
     "model.lhwr": Output(_ARCHIVE + '(?!"embedding")'),
     "report.html": Output(r"<!doctype html>\n(<.*\n)*?<meta .*" + _POLICY),

@@ -35,6 +35,8 @@ def workflow(study: Study, interval_options: dict[str, Any]) -> dict[str, Any]:
         "weight": recipe.weight,
         "family": recipe.family,
         "row_values": recipe.row_values,
+        "embeds": recipe.embeds,
+        "directed": recipe.directed,
     }
     return {"recipe": saved, "data": study.data, "structure": study.structure, "intervals": interval_options}
 
@@ -50,6 +52,8 @@ def _restored_recipe(saved: dict[str, Any]) -> Recipe:
         weight=saved["weight"],
         family=saved["family"],
         row_values=saved["row_values"],
+        embeds=saved.get("embeds", True),
+        directed=saved.get("directed", True),
     )
 
 
@@ -72,7 +76,8 @@ def predict_table(
         )
     with refusing_damage(model):
         recipe, embedding = _restored_recipe(saved["recipe"]), result.locations.embedding
-        training = Training(saved["data"], saved["structure"], embedding, new_graphs.get(recipe.kind))
+        links = result.locations.links
+        training = Training(saved["data"], saved["structure"], embedding, links, new_graphs.get(recipe.kind))
         embedder = recipe.embedder()
         terms = _terms(recipe, training.data)
         options = saved["intervals"] | ({} if level is None else {"level": level})
@@ -83,6 +88,9 @@ def predict_table(
     study = read_study(table, recipe, reading, training)
     with collected_warnings() as warnings:
         z = study.source
+        if links is not None:
+            links = links if isinstance(z, Embedding) else z
+            z, options = (links, options) if result.locations.is_layout else (z, options | {"links": links})
         if embedder is not None and embedding is not None and not isinstance(z, Embedding):
             with refusing_damage(model, _BAD_ENTRY):
                 z = embedder.place(embedding, z)

@@ -28,6 +28,8 @@ class Recipe:
     weight: str | None = None
     family: str = "gaussian"
     row_values: dict[str, str] = field(default_factory=dict)  # the expressions of the offset, weights and variances
+    embeds: bool = True  # otherwise the field reads a graph as it is
+    directed: bool = True  # whether the edges have a direction, unless their file says that they have none
 
     @classmethod
     def of(
@@ -58,6 +60,17 @@ class Recipe:
         texts = {option: text for option, text in given.items() if text is not None}
         return replace(self, family=as_family(family).name, row_values=texts)
 
+    def with_network(self, embeds: bool, directed: bool) -> "Recipe":
+        if self.kind != "edges" and not (embeds and directed):
+            raise ValueError(f"--no-embedding and --undirected describe --edges, not --{self.kind}. Leave them out.")
+        if not embeds and (unused := sorted(self.embedder_options.keys() - {"seed", "bipartite"})):
+            raise ValueError(f"The option(s) {some(unused)} belong to an embedder. Leave out them, or --no-embedding.")
+        return replace(self, embeds=embeds, directed=directed)
+
+    @property
+    def is_bipartite(self) -> bool:
+        return "bipartite" in self.embedder_options
+
     @cached_property
     def formula(self) -> Formula:
         return Formula(self.formula_text)
@@ -76,8 +89,8 @@ class Recipe:
         return replace(self, embedder_options=self.embedder_options | {"seed": self.embedder_options["seed"] + by})
 
     def embedder(self, n_jobs: int | None = None) -> Embedder | None:
-        """None where the table holds the locations themselves."""
-        if self.kind in GRAPHS:
+        """None where the table holds the locations themselves, or nothing is embedded."""
+        if self.kind in GRAPHS and self.embeds:
             return graph_embedder(self.curvature, n_jobs=n_jobs, **self.embedder_options)
         return FeatureMap(self.curvature) if self.kind == "features" else None
 
