@@ -43,6 +43,10 @@ class Planter:
             return _standardised(below[:, clades] @ rng.standard_normal(_CLADES))
         return _standardised(rng.standard_normal(self._communities.max() + 1)[self._communities])
 
+    @property
+    def log_degree(self) -> np.ndarray:
+        return _standardised(np.log([degree for _, degree in self.graph.degree])[self.rows])
+
     @cached_property
     def _walk(self) -> sparse.csr_array:
         links = nx.to_scipy_sparse_array(self.graph, weight=None, dtype=float)
@@ -92,3 +96,8 @@ def prepared(data: str) -> tuple[pd.DataFrame, lh.Embedding, Planter]:
     x = real.X.iloc[:, 0]
     embedding = LorentzEmbedder(dim="auto", seed=0).fit(real.source)
     return ((x - x.mean()) / x.std()).to_frame("x"), embedding, Planter(real.graph, x.index.tolist())
+
+
+@cache
+def prepared_network(data: str) -> lh.Network:
+    return lh.Network(load(data).source)

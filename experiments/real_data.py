@@ -1,7 +1,8 @@
-"""Held-out errors on five real graphs and trees, beside PGLS, network cohesion and OLS on the same folds."""
+"""Held-out errors on real networks and trees, beside boosting, PGLS, network cohesion and OLS on the same folds."""
 
 from collections.abc import Iterator
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,42 +15,43 @@ from experiments.study import COLORS, Case, Records, Study
 from lhwr_embeddings import LorentzEmbedder
 
 FOLDS = 5
-RIVALS = ["OLS", "OLS with degree", "PGLS", "cohesion"]
+RIVALS = ["OLS", "OLS with degree", "PGLS", "cohesion", "boosting"]
 
 
 def cases(quick: bool) -> Iterator[Case]:
-    for part in ("rivals", "responses", "nodes")[: 2 if quick else 3]:
+    for part in ("rivals", "responses", "links", "nodes", "local")[: 3 if quick else 5]:
         for data in ["world_trade"] if quick else MODELS:
-            yield {"data": data, "part": part}
+            if part != "links" or data not in TREES:
+                yield {"data": data, "part": part}
 
 
 def replicate(rng: np.random.Generator, data: str, part: str) -> Records:
     real = load(data)
     folds = np.random.default_rng(0).permutation(len(real.y)) % FOLDS
+    links = None if data in TREES else lh.Network(real.source)
     if part == "rivals":
-        errors = rival_errors(real, folds, data in TREES)
-    else:
-        return our_records(real, folds, part)
-    return [{"n": len(real.y), "method": method, "rmse": rmse} for method, rmse in errors.items()]
-
-
-def our_records(real: RealSet, folds: np.ndarray, holdout: str) -> Records:
-    n, y = len(real.y), real.y.to_numpy()
-    if holdout == "nodes":
+        found = [{"method": name, "rmse": rmse} for name, rmse in rival_errors(real, folds, data in TREES).items()]
+    elif part == "nodes":
         embedder = LorentzEmbedder(dim="auto", uncertainty=None, seed=0)
-        crossed = lh.cross_fit(real.X, real.y, real.source, embedder, folds=folds, estimator="field")
-        return [{"n": n, "method": "field, nodes held out", "rmse": crossed.scores.rmse}]
-    embedding, records = LorentzEmbedder(dim="auto", seed=0).fit(real.source), []
-    for method, options in (("field", {"estimator": "field"}), ("local", {})):
-        parts = []
-        for held_out in folds == np.arange(FOLDS)[:, None]:
-            fit = lh.fit(real.X[~held_out], y[~held_out], embedding, **options)
-            parts.append(fit.prediction_intervals(real.X[held_out], embedding).assign(observed=y[held_out]))
-        table = pd.concat(parts)
-        rmse = ((table["prediction"] - table["observed"]) ** 2).mean() ** 0.5
-        coverage = table["observed"].between(table["lower"], table["upper"]).mean()
-        records.append({"n": n, "method": method, "rmse": rmse, "coverage": coverage})
-    return records
+        crossed = lh.cross_fit(real.X, real.y, real.source, embedder, folds=folds, estimator="field", links=links)
+        found = [{"method": "field, nodes held out", "rmse": crossed.scores.rmse}]
+    elif part == "links":
+        found = [{"method": "links alone", **predicted(real, folds, links)}]
+    else:
+        embedding = LorentzEmbedder(dim="auto", seed=0).fit(real.source)
+        options = {"estimator": "field", "links": links} if part == "responses" else {}
+        found = [{"method": options.get("estimator", "local"), **predicted(real, folds, embedding, **options)}]
+    return [{"n": len(real.y), **record} for record in found]
+
+
+def predicted(real: RealSet, folds: np.ndarray, z: Any, **options: Any) -> dict[str, float]:
+    y, parts = real.y.to_numpy(), []
+    for held_out in folds == np.arange(FOLDS)[:, None]:
+        fit = lh.fit(real.X[~held_out], y[~held_out], z, **options)
+        parts.append(fit.prediction_intervals(real.X[held_out], z).assign(observed=y[held_out]))
+    table = pd.concat(parts)
+    rmse = ((table["prediction"] - table["observed"]) ** 2).mean() ** 0.5
+    return {"rmse": rmse, "coverage": table["observed"].between(table["lower"], table["upper"]).mean()}
 
 
 def rival_errors(real: RealSet, folds: np.ndarray, is_tree: bool) -> dict[str, float]:
@@ -61,6 +63,7 @@ def rival_errors(real: RealSet, folds: np.ndarray, is_tree: bool) -> dict[str, f
     else:
         log_degree = np.log1p([real.graph.degree[node] for node in nodes])
         methods["OLS with degree"] = partial(rivals.ols, np.column_stack([x, log_degree]))
+        methods["boosting"] = partial(rivals.boosting, x[:, 1:], edges=real.source, nodes=nodes)
     methods["cohesion"] = partial(rivals.cohesion, x, kernel=rivals.cohesion_kernel(real.graph, nodes))
     errors = {}
     for name, predict in methods.items():

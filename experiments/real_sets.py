@@ -16,6 +16,10 @@ MODELS = {
     "world_trade": ("gdp_growth", ["unemployment", "internet_users"]),
     "twitch_ptbr": ("log_views", ["years", "mature"]),
     "airports": ("log_route_km", ["log_degree", "abs_lat"]),
+    "wikipedia": ("log_traffic", ["log_nouns"]),
+    "coauthors": ("log_top5", ["log_papers", "career_decades", "mean_team", "macro_share"]),
+    "county_moves": ("log_income", ["bachelor", "unemployment", "log_population"]),
+    "host_virus": ("log_disease_papers", ["log_papers", "log_mass", "log_range"]),
 }
 TREES = ("animal_traits", "vertebrate_bmr")
 

@@ -4,7 +4,9 @@ from typing import Annotated
 
 import networkx as nx
 import numpy as np
+import pandas as pd
 from numpy import ndarray
+from scipy import sparse
 from scipy.optimize import minimize_scalar
 from scipy.sparse import csgraph
 
@@ -13,6 +15,31 @@ Kernel = Annotated[ndarray, "n n"]
 
 def ols(x: Annotated[ndarray, "n p"], y: Annotated[ndarray, "n"], held_out: Annotated[ndarray, "n"]) -> ndarray:
     return x[held_out] @ np.linalg.lstsq(x[~held_out], y[~held_out])[0]
+
+
+def boosting(x: ndarray, y: ndarray, held_out: ndarray, edges: pd.DataFrame, nodes: list) -> ndarray:
+    """On the predictors, the degrees and strengths, and the means of the predictors and known responses nearby."""
+    from sklearn.ensemble import HistGradientBoostingRegressor
+
+    edges = edges[edges["source"] != edges["target"]]
+    ends, every = pd.factorize(edges[["source", "target"]].to_numpy().ravel())
+    every = pd.Index(every).union(pd.Index(nodes), sort=False)
+    weights = edges["weight"] if "weight" in edges else np.ones(len(edges))
+    arcs = sparse.csr_array((weights, ends.reshape(-1, 2).T), shape=(len(every),) * 2)
+    near, rows = sparse.csr_array(arcs + arcs.T > 0, dtype=float), every.get_indexer(nodes)
+    farther = near @ near
+    farther.setdiag(0)  # or a node's own response would be among its features
+    degree = near.sum(1)
+    of_links = [degree, near @ np.log1p(degree) / degree.clip(1), arcs.sum(0), arcs.sum(1)]
+    features = [x, np.column_stack(of_links)[rows]]
+    for neighbors in (near[rows][:, rows], farther[rows][:, rows]):
+        for values, known in ((x, np.ones(len(y), bool)), (y[:, None], ~held_out)):
+            counts = neighbors[:, known].sum(1)[:, None]
+            features.append(neighbors[:, known] @ values[known] / np.where(counts > 0, counts, np.nan))
+    table = np.hstack(features)
+    table = table[:, ~np.isnan(table[~held_out]).all(0)]  # in a bipartite graph, no neighbour has a row
+    model = HistGradientBoostingRegressor(max_iter=250, learning_rate=0.03, max_leaf_nodes=8, random_state=0)
+    return model.fit(table[~held_out], y[~held_out]).predict(table[held_out])
 
 
 def brownian_kernel(tree: nx.Graph, tips: list) -> Kernel:

@@ -22,6 +22,7 @@ BENCHMARKS = {
     "links": links.graphs,
     "trees": trees.dated_trees,
     "main_job": network.main_job,
+    "field_on_links": network.field_on_links,
     "link_steps": training.link_steps,
     "batches": training.batches,
     "influence": training.influence,

@@ -10,8 +10,8 @@ import lhwr_torch as lh
 from experiments.benchmarks.measuring import isolated, timed
 from experiments.coverage import sample
 
-# The number of nodes, the radius of the ball, r0 and T. The large design has a mean degree of 20.
-LARGE, QUICK = (50_000, 15.0, 12.15, 0.6), (150, 3.0, 2.0, 0.4)
+# The number of nodes, the radius of the ball, r0 and T. The larger designs have a mean degree of 20.
+LARGE, MIDDLE, QUICK = (50_000, 15.0, 12.15, 0.6), (10_000, 12.0, 9.4, 0.6), (150, 3.0, 2.0, 0.4)
 
 
 def simulated(rng: np.random.Generator, n: int, radius: float, r0: float, T: float) -> tuple[Tensor, nx.Graph]:
@@ -41,3 +41,24 @@ def job(n: int, radius: float, r0: float, T: float) -> dict[str, Any]:
 
 def main_job(quick: bool) -> dict[str, Any]:
     return isolated(job, *(QUICK if quick else LARGE))
+
+
+def with_links(n: int, radius: float, r0: float, T: float, embeds: bool) -> dict[str, Any]:
+    from lhwr_embeddings import LorentzEmbedder
+
+    rng = np.random.default_rng(0)
+    z, graph = simulated(rng, n, radius, r0, T)
+    beta = lh.simulate.smooth_field(z, radius).numpy()
+    X, y = sample(rng, beta)
+    embed, places = timed(lambda: LorentzEmbedder(seed=0).fit(graph) if embeds else graph)
+    fitting, fit = timed(lambda: lh.fit(X, y, places, estimator="field", links=graph if embeds else None))
+    intervals, table = timed(fit.intervals)
+    coverage = ((table["lower"] <= beta.ravel()) & (beta.ravel() <= table["upper"])).mean()
+    times = {"embed_s": embed, "fit_s": fitting, "intervals_s": intervals}
+    return {"mean_degree": 2 * graph.number_of_edges() / n, **times, "coverage": coverage}
+
+
+def field_on_links(quick: bool) -> dict[str, Any]:
+    runs = {"alone": False} if quick else {"alone": False, "beside_embedding": True}
+    found = {name: isolated(with_links, *(QUICK if quick else MIDDLE), embeds) for name, embeds in runs.items()}
+    return {f"{name}_{key}": value for name, results in found.items() for key, value in results.items()}
