@@ -19,7 +19,7 @@ RIVALS = ["OLS", "OLS with degree", "PGLS", "cohesion", "boosting"]
 
 
 def cases(quick: bool) -> Iterator[Case]:
-    for part in ("rivals", "responses", "links", "nodes", "local")[: 3 if quick else 5]:
+    for part in ("rivals", "responses", "links", "local", "nodes")[: 4 if quick else 5]:
         for data in ["world_trade"] if quick else MODELS:
             if part != "links" or data not in TREES:
                 yield {"data": data, "part": part}

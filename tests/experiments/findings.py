@@ -85,7 +85,7 @@ def reused_responses(tables):
 def real_data(tables):
     errors = tables["rmse"].iloc[0]
     assert errors["OLS"] == approx(4.202, abs=1e-3)
-    assert errors[["field", "local"]].tolist() == approx([errors["OLS"]] * 2, rel=0.05)
+    assert errors[["field", "links alone", "local"]].tolist() == approx([errors["OLS"]] * 3, rel=0.05)
     assert tables["prediction_coverage"].loc[0, ["field", "local"]].tolist() == approx([0.95] * 2, abs=0.04)
 
 
@@ -104,6 +104,15 @@ def planted(tables):
     assert tables["rows"]["se_over_rmse"].between(0.7, 1.6).all()
 
 
+def confounding(tables):
+    bias = tables["effects"].set_index("effect")["bias"]
+    assert bias["adjusted"] < bias["plain"]
+
+
+def link_models(tables):
+    assert tables["coverage"]["coverage"].gt(0.8).all()
+
+
 def real_families(tables):
     table = tables["loss"].set_index("method")
     assert table.loc["field", "loss"] < table.loc["global", "loss"]
@@ -115,6 +124,7 @@ BENCHMARKS = {
     "backward": lambda r: r["ratio"] == approx(r["forward_and_backward_s"] / r["forward_s"]),
     "families": lambda r: max(r["binomial_coef_difference"], r["binomial_se_difference"]) < 1e-5,
     "field_exact": lambda r: r["rmse"] == approx(r["exact_rmse"], rel=0.02) and r["rms_change_of_se"] < 0.05,
+    "field_on_links": lambda r: r["alone_coverage"] > 0.88,
     "field_scaling": lambda r: r["200_rows_coverage"] > 0.88,
     "links": lambda r: r["simulated_converged"] and r["simulated_auc"] > 0.9,
     "main_job": lambda r: r["conditional_coverage_x"] < 0.85 < r["total_coverage_x"],

@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 from matplotlib.image import imread
 
-from experiments import flat_limit, paper, planted, real_data, real_families, wdi
+from experiments import confounding, flat_limit, paper, planted, real_data, real_families, wdi
 from experiments.benchmarks.__main__ import BENCHMARKS
 from experiments.benchmarks.__main__ import main as benchmark
 from tests.experiments import findings
@@ -78,6 +78,7 @@ def test_the_wdi_study_reads_a_file(tmp_path, data):
         "families",
         "ordinary_data",
         "joint_errors",
+        "link_models",
         "hidden_links",
         "redrawn_graphs",
         "supervision",
@@ -96,7 +97,7 @@ def test_the_study_of_real_data_runs(tmp_path, data):
     check_output(tmp_path / "real_data-quick")
 
 
-@pytest.mark.parametrize("study", [planted.STUDY, real_families.STUDY], ids=lambda study: study.name)
+@pytest.mark.parametrize("study", [planted.STUDY, confounding.STUDY, real_families.STUDY], ids=lambda study: study.name)
 def test_the_other_studies_on_real_graphs_run(tmp_path, data, study):
     study.main(["--quick", "--out", str(tmp_path), "--jobs", "1"])
     check_output(tmp_path / f"{study.name}-quick")
