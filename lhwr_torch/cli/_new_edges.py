@@ -38,7 +38,7 @@ def with_new_edges(
     known, weight = embedding.nodes, recipe.weight
     old_ends = np.stack([find_ids(known, saved.iloc[:, j]) for j in (0, 1)], 1)
     old_weights = saved["weight"].to_numpy() if "weight" in saved else None
-    old = EdgeList(known, old_ends, old_weights, upward="child" in saved)
+    old = EdgeList(known, old_ends, old_weights, recipe.directed, upward="child" in saved)
     uses_strengths = recipe.embeds and read_graph(old).has_strengths and not embedding.info.get("hierarchy")
     uses_strengths = embedding.info.get("has_lengths", uses_strengths)
     uses_strengths |= has_weighted_links or "weight_law" in embedding.info
@@ -47,6 +47,8 @@ def with_new_edges(
         had, remedy = ("no weights", "Remove the") if old.weights is None else ("weights", "Add a")
         raise ValueError(f"The training edges had {had}, unlike {path}. {remedy} column {weight or 'weight'!r}.")
 
+    if not recipe.directed:
+        new = (new if uses_strengths else replace(new, weights=_presence(new))).undirected()
     linked = new.nodes[np.unique(new.ends)]
     nodes = known.append(linked[~among(linked, known)])
     new_ends = find_ids(nodes, new.nodes)[new.ends]

@@ -68,7 +68,7 @@ def find_nodes(table: Table, recipe: Recipe, ids: pd.Series, reading: Reading, t
         tree = _tree(table, Path(recipe.spec), reading)
         return _meeting(table, ids, tree.nodes, tree)
     edges = read_edges(Path(recipe.spec), reading, recipe.weight, ids, bipartite=recipe.is_bipartite)
-    edges = edges if recipe.directed else replace(edges, directed=False)
+    edges = edges if recipe.directed else edges.undirected()
     table.notes.extend([*edges.notes, *_shifted(ids, edges.nodes)])
     return _meeting(table, ids, edges.nodes, edges, edge_table(edges))
 

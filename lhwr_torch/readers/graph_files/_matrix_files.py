@@ -128,7 +128,7 @@ def rectangle_in_grid(grid: Grid, reading: Reading, known: Collection[Hashable])
         return None
     columns = top[1:] if len(top) == width else top  # R writes no corner cell
     edges = from_rectangle(pd.DataFrame(_values(cells.iloc[1:, 1:], table), cells.iloc[1:, 0].tolist(), columns))
-    return edges and edges.noting(*grid.notes, f"{grid.path.name} was read as a matrix from its rows to its columns.")
+    return edges and edges.noting(*grid.notes)
 
 
 def _by_layout(cells: pd.DataFrame, table: Table, known: Collection[Hashable]) -> EdgeList | None:

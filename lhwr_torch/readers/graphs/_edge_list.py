@@ -61,6 +61,16 @@ class EdgeList:
         }
         return replace(rest, notes=(*self.notes, *(f"{count} {what}." for what, count in counts.items() if count)))
 
+    def undirected(self) -> "EdgeList":
+        """Of a pair that is listed in both directions, the heavier stays. So a list may name one or both."""
+        if not self.directed or not len(self.ends):
+            return replace(self, directed=False)
+        arcs, (first, second) = self.arcs(), self.ends.T
+        surplus = arcs[first, second] - arcs[second, first]
+        kept = (surplus > 0) | ((surplus == 0) & (first <= second))
+        weights, lengths = (None if each is None else each[kept] for each in (self.weights, self.lengths))
+        return replace(self, ends=self.ends[kept], weights=weights, lengths=lengths, directed=False)
+
     def matrix(self, values: Annotated[ndarray, "E"]) -> Annotated[sparse.csr_array, "N N"]:
         """From each edge's first end to its second. The values of repeated edges add up."""
         return sparse.csr_array((values, tuple(self.ends.T)), shape=(len(self.nodes),) * 2)

@@ -69,28 +69,29 @@ def _from_matrix(matrix: sparse.coo_array) -> EdgeList:
 
 
 def _from_table(table: pd.DataFrame) -> EdgeList | None:
-    if named_ends(table.columns):
+    """A table of edges names its ends or its weights, or is narrow, or repeats the nodes in its first column."""
+    if named_ends(table.columns) or any(str(name).casefold() == "weight" for name in table.columns):
         return None
     is_number = table.dtypes.map(pd.api.types.is_numeric_dtype).to_numpy(bool)
-    if table.shape[1] > 2 and not is_number[0] and is_number[1:].all():
+    if table.shape[1] > EDGE_COLUMNS and not is_number[0] and is_number[1:].all():
         table = table.set_index(table.columns[0])
     elif not is_number.all():
         return None
     values = table.to_numpy(float, na_value=np.nan)
-    if table.index.equals(pd.RangeIndex(len(table))):
-        if table.columns.equals(pd.RangeIndex(table.shape[1])):
-            return from_rectangle(values)
-        if _may_list_edges(values):
-            return None
+    if all(axis.equals(pd.RangeIndex(len(axis))) for axis in table.axes):
+        return from_rectangle(values)
+    if not table.index.is_unique or (pd.api.types.is_numeric_dtype(table.index) and _may_list_edges(values)):
+        return None
     if shares_labels(table.index, table.columns) and among(table.index, table.columns).all():
         return None
     labels = node_index([*table.index, *table.columns])
     if len(repeated := labels[id_keys(labels).duplicated()]):
         raise ValueError(
-            f"Each row and each column of the matrix is a node, but the label(s) {some(repeated)} repeat. Give each "
-            "a label of its own."
+            f"Each row and each column of the matrix is a node, but the label(s) {some(repeated)} repeat. If the "
+            "two sides number their own nodes, give the labels of one side a prefix."
         )
-    return with_nodes(replace(_from_matrix(_entries(values)), notes=()), labels.tolist())
+    note = f"The table was read as a matrix from its {len(table)} rows to its {table.shape[1]} columns."
+    return with_nodes(replace(_from_matrix(_entries(values)), notes=(note,)), labels.tolist())
 
 
 def with_sides(edges: EdgeList) -> EdgeList:

@@ -1,7 +1,6 @@
 """Tell what kind of graph an object is."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
 from os import PathLike
 from typing import Any
 
@@ -36,7 +35,7 @@ class Network:
     def __init__(self, source: Any, *, directed: bool = True, bipartite: bool = False) -> None:
         edges = edge_list(source, bipartite)
         edges.strengths()
-        self.internal = edges if directed else replace(edges, directed=False)
+        self.internal = edges if directed else edges.undirected()
         self.nodes = edges.nodes
 
     def __repr__(self) -> str:
