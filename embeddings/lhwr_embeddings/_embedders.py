@@ -20,6 +20,7 @@ from lhwr_torch.internal import (
     find_ids,
     inverse_length,
     to_normal,
+    warn,
 )
 
 from ._info import with_aliases
@@ -129,6 +130,8 @@ class GraphEmbedder:
         if embedding.info.get("objective") not in tuple(OBJECTIVES):
             raise ValueError("This embedding was not made by a graph embedder. Place nodes with the one that made it.")
         graph = read_graph(source, bipartite="second_side" in embedding.info)
+        if "weight_law" in embedding.info and set(graph.arcs.data) == {1.0}:
+            warn("This embedding uses the links' weights, but each of these has the weight 1. Were theirs left out?")
         ids, aliases = recognise(graph, embedding)
         lineages = {}
         if graph.lineages:

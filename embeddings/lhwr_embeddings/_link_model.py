@@ -153,6 +153,9 @@ class LinkModel(nn.Module):
         ``info["shortfall"]`` holds their ``shortfall``. One beyond chance draws a warning, and a caveat in a fit.
         """
         likelihood, q = self._reseeded(), self._normal(z)
+        if likelihood.weights is not None:
+            law = likelihood.weights.refitted(q, None).law._replace(sd=likelihood.weights.law.sd)
+            likelihood = replace(likelihood, weights=replace(likelihood.weights, law=law))
         state = with_fitted_link(likelihood, q)
         request = Request(q.shape[1], likelihood.manifold, likelihood.rng, "laplace", None, 0, None)
         layout, shortfall = layout_at(likelihood, state, request), self.shortfall(z)

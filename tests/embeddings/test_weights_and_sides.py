@@ -126,3 +126,38 @@ def test_what_does_not_suit_a_model_is_refused():
         LorentzEmbedder(weighted=True).fit(nx.cycle_graph(5))
     with pytest.raises(ValueError, match="objective='likelihood'"):
         LorentzEmbedder(objective="ranking", weighted=True)
+
+
+def test_a_table_of_edges_is_not_taken_for_a_matrix():
+    edges = pd.DataFrame({"host": [1, 1, 2, 3, 3], "virus": [10, 11, 10, 11, 12], "count": [2, 1, 4, 1, 3]})
+    named = edges.assign(host=list("aabcc"))
+    for table in (edges, edges.iloc[::-1], named, named.assign(year=2000), edges.assign(weight=2).iloc[::-1]):
+        assert repr(lh.Network(table, bipartite=True)) == "Network(6 nodes, 5 edges)"
+
+
+def test_links_beside_a_bipartite_embedding_are_read_as_it_read_them():
+    matrix = (np.random.default_rng(0).random((30, 12)) < 0.5).astype(int)
+    embedding, (x, y) = (
+        LorentzEmbedder(seed=0, bipartite=True).fit(matrix),
+        np.random.default_rng(0).normal(size=(2, 30)),
+    )
+    X = pd.DataFrame({"x": x}, pd.RangeIndex(30, name="node"))
+    plain, wrapped = (
+        lh.fit(X, y, embedding, estimator="field", links=links)
+        for links in (matrix, lh.Network(matrix, bipartite=True))
+    )
+    pd.testing.assert_frame_equal(plain.coef, wrapped.coef)
+
+
+def test_placing_keeps_the_sides_of_unlinked_nodes_and_needs_the_weights():
+    embedder = LorentzEmbedder(seed=0, bipartite=True, uncertainty=None)
+    placed = embedder.place(embedder.fit(drawn("bipartite")), [(1, "even"), ("odd", "also even")])
+    assert [node for node in placed.info["second_side"] if isinstance(node, str)] == ["odd"]
+    embedder = LorentzEmbedder(seed=0, weighted=True, uncertainty=None)
+    with pytest.warns(UserWarning, match="Were theirs left out"):
+        embedder.place(embedder.fit(drawn("weighted")), [("new", 0)])
+
+
+def test_a_link_models_embedding_has_the_line_of_its_own_points():
+    law = LinkModel(drawn("weighted"), weighted=True).embedding(Z).info["weight_law"]
+    assert (law["intercept"], law["slope"]) == pytest.approx((3, 1), rel=0.05)

@@ -73,17 +73,13 @@ class Graph:
 
     def links(self) -> tuple[Annotated[sparse.csr_array, "N N"], list[str]]:
         """Undirected 0/1 links, and what was given up to get them."""
-        links, notes = self._strong_links()
-        return links, [] if self.uses_weights else notes
-
-    def _strong_links(self) -> tuple[Annotated[sparse.csr_array, "N N"], list[str]]:
         n, weights = len(self.nodes), (self.arcs + self.arcs.T).tocsr()
         if not self.has_strengths:
             note = (
                 "The edges' weights were ignored: in a sparse graph, every edge counts as one link. "
                 "To use them, pass weighted=True (--weighted)."
             )
-            return binary(weights), [note] if self.weighted else []
+            return binary(weights), [note] if self.weighted and not self.uses_weights else []
         keep, owner = math.ceil(math.sqrt(n)), np.repeat(np.arange(n), np.diff(weights.indptr))
         descending = weights.data[np.lexsort((-weights.data, owner))]
         # Ties with a node's last kept weight stay, so that the order of the nodes decides nothing.
@@ -95,7 +91,7 @@ class Graph:
             f"The graph is dense and weighted, so each node keeps its {keep} heaviest partners: "
             f"{links.nnz // 2} of {weights.nnz // 2} linked pairs. To use all weights, pass weighted=True (--weighted)."
         )
-        return links, [note]
+        return links, [] if self.uses_weights else [note]
 
 
 def binary(matrix: sparse.sparray) -> sparse.csr_array:

@@ -91,7 +91,7 @@ def ascend(likelihood: Likelihood, state: State, steps: int) -> State:
         # The optimiser descends, and the manifold undoes this stretch, so the points go along ``move``.
         position.grad = -stretch(state.q, move)
         if likelihood.learns_link:
-            link_step = link_scoring_step(state, scores, likelihood.pull_on_b(state.q.shape[1]))
+            link_step = link_scoring_step(state, scores, likelihood.cox_reid_power(state.q.shape[1]))
             link.grad = -torch.from_numpy(_trusted_link_step(state, link_step))
         # The full rate for half of the steps, and then down to zero.
         optimizer.param_groups[0]["lr"] = _RATE * min(1, 2 * (1 - step / steps)) ** 2
@@ -178,7 +178,10 @@ def _jump(likelihood: Likelihood, state: State) -> State:
 
 def _resize(likelihood: Likelihood, state: State) -> State:
     """Move all points in or out together, with ``r0``: a direction too flat for the gradient to follow."""
-    radii, pull = state.q.norm(dim=1, keepdim=True), likelihood.pull_on_b(state.q.shape[1]) / likelihood.source.stride
+    radii, pull = (
+        state.q.norm(dim=1, keepdim=True),
+        likelihood.cox_reid_power(state.q.shape[1]) / likelihood.source.stride,
+    )
 
     def resized(factor: float) -> State:
         shift = (factor - 1) * radii.median()

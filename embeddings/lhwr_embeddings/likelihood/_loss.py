@@ -35,7 +35,7 @@ def negative_log_posterior(likelihood: Likelihood, spatial: Annotated[Tensor, "N
     of_links = -(weight * torch.nn.functional.logsigmoid(torch.where(linked, odds, -odds))).sum()
     q = to_normal(spatial)
     of_points = q.square().sum() / (2 * likelihood.spread**2) + likelihood.given_losses(q).sum()
-    return of_links + of_points + link_prior_loss(a, b) + likelihood.pull_on_b(q.shape[1]) * b.log()
+    return of_links + of_points + link_prior_loss(a, b) + likelihood.cox_reid_power(q.shape[1]) * b.log()
 
 
 def loss_of_weights(weights: Weights, spatial: Annotated[Tensor, "N d"], intercept: Tensor, slope: Tensor) -> Tensor:

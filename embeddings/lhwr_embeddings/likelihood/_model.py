@@ -74,7 +74,7 @@ class Likelihood:
         """The prior's standard deviation ``s``. The radius that N nodes need grows as log N."""
         return 1.5 * math.log(self.source.links.shape[1] + 2)
 
-    def pull_on_b(self, dim: int) -> float:
+    def cox_reid_power(self, dim: int) -> float:
         """The posterior gains ``-pull log b``. See "Weights and sides" in docs/methods.md.
 
         With no pairs within its side, a node with few links can fit them perfectly, and ``T`` would fall to zero. Each
@@ -99,7 +99,7 @@ class Likelihood:
     def rough_posterior(self, state: State) -> float:
         """The same, plus the log prior of the positions."""
         weak = float(state.q.square().sum()) / (2 * self.spread**2)
-        of_b = self.pull_on_b(state.q.shape[1]) * math.log(state.b)
+        of_b = self.cox_reid_power(state.q.shape[1]) * math.log(state.b)
         return self.rough_value(state) - weak - of_b - float(self.given_losses(state.q).sum())
 
     def given_losses(self, q: Annotated[Tensor, "m d"]) -> Annotated[Tensor, "m"]:

@@ -10,7 +10,7 @@ from scipy import sparse
 from torch import Tensor
 
 from lhwr_torch import LocationCovariance
-from lhwr_torch.internal import among, some, stretch_matrix
+from lhwr_torch.internal import among, find_ids, some, stretch_matrix
 
 from ..graphs._graph import Graph, binary, renumbered
 from ..shared._layout import Anchors, Placement
@@ -35,9 +35,8 @@ def place_in_network(
     law = known.info.get("weight_law")
     arcs = renumbered(graph.links()[0] if law is None else graph.weights(), graph.nodes, nodes)
     links = binary(arcs[n:, :n])  # from the new nodes to the known ones
-    source = PairSource(
-        links, False, _sides(arcs, nodes, n, known.info["second_side"]) if "second_side" in known.info else None
-    )
+    sides = _sides(graph, arcs, nodes, n, known.info["second_side"]) if "second_side" in known.info else None
+    source = PairSource(links, False, None if sides is None else sides[:n])
     weights = None if law is None else Weights.of(arcs[n:, :n], WeightLaw(**law))
     likelihood = Likelihood(source, manifold, rng, anchors=known.q, weights=weights)
     r0, T = known.lengths["r0"], known.lengths["T"]
@@ -45,14 +44,14 @@ def place_in_network(
     state = improve(likelihood, state, _ROUNDS)
     state = ascend(likelihood, state, _LAST_STEPS)
     covariance = None if known.covariance is None else _joint_covariance(likelihood, state, known.q, known.covariance)
-    sides = None if source.sides is None else source.sides_of_points
-    return Placement(state.q, covariance, np.diff(links.indptr) == 0, sides)
+    return Placement(state.q, covariance, np.diff(links.indptr) == 0, None if sides is None else sides[n:])
 
 
 def _sides(
-    arcs: Annotated[sparse.csr_array, "n+m n+m"], nodes: pd.Index, n: int, second_side: list[Hashable]
-) -> Annotated[np.ndarray, "n"]:
-    """Those of the ``n`` known nodes."""
+    graph: Graph, arcs: Annotated[sparse.csr_array, "n+m n+m"], nodes: pd.Index, n: int, second_side: list[Hashable]
+) -> Annotated[np.ndarray, "n+m"]:
+    """A new node is opposite its known partners. One without any has its side in the ``graph``."""
+    assert graph.sides is not None
     sides = among(nodes[:n], second_side)
     to_first, to_second = arcs[:, :n] @ ~sides > 0, arcs[:, :n] @ sides > 0
     to_first[:n] |= sides
@@ -62,7 +61,10 @@ def _sides(
             f"The embedding is bipartite, but the links of {some(nodes[to_first & to_second])} do not all run across "
             "its sides. Check their ids. A matrix needs labels here, or new rows would take the columns' numbers."
         )
-    return sides
+    in_graph, is_known = find_ids(nodes, graph.nodes), among(graph.nodes, nodes[:n])
+    is_reversed = 2 * (graph.sides[is_known] != sides[in_graph[is_known]]).sum() > is_known.sum()
+    stated = np.isin(np.arange(len(nodes)), in_graph[graph.sides != is_reversed])
+    return np.where(to_first | to_second, to_first, stated)
 
 
 def _start(
