@@ -29,11 +29,11 @@ class Links:
     notes: tuple[str, ...] = ()
 
     @classmethod
-    def of(cls, source: Any) -> "Links":
+    def of(cls, source: Any, bipartite: bool = False) -> "Links":
         """The same object each time for one ``Network``, so that what was computed from it is found again."""
         if isinstance(source, Links):
             return source
-        edges = edge_list(source)
+        edges = edge_list(source, bipartite and not is_graph(source))
         if edges not in _READ:
             simple = edges.simplified()
             if not len(simple.ends):
@@ -55,7 +55,7 @@ class Links:
         return len(np.unique(self.arcs.data)) > 1
 
     def in_words(self) -> str:
-        kinds = ["weighted"] * self.is_weighted + ["directed"] * self.is_directed
+        kinds = [kind for kind, holds in (("weighted", self.is_weighted), ("directed", self.is_directed)) if holds]
         return ", ".join([f"{len(self.nodes)} nodes", f"{self.mutual.nnz // 2} linked pairs", *kinds])
 
     def without(self, hidden: pd.Index) -> "Links":
@@ -67,23 +67,30 @@ class Links:
         if other is self:
             return self
         nodes = node_index([*self.nodes, *other.nodes[~among(other.nodes, self.nodes)]])
-        known, entries = len(self.nodes), other.arcs.tocoo()
-        first, second = find_ids(nodes, other.nodes)[np.stack(entries.coords)]
-        given = sparse.csr_array((entries.data, (first, second)), shape=(len(nodes),) * 2)
+        known, given = len(self.nodes), other.arcs_among(nodes)
         if other.is_directed and not self.is_directed:  # a list that names each mutual link once
             given = given.maximum(given.T)
-        among_known = given[:known, :known]
-        if len(nodes) > known == among(self.nodes, other.nodes).sum() and not (among_known != self.arcs).nnz:
-            return other if other.is_directed == self.is_directed else Links(nodes, given)
-        if len(unused := np.transpose((among_known - among_known * (self.mutual > 0)).nonzero())):
-            pairs = [tuple(nodes[ends]) for ends in unused[:10]]
-            warn(f"The link(s) {some(pairs)} join nodes of training, which did not have them. Fit again to use them.")
+        is_superset = among(self.nodes, other.nodes).all() and not (given[:known, :known] != self.arcs).nnz
+        if is_superset and len(nodes) > known and other.is_directed == self.is_directed:
+            return other  # what has been computed from it is then found again
+        self._warn_of_unused(given[:known, :known])
         if len(nodes) == known:
             return self
-        if self.is_weighted and set(entries.data) == {1.0}:
+        if self.is_weighted and set(other.arcs.data) == {1.0}:
             warn("The links of training differ in weight, but each of these has the weight 1. Were theirs left out?")
         blocks = [[self.arcs, given[:known, known:]], [given[known:, :known], given[known:, known:]]]
         return Links(nodes, sparse.block_array(blocks, format="csr"))
+
+    def arcs_among(self, nodes: pd.Index) -> Annotated[sparse.csr_array, "M M"]:
+        """The ``nodes`` include these, in any order."""
+        entries = self.arcs.tocoo()
+        first, second = find_ids(nodes, self.nodes)[np.stack(entries.coords)]
+        return sparse.csr_array((entries.data, (first, second)), shape=(len(nodes),) * 2)
+
+    def _warn_of_unused(self, given: Annotated[sparse.csr_array, "N N"]) -> None:
+        if len(unused := np.transpose((given - given * (self.mutual > 0)).nonzero())):
+            pairs = [tuple(self.nodes[ends]) for ends in unused[:10]]
+            warn(f"The link(s) {some(pairs)} join nodes of training, which did not have them. Fit again to use them.")
 
     @cached_property
     def layout(self) -> Embedding:
@@ -107,7 +114,8 @@ _READ: WeakKeyDictionary[EdgeList, Links] = WeakKeyDictionary()
 def places_and_links(z: Any, links: Any) -> tuple[Any, Links | None]:
     """A graph as ``z`` gives the links, and their layout stands in for the places."""
     if not is_network(z):
-        return z, None if links is None else Links.of(links)
+        is_bipartite = isinstance(z, Embedding) and "second_side" in z.info
+        return z, None if links is None else Links.of(links, is_bipartite)
     if links is not None:
         raise ValueError("z is a graph, whose links the fit uses. Leave out links, or pass an embedding as z.")
     links = Links.of(z)

@@ -29,8 +29,7 @@ class Locations:
     columns: list[Any] | None = None  # the names of the points' coordinates, if a table gave them
     groups: pd.DataFrame | None = None  # for new rows, their labels in the groupings of a fit
     links: Links | None = None
-    vertices: Annotated[Tensor, "n"] | None = None  # each row's node among those of the links
-    is_layout: bool = False  # whether the points only lay out the links, and are no part of the model
+    link_nodes: Annotated[Tensor, "n"] | None = None  # each row's node among those of the links
 
     @classmethod
     def of(cls, z: Any, rows: pd.Index, metric: str = "lorentz", links: Any = None) -> "Locations":
@@ -47,13 +46,13 @@ class Locations:
                 f"{len(absent)} node(s) of the rows are not in the graph of links: {some(absent)}. "
                 f"{similar_nodes(links.nodes, absent)} Pass links= with a graph that holds them all, new nodes too."
             )
-        vertices = torch.tensor(nodes_of_rows(links.nodes, ids))
-        if len(vertices.unique()) != len(self.index.unique()):
+        link_nodes = torch.tensor(nodes_of_rows(links.nodes, ids))
+        if len(link_nodes.unique()) != len(self.index.unique()):
             raise ValueError("Rows with one id are one node of links, but their locations differ. Give them one.")
-        return replace(self, links=links, vertices=vertices)
+        return replace(self, links=links, link_nodes=link_nodes)
 
     def without_links(self) -> "Locations":
-        return replace(self, links=None, vertices=None)
+        return replace(self, links=None, link_nodes=None)
 
     def only_links(self) -> "Locations":
         assert self.links is not None
@@ -71,7 +70,7 @@ class Locations:
     @classmethod
     def _of_places(cls, z: Any, rows: pd.Index, metric: str) -> "Locations":
         if isinstance(z, Embedding):
-            return cls(z.z, torch.tensor(nodes_of_rows(z.nodes, rows)), z, is_layout=IS_LAYOUT in z.info)
+            return cls(z.z, torch.tensor(nodes_of_rows(z.nodes, rows)), z)
         z = with_labels(z)
         if isinstance(z, pd.DataFrame) and metric == "precomputed":
             return cls._of_points(square_distances(z, paired_rows(z.index, rows, "z")).to_numpy(), rows)
@@ -100,8 +99,8 @@ class Locations:
             if links is not None:
                 raise ValueError("This fit has no links, so its predictions use none. Leave out links.")
             return z, None
-        graph = z if self.is_layout else links
-        extended = self.links if graph is None else self.links.extended(Links.of(graph))
+        given = places_and_links(z, links)[1] if links is not None else Links.of(z) if self.is_layout else None
+        extended = self.links if given is None else self.links.extended(given)
         if not self.is_layout:
             return z, extended
         return self.embedding if extended is self.links else extended.layout, extended
@@ -137,7 +136,12 @@ class Locations:
     @property
     def nodes(self) -> Annotated[Tensor, "n"]:
         """A number for each row's node."""
-        return self.index if self.vertices is None else self.vertices
+        return self.index if self.link_nodes is None else self.link_nodes
+
+    @property
+    def is_layout(self) -> bool:
+        """Whether the points only lay out the links, and are no part of the model."""
+        return self.info(IS_LAYOUT, False)
 
     @property
     def covariance(self) -> LocationCovariance | None:
@@ -154,8 +158,8 @@ class Locations:
 
     def subset(self, positions: np.ndarray) -> "Locations":
         groups = None if self.groups is None else self.groups.iloc[positions]
-        vertices = None if self.vertices is None else self.vertices[positions]
-        return replace(self, index=self.index[positions], groups=groups, vertices=vertices)
+        link_nodes = None if self.link_nodes is None else self.link_nodes[positions]
+        return replace(self, index=self.index[positions], groups=groups, link_nodes=link_nodes)
 
     def with_distances_to(self, positions: np.ndarray) -> "Locations":
         """Of precomputed distances, those to the rows at ``positions``."""

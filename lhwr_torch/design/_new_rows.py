@@ -60,7 +60,8 @@ def read_new_rows(X: Any, z: Any, rows: Rows, locations: Locations, metric: str,
     if trained is None:
         X = with_labels(X)
         x = rows.design.matrix(X)
-        if isinstance(z, Embedding) and not is_labelled(X) and len(x) not in (0, len(z.nodes)):
+        graph = z if isinstance(z, Embedding) else links
+        if graph is not None and not is_labelled(X) and len(x) not in (0, len(graph.nodes)):
             raise ValueError("An array does not say which nodes its rows belong to. Pass a DataFrame indexed by node.")
         index, usable = x.index, np.ones(len(x), bool)
         values = {option: row_values(value, index, option) for option, value in given.items()}
@@ -86,10 +87,10 @@ def read_new_rows(X: Any, z: Any, rows: Rows, locations: Locations, metric: str,
         _check_like_training(values, rows)
     found = replace(locations.of_new_rows(z, x.index, metric, rows.x.index), groups=_labels(groupings, rows))
     found = found.with_links(links, x.index)
-    if found.embedding is not None and rows.x.index.name is not None and _is_default(index):
+    if (found.embedding or links) is not None and rows.x.index.name is not None and _is_default(index):
         warn(BY_ROW_NUMBER)
     else:
-        warn_of_row_numbers(found.embedding, x)
+        warn_of_row_numbers(found.embedding or links, x)
     variances = known_variances(values.get("variances"), x.index)
     return NewRows(x, found, index, usable, values["offset"], values.get("weights"), variances)
 

@@ -19,7 +19,7 @@ from .kernels._kernels import (
     geometric_kernels,
     mean_variances,
 )
-from .kernels._similarities import LONG_WALKS_UP_TO
+from .kernels._similarities import LONG_WALKS_UP_TO, Similarities
 
 _FEWEST_REPEATS = 10
 _LONG_WALKS, _TWIN_POWER, _DEGREE_DECAYS = [4, 16], 8, [0.3, 3.0]
@@ -55,17 +55,20 @@ def network_components(links: Links, only_broad: bool, basis: Basis, training: T
     def tells_apart(kernels: Kernels) -> bool:
         return bool(mean_variances(kernels, training.typical).min() > _LEAST_VARIANCE)
 
-    steps = ([] if only_broad else [1]) + (_LONG_WALKS if len(links.nodes) <= LONG_WALKS_UP_TO else [])
-    partners = ["neighbors", "sources", "targets"] if links.is_directed and not only_broad else ["neighbors"]
+    steps = _LONG_WALKS if len(links.nodes) <= LONG_WALKS_UP_TO else []
+    partners, powers = ["neighbors"], [1]
+    if not only_broad:
+        steps, powers = [1, *steps], [1, _TWIN_POWER]
+        partners += ["sources", "targets"] if links.is_directed else []
     of_links = OfLinks(
         steps=[each for each in steps if tells_apart(OfLinks([each], [], []))],
         partners=[each for each in partners if tells_apart(OfLinks([], [each], [1]))],
-        powers=[1] if only_broad else [1, _TWIN_POWER],
+        powers=powers,
     )
     measures = ["degree", "neighbors' degree"]
     if links.is_directed or links.is_weighted:
         measures += ["strength in", "strength out"] if links.is_directed else ["strength out"]
-    of_degrees = OfDegrees(measures, basis.matrix.new_tensor(_DEGREE_DECAYS))
+    of_degrees = OfDegrees.of(Similarities.of(links), measures, basis.matrix.new_tensor(_DEGREE_DECAYS))
     found: dict[str, Kernels] = {"links": of_links, "degree": of_degrees}
     return [
         unit_component(name, kernels, basis, training)

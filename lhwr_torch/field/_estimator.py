@@ -116,7 +116,7 @@ class FieldEstimator:
         return self.outcome.count + self.outcome.extra_observations - self.x.shape[1]
 
     @property
-    def noise_ambiguity(self) -> float:
+    def noise_share_variance(self) -> float:
         """The relative variance of the noise's estimate, less that which independent draws alone would give it."""
         if self.field.precision is None:
             return 0.0

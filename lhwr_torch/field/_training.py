@@ -74,8 +74,8 @@ class TrainingSites:
 
     def _nodes_of(self, targets: Locations, own: Locations, charts: Annotated[Tensor, "m c F"]) -> Tensor:
         """By id where both sides have ids. Otherwise a target at the very place of a training row is on its node."""
-        if targets.vertices is not None:
-            return targets.vertices
+        if targets.link_nodes is not None:
+            return targets.link_nodes
         new = -1 - targets.index
         if targets.embedding is not None and own.embedding is not None and own.rows_within(targets) is not None:
             known = torch.tensor(find_ids(own.embedding.nodes, targets.embedding.nodes))[targets.index]

@@ -23,7 +23,7 @@ class Adjustment(NamedTuple):
     rows: Rows
     settings: Settings
     explained: list[int]  # the terms that are all pattern, and so have no adjusted effect
-    ambiguities: dict[int, float]  # for the term of each pattern, the variance of the share of its noise in that
+    share_variances: dict[int, float]  # by term: that of the share of its noise which its pattern holds
 
     @classmethod
     def of(cls, rows: Rows, locations: Locations, settings: Settings, fit: Fitter) -> "Adjustment":
@@ -31,23 +31,29 @@ class Adjustment(NamedTuple):
         plain = Settings("field", metric=settings.metric, curvature=settings.curvature)
         plain = replace(plain, reference=settings.reference, reference_labels=settings.reference_labels)
         counted = np.ones(len(rows.y), bool) if rows.weights is None else rows.weights.to_numpy() > 0
-        x, explained, ambiguities = rows.x.copy(), [], {}
+        x, explained, share_variances = rows.x.copy(), [], {}
         predictors = np.flatnonzero(np.ptp(rows.counted_x.to_numpy(), axis=0))
         for term in progress(predictors.tolist(), "Patterns", len(predictors)):
             values, name = rows.x.iloc[:, term], f"pattern of {rows.x.columns[term]}"
-            of_term = fit(_as_response(values, counted), locations, replace(plain, only_broad=True))
+            of_term = fit(
+                _as_response(values, counted, locations.nodes.numpy()), locations, replace(plain, only_broad=True)
+            )
             pattern = of_term.row_estimates.coef[:, 0].numpy()
             if np.var((values - pattern)[counted]) < _LEAST_SHARE * np.var(values[counted]):
                 explained.append(term)
                 continue
             wider = x.assign(**{name: pattern - pattern[counted].mean()})
             if np.var(pattern[counted]) > 1e-12 * np.var(values[counted]) and not dependent_columns(wider[counted]):
-                x, ambiguities[term] = wider, of_term.noise_ambiguity
+                x, share_variances[term] = wider, of_term.noise_share_variance
         own = settings if settings.estimator == "field" else replace(plain, family=settings.family)
         vary = rows.x.columns[varying_terms(rows, settings)].tolist()
-        return cls(rows._replace(x=x), replace(own, vary=vary), explained, ambiguities)
+        return cls(rows._replace(x=x), replace(own, vary=vary), explained, share_variances)
 
 
-def _as_response(values: pd.Series, counted: np.ndarray) -> Rows:
+def _as_response(values: pd.Series, counted: np.ndarray, nodes: np.ndarray) -> Rows:
+    """A predictor that is the same in all rows of a node counts once for it, or it would seem to hold no noise."""
+    seen = pd.DataFrame({"node": nodes, "value": values.to_numpy()})[counted]
+    if (distinct := seen.drop_duplicates())["node"].is_unique:
+        counted = np.isin(np.arange(len(values)), distinct.index)
     weights = None if counted.all() else pd.Series(1.0 * counted, values.index)
     return Rows(Design([], True, None), pd.DataFrame({INTERCEPT: 1.0}, values.index), values, weights=weights)

@@ -57,6 +57,8 @@ class Effects(NamedTuple):
 
 def effects(result: Result, method: str = "total", errors: str = "iid", adjusted: bool = False) -> Effects:
     check_interval_options(0.95, method, errors)
+    if adjusted not in (True, False):
+        raise TypeError(f"adjusted must be True or False, but is {adjusted!r}. Pass method= and errors= by name.")
     if result.members:
         return _pooled([effects(member, method, errors, adjusted) for member in result.members])
     if adjusted:
@@ -80,10 +82,11 @@ def _adjusted(result: Result, method: str, errors: str) -> Effects:
     (wider, adjustment), x = result.adjusted, result.rows.counted_x.to_numpy()
     found, explained, p = effects(wider, method, errors), adjustment.explained, x.shape[1]
     covariance, intercept = found.covariance[:p, :p].copy(), constant_column(torch.tensor(x)).numpy()
-    for (term, ambiguity), of_pattern in zip(adjustment.ambiguities.items(), found.estimate.iloc[p:], strict=True):
+    for (term, variance), of_pattern in zip(adjustment.share_variances.items(), found.estimate.iloc[p:], strict=True):
         # A pattern that holds a share of the predictor's noise takes that share of its own effect from the predictor's.
         change = of_pattern * (np.eye(p)[term] - x[:, term].mean() * intercept)
-        covariance += (method == "total") * ambiguity * np.outer(change, change)
+        if method == "total":
+            covariance += variance * np.outer(change, change)
     if explained:
         warn(
             f"The locations and links explain {some(result.rows.x.columns[explained])} almost wholly. That leaves "

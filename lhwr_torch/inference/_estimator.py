@@ -96,7 +96,7 @@ class Estimator(Protocol):
         """The degrees of freedom of the noise's variance."""
 
     @property
-    def noise_ambiguity(self) -> float:
+    def noise_share_variance(self) -> float:
         """The variance of the share of the noise that may as well be rough coefficients."""
 
     @property

@@ -147,7 +147,7 @@ class LocalEstimator:
         return local_design(self.regression, self.calibration.residuals)
 
     @property
-    def noise_ambiguity(self) -> float:
+    def noise_share_variance(self) -> float:
         return 0.0  # given the bandwidth
 
     def on_network(self, links: Links) -> "LocalEstimator":

@@ -26,6 +26,8 @@ def with_estimator(options: dict[str, Any], z: Any) -> dict[str, Any]:
         )
     if options.get("estimator", "local") == "local" and has_links:
         raise ValueError("links belongs to the field. Pass estimator='field', or leave it out.")
+    if is_network(z) and options.get("metric") not in (None, Settings.metric, "euclidean"):
+        raise ValueError(f"z is a graph, which has no locations for metric={options['metric']!r}. Leave it out.")
     return options
 
 
@@ -56,7 +58,8 @@ def pooled_result(results: list[Result]) -> Result:
     first = results[0]
     for number, other in enumerate(results[1:], 1):
         agreements = _agreements(first.rows, other.rows)
-        for name in ("family", "estimator", "vary"):
+        agreements["estimator"] = _kind(first) == _kind(other)
+        for name in ("family", "vary"):
             agreements[name] = getattr(first.settings, name) == getattr(other.settings, name)
         if differing := next((name for name, agrees in agreements.items() if not agrees), None):
             raise ValueError(
@@ -64,6 +67,10 @@ def pooled_result(results: list[Result]) -> Result:
                 "same order, that differ only in their locations."
             )
     return Result(first.rows, first.locations, first.settings, first.estimator, _fitted, tuple(results))
+
+
+def _kind(result: Result) -> str:
+    return result.settings.estimator if result.locations.links is None else result.estimator.name
 
 
 def _agreements(first: Rows, other: Rows) -> dict[str, bool]:

@@ -28,8 +28,15 @@ def table_on(nodes, seed=0):
     return X, np.sin(X.index / 5) + X["a"] + 0.3 * rng.standard_normal(len(X))
 
 
-def dense_kernels(graph):
-    """From the methods page, over the nodes in their sorted order."""
+def dense_measures(arcs, unit):
+    linked = arcs + arcs.T > 0
+    degree = np.log1p(linked.sum(1))
+    strengths = np.log1p([arcs.sum(0) / unit, arcs.sum(1) / unit])
+    return np.array([degree, linked @ degree / linked.sum(1).clip(1), *strengths])
+
+
+def dense_kernels(graph, trained):
+    """From the methods page, over the sorted nodes. The degrees have the units of the ``trained`` ones."""
     arcs = nx.to_numpy_array(graph, sorted(graph))
     np.fill_diagonal(arcs, 0)
 
@@ -41,20 +48,20 @@ def dense_kernels(graph):
         return rows @ rows.T
 
     mutual = own(arcs + arcs.T)
-    walk, linked = (np.eye(len(arcs)) + mutual / mutual.sum(1, keepdims=True)) / 2, arcs + arcs.T > 0
+    walk = (np.eye(len(arcs)) + mutual / mutual.sum(1, keepdims=True)) / 2
     partners = [cosines(rows) for rows in (mutual, own(arcs.T), own(arcs))]
     of_links = [cosines(np.linalg.matrix_power(walk, t)) for t in (1, 4, 16)] + partners + [k**8 for k in partners]
-    degree, unit = np.log1p(linked.sum(1)), np.median(arcs[arcs > 0])
-    measures = np.array(
-        [degree, linked @ degree / linked.sum(1).clip(1), *np.log1p([arcs.sum(0) / unit, arcs.sum(1) / unit])]
-    )
-    gaps = (((measures[:, :, None] - measures[:, None]) / measures.std(1)[:, None, None]) ** 2).mean(0)
+    old = arcs[np.ix_(trained, trained)]
+    unit = np.median(old[old > 0])
+    measures = dense_measures(arcs, unit) / dense_measures(old, unit).std(1)[:, None]
+    gaps = ((measures[:, :, None] - measures[:, None]) ** 2).mean(0)
     return {"links": of_links, "degree": [np.exp(-0.3 * gaps), np.exp(-3 * gaps)]}
 
 
 def dense_predictions(fit, graph, X, y, new):
     """Universal kriging of new responses at the fit's variances: the means and their standard errors."""
-    field, kernels, both = fit.internal.estimator.field, dense_kernels(graph), pd.concat([X, new])
+    trained = fit.internal.locations.links.nodes
+    field, kernels, both = fit.internal.estimator.field, dense_kernels(graph, trained), pd.concat([X, new])
     x, nodes, n = np.column_stack([np.ones(len(both)), both]), both.index.to_numpy(), len(X)
     covariance = field.noise.dispersion * np.eye(len(both))
     for component in field.prior.components:
@@ -223,3 +230,27 @@ def test_bad_links_are_refused_with_a_remedy():
         fit.predict(X, z)
     with pytest.warns(UserWarning, match="join nodes of training"):
         fit.predict(X, nx.compose(graph, nx.MultiDiGraph([(0, 39)])))
+
+
+def test_an_undirected_list_may_name_a_link_once_or_twice():
+    graph, (X, y) = nx.convert_node_labels_to_integers(nx.les_miserables_graph()), table_on(range(77))
+    edges = nx.to_pandas_edgelist(graph)
+    mixed = pd.concat([edges, edges[::3].rename(columns={"source": "target", "target": "source"})])
+    np.testing.assert_allclose(
+        lh.fit(X, y, lh.Network(mixed, directed=False)).coef, lh.fit(X, y, graph).coef, atol=1e-6
+    )
+
+
+def test_new_rows_at_bare_points_must_name_their_nodes():
+    graph, (X, y), z = awkward_graph(), table_on(range(40)), examples.table(40)[2]
+    fit = lh.fit(X, y, z, estimator="field", links=graph)
+    with pytest.raises(ValueError, match="does not say which nodes"):
+        fit.predict(X[30:].to_numpy(), z[30:])
+    with pytest.warns(UserWarning, match="no node ids"):
+        fit.predict(X[30:].reset_index(drop=True), z[30:])
+    with pytest.raises(ValueError, match="Leave out links"):
+        lh.fit(X, y, graph).predict(X, graph, links=graph)
+    with pytest.raises(ValueError, match="differs from fit 0 in its estimator"):
+        lh.pool([fit, lh.fit(X, y, z, estimator="field")])
+    with pytest.raises(TypeError, match="by name"):
+        fit.effects(0.95, "conditional")

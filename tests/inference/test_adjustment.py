@@ -50,3 +50,12 @@ def test_a_local_fit_and_a_pool_take_theirs_from_the_field():
     field = lh.fit(X, y, z, estimator="field")
     pd.testing.assert_frame_equal(lh.fit(X, y, z, k=40).effects(adjusted=True), field.effects(adjusted=True))
     np.testing.assert_allclose(lh.pool([field, field]).effects(adjusted=True)["se"], field.effects(adjusted=True)["se"])
+
+
+def test_repeating_the_rows_of_a_node_does_not_narrow_the_interval_of_its_predictor():
+    X, y, _ = confounded(1)
+    once = lh.fit(X, y, GRAPH).effects(adjusted=True).loc["x"]
+    noise = 0.1 * np.random.default_rng(1).standard_normal(1200)
+    thrice = lh.fit(pd.concat([X] * 3), np.tile(y, 3) + noise, GRAPH).effects(adjusted=True).loc["x"]
+    assert thrice["se"] == pytest.approx(once["se"], rel=0.15)
+    assert thrice["estimate"] == pytest.approx(once["estimate"], abs=once["se"] / 2)

@@ -21,6 +21,7 @@ _COUNTS = {GEODESIC: 3, FLAT: 4}
 # In units of the mean gap. The last gives a tangent kernel that is as good as linear.
 _SLOWEST_DECAY, _RADIAL_DECAY, _LINEAR_DECAY = 0.25, 1.0, 0.01
 _LEAST_RADIAL_GAP = 1e-6  # on a ring the radii differ by rounding alone
+_NO_SPREAD = 1e-9
 TYPICAL_ROWS = 300  # means over pairs of rows take this many
 
 
@@ -138,8 +139,16 @@ class OfDegrees:
     """``exp(-decay * gap)``, where the gap is the mean squared difference of these standardised ``measures``."""
 
     measures: list[str]
+    scales: list[float]  # they and the unit are those of training, whatever nodes are added
+    unit: float
     decays: Annotated[Tensor, "k"]
     is_centered = True
+
+    @classmethod
+    def of(cls, network: Similarities, measures: list[str], decays: Annotated[Tensor, "k"]) -> "OfDegrees":
+        spreads = [float(network.measure(name, network.typical_weight).std(correction=0)) for name in measures]
+        scales = [1 / spread if spread > _NO_SPREAD else 0.0 for spread in spreads]
+        return cls(measures, scales, network.typical_weight, decays)
 
     def __len__(self) -> int:
         return len(self.decays)
@@ -147,7 +156,8 @@ class OfDegrees:
     def between(self, a: Sites, b: Sites) -> Annotated[Tensor, "k m n"]:
         assert a.network is not None
         gaps = self.decays.new_zeros(len(a), len(b))
-        for measure in map(a.network.measures.__getitem__, self.measures):
+        for name, scale in zip(self.measures, self.scales, strict=True):
+            measure = scale * a.network.measure(name, self.unit)
             step = measure[a.nodes, None] - measure[b.nodes]
             gaps.addcmul_(step, step)
         return _decayed(gaps, self.decays / len(self.measures))
@@ -156,7 +166,13 @@ class OfDegrees:
         return self.decays.new_ones(len(self), len(sites))
 
     def saved(self) -> dict[str, Any]:
-        return {"kind": "degree", "measures": self.measures, "decays": self.decays}
+        return {
+            "kind": "degree",
+            "measures": self.measures,
+            "scales": self.scales,
+            "unit": self.unit,
+            "decays": self.decays,
+        }
 
 
 KINDS: dict[str, Any] = {"geometric": Geometric, "same_level": SameLevel, "links": OfLinks, "degree": OfDegrees}

@@ -17,7 +17,6 @@ from ...support._parallel import over_ranges
 # A walk of several steps takes a dense matrix over all nodes. A fit leaves room for new nodes.
 LONG_WALKS_UP_TO, _MOST_NODES = 12_000, 15_000
 _COLUMNS = 32  # so many of that matrix stay in the processor's cache
-_NO_SPREAD = 1e-9
 
 
 class Similarities:
@@ -66,17 +65,25 @@ class Similarities:
         return _with_own({"neighbors": self._mutual, "sources": self._arcs.T, "targets": self._arcs}[kind])
 
     @cached_property
-    def measures(self) -> dict[str, Annotated[Tensor, "N"]]:
-        """Each is standardised over the nodes, and zero if they do not differ."""
+    def typical_weight(self) -> float:
+        return float(np.median(self._arcs.data)) if self._arcs.nnz else 1.0
+
+    def measure(self, name: str, unit: float) -> Annotated[Tensor, "N"]:
+        """On the log scale. Strengths count in the ``unit`` of weight."""
+        values = self._measures[name]
+        return (values / unit).log1p() if name.startswith("strength") else values
+
+    @cached_property
+    def _measures(self) -> dict[str, Annotated[Tensor, "N"]]:
         linked = sparse.csr_array(self._mutual > 0, dtype=float)
-        degrees, unit = linked.sum(1), np.median(self._arcs.data) if self._arcs.nnz else 1.0
+        degrees = linked.sum(1)
         found = {
             "degree": np.log1p(degrees),
             "neighbors' degree": linked @ np.log1p(degrees) / degrees.clip(1),
-            "strength in": np.log1p(self._arcs.sum(0) / unit),
-            "strength out": np.log1p(self._arcs.sum(1) / unit),
+            "strength in": self._arcs.sum(0),
+            "strength out": self._arcs.sum(1),
         }
-        return {name: torch.from_numpy(_standardised(values)) for name, values in found.items()}
+        return {name: torch.from_numpy(values) for name, values in found.items()}
 
 
 _KNOWN: WeakKeyDictionary[Links, Similarities] = WeakKeyDictionary()
@@ -85,10 +92,6 @@ _KNOWN: WeakKeyDictionary[Links, Similarities] = WeakKeyDictionary()
 def _with_own(partners: Annotated[sparse.sparray, "N N"]) -> Annotated[sparse.csr_array, "N N"]:
     """A node without partners is its own."""
     return sparse.csr_array(partners + sparse.diags_array(1.0 * (partners.sum(1) == 0)))
-
-
-def _standardised(values: Annotated[ndarray, "N"]) -> Annotated[ndarray, "N"]:
-    return (values - values.mean()) / values.std() if values.std() > _NO_SPREAD else 0 * values
 
 
 def _walk_cosines(walk: Annotated[sparse.csr_array, "N N"], steps: int) -> Annotated[Tensor, "N N"]:

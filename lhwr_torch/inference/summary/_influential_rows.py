@@ -87,7 +87,7 @@ def _by_left_out_error(result: Result) -> Annotated[Tensor, "n"]:
 def _without(result: Result, rows: Annotated[np.ndarray, "m"]) -> Result:
     """The locations count as exact, which spares most of the work."""
     kept, settings, old = np.delete(np.arange(len(result.rows.y)), rows), result.settings, result.locations
-    locations = replace(old.subset(kept), embedding=None)
+    locations = replace(old.subset(kept), embedding=old.embedding if old.is_layout else None)
     if settings.metric == "precomputed":
         locations = locations.with_distances_to(kept)
     if old.embedding is not None:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ...design._groupings import Groupings
-from ...design._links import IS_LAYOUT, Links
+from ...design._links import Links
 from ...design._locations import Locations
 from ...design._response import Classes
 from ...design._rows import Design, Rows
@@ -118,7 +118,7 @@ def _saved_locations(locations: Locations) -> Saved:
         "index": locations.index,
         "embedding": locations.embedding,
         "columns": locations.columns,
-        "links": locations.links and _saved_links(locations.links) | {"vertices": locations.vertices},
+        "links": locations.links and _saved_links(locations.links) | {"link_nodes": locations.link_nodes},
     }
 
 
@@ -127,8 +127,7 @@ def _restored_locations(saved: Saved) -> Locations:
     locations = Locations(saved["points"], saved["index"], embedding, saved["columns"])
     if links is None:
         return locations
-    is_layout = embedding is not None and IS_LAYOUT in embedding.info
-    return replace(locations, links=_restored_links(links), vertices=links["vertices"], is_layout=is_layout)
+    return replace(locations, links=_restored_links(links), link_nodes=links["link_nodes"])
 
 
 def _saved_links(links: Links) -> Saved:

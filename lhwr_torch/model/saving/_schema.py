@@ -19,7 +19,7 @@ _TABLE = IfPresent(({"index": pd.Index, "columns": [str], "usable": np.ndarray},
 _LINKS = {
     "nodes": pd.Index,
     **dict.fromkeys(["sources", "targets", "weights"], Numbers(np.ndarray, "E")),
-    "vertices": Numbers(Tensor, "n"),
+    "link_nodes": Numbers(Tensor, "n"),
     **_NOTES,
 }
 _FIT = {
@@ -122,6 +122,8 @@ _COMPONENT = {
         "partners": IfPresent([str]),
         "powers": IfPresent([int]),
         "measures": IfPresent([str]),
+        "scales": IfPresent([float]),
+        "unit": IfPresent(float),
     },
     "variances": Numbers(Tensor, "k q"),
     "basis": Numbers(Tensor, "p q"),
@@ -150,7 +152,7 @@ def check_fit(saved: Saved) -> None:
     if (locations["index"] < 0).any() or len(locations["columns"] or range(lengths["D"])) != lengths["D"]:
         raise ValueError("its locations do not match their labels")
     if (links := locations.get("links")) and not all(
-        0 <= each < len(links["nodes"]) for each in links["vertices"].tolist()
+        0 <= each < len(links["nodes"]) for each in links["link_nodes"].tolist()
     ):
         raise ValueError("its rows are not on the nodes of its links")
     if locations["embedding"] is not None:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ...design._data import Data
-from ...design._links import Links, is_network
+from ...design._links import is_network, places_and_links
 from ...design._locations import Locations
 from ...inference._estimator import LINKS_ALONE
 from ...representation._embedding import Embedding
@@ -45,6 +45,8 @@ def compare(
         metrics = "euclidean"
     methods = {metric: (z, metric) for metric in ([metrics] if isinstance(metrics, str) else metrics)}
     if is_network(z):
+        if tuple(metrics) != _METRICS:
+            raise ValueError("z is a graph, which has no locations for metrics. Leave them out, or embed the graph.")
         methods = {LINKS_ALONE: (z, "euclidean")}
     if clash := [name for name in others or {} if name in methods or name == "ols"]:
         raise ValueError(f"The name(s) {some(clash)} in others are taken. Choose other names.")
@@ -53,7 +55,7 @@ def compare(
         raise ValueError("Name the geometries to compare in metrics, or in others.")
     rng = np.random.default_rng(seed)
     reference, fold_seed, plans = fit_options.pop("reference", None), int(rng.integers(2**32)), {}
-    links = None if fit_options.get("links") is None else Links.of(fit_options["links"])
+    links = places_and_links(None if is_network(z) else z, fit_options.get("links"))[1]
     with collected_warnings() as warnings:
         for name, (locations, metric) in methods.items():
             options = fit_options | {"metric": metric, "reference": reference if metric == "tangent" else None}

@@ -171,7 +171,8 @@ class Plan:
         return cls(rows, settings, embedder, labels, splits)
 
     def run(self, source: Any, links: Any, holdout: str, n_jobs: int | None) -> CrossFit:
-        embedder, index, links = self.embedder, self.rows.x.index, None if links is None else Links.of(links)
+        embedder, index = self.embedder, self.rows.x.index
+        links = None if links is None else Links.of(links, getattr(embedder, "bipartite", False))
         if isinstance(getattr(embedder, "base", embedder), FeatureMap):
             source = _with_rows(with_labels(source), index)
         if embedder is None or (holdout == "responses" and not getattr(embedder, "supervised", False)):
