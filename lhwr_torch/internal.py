@@ -15,7 +15,7 @@ from .readers.graphs._objects import LINEAGE
 from .readers.graphs._sides import coloring
 from .readers.graphs._sources import edge_list
 from .readers.graphs._spellings import MISSING_MARKS, check_exact, exact_index, merge_spellings
-from .readers.trees._trees import read_tree_file
+from .readers.trees._trees import read_tree_file, trees_of_file
 from .representation._covariance import location_covariance
 from .representation._embedding import node_positions, unlocated_nodes
 from .representation._isometries import without_rigid_motion

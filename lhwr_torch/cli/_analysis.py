@@ -108,11 +108,9 @@ def analyse(
             check_influence(study, rows.x.columns, traced_term)
         plan = None if folds is None else Plan.of(study.X, study.y, embedder, folds, row_groups(study), seed, of_rows)
         seeded = [replace(study, recipe=study.recipe.with_later_seed(by)) for by in range(embeddings)]
-        fits = [
-            fit(study.X, study.y, locations(each, n_jobs), n_jobs=n_jobs, **options)
-            for each in progress(seeded, "Embeddings", embeddings)
-        ]
-        result = fits[0] if embeddings == 1 else Fit(pooled_result([each.internal for each in fits]))
+        members = seeded + [replace(study, source=tree) for tree in study.more_trees]
+        fits = [_fitted(each, options, n_jobs) for each in progress(members, "Fits", len(members))]
+        result = fits[0] if len(fits) == 1 else Fit(pooled_result([each.internal for each in fits]))
         influence = None if traced_term is None else Influence.of(study, result, traced_term)
         crossed = None if plan is None else plan.run(study.source, options.get("links"), "nodes", n_jobs)
         adjusted = result.effects(adjusted=True, **interval_options) if adjusts else None
@@ -122,6 +120,11 @@ def analyse(
         warnings = [note for note in warnings if not asks_for_pooling(note)]
     findings = Findings.of(result, crossed, labels, [*study.notes, *warnings], seed, interval_options, reference)
     return Analysis(study, result, interval_options, crossed, findings, influence, adjusted)
+
+
+def _fitted(study: Study, options: dict[str, Any], n_jobs: int | None) -> Fit:
+    options = (options | {"links": study.source}) if "links" in options else options
+    return fit(study.X, study.y, locations(study, n_jobs), n_jobs=n_jobs, **options)
 
 
 def _check_embeddings(count: int, study: Study, traced_term: str | None) -> None:
@@ -180,6 +183,8 @@ def write_analysis(analysis: Analysis, folder: Path) -> list[str]:
         write_csv(effects.reset_index(), folder / "effects.csv")
     if analysis.adjusted is not None:
         write_csv(analysis.adjusted.reset_index(), folder / "adjusted_effects.csv")
+    if (shifts := analysis.findings.overview.shifts) is not None:
+        write_csv(shifts, folder / "shifts.csv")
     write_json(_summary(analysis), folder / "summary.json")
     save_result(analysis.fit.internal, folder / MODEL_FILE, workflow(analysis.study, analysis.interval_options))
     page = render(analysis.findings, analysis.study.recipe.formula_text, ids.tolist())
@@ -223,6 +228,7 @@ def _summary(analysis: Analysis) -> dict[str, Any]:
             **{name: getattr(result.settings, name) for name in ("kernel", "metric", "degree", "ridge", "curvature")},
             "family": result.settings.family.name,
             "vary": result.settings.vary,
+            "jumps": result.settings.jumps,
             **recipe.row_values,
             **analysis.interval_options,
             "seed": recipe.embedder_options["seed"],
@@ -239,7 +245,7 @@ def _summary(analysis: Analysis) -> dict[str, Any]:
     if result.locations.links is not None:
         content["links"] = result.locations.links.in_words()
     if result.members:
-        content["embeddings"] = len(result.members)
+        content["trees" if analysis.study.more_trees else "embeddings"] = len(result.members)
     if analysis.crossed is not None:
         content["cross_fit"] = {**asdict(analysis.crossed.scores), "folds": analysis.crossed.folds.nunique()}
     return content

@@ -105,6 +105,7 @@ def fit(
     no_embedding: o.NoEmbedding = False,
     undirected: o.Undirected = False,
     adjusted: o.Adjusted = False,
+    jumps: o.Jumps = False,
     vary: o.Vary = None,
     variances: o.Variances = None,
     k: o.K = None,
@@ -121,37 +122,43 @@ def fit(
     decimal: o.Decimal = None,
     sheet: o.Sheet = None,
     tree_index: o.TreeIndex = 0,
+    all_trees: o.AllTrees = False,
 ) -> None:
     """Fit local coefficients with intervals, from a table and a graph or other locations."""
     from ..inference._error_parts import check_interval_options
     from ._analysis import analyse, write_analysis
-    from ._recipe import Recipe
+    from ._recipe import GRAPHS, Recipe
     from ._study import read_study
 
     extras = {"folds": folds, "by": by, "reference": reference, "influence": influence, "adjusted": adjusted or None}
-    given = [option for option, value in extras.items() if value is not None]
+    given = [option for option, value in (extras | {"jumps": jumps or None}).items() if value is not None]
     results = ResultFolder(out, FIT, [table, edges, tree, embedding], given)
     check_interval_options(level, method, errors)
     where = {"edges": edges, "tree": tree, "embedding": embedding, "hierarchy": hierarchy, "features": features}
     where |= {"lorentz": lorentz, "poincare": poincare, "coordinates": coordinates}
-    first_stage: dict[str, Any] = {
-        "dim": o.dimension(dim, tree is not None),
-        "objective": objective,
-        "uncertainty": uncertainty,
-    }
+    first_stage: dict[str, Any] = {"objective": objective, "uncertainty": uncertainty, "embedder": embedder}
     first_stage |= {"restarts": restarts, "draws": draws, "weighted": weighted or None, "bipartite": bipartite or None}
-    recipe = Recipe.of(formula, id, curvature, seed, where, weight, embedder=embedder, **first_stage)
-    recipe = recipe.with_response(family, offset, row_weights, variances).with_network(not no_embedding, not undirected)
     if no_embedding and no_links:
         raise ValueError("--no-embedding and --no-links leave nothing of the graph. Leave out one of them.")
+    if all_trees and (tree is None or tree_index or embeddings > 1 or influence):
+        raise ValueError(
+            "--all-trees pools the trees of --tree. It takes no --tree-index, --embeddings or --influence."
+        )
     source = context.get_parameter_source("estimator")
-    estimator = "field" if no_embedding and source is not None and source.name == "DEFAULT" else estimator
+    if (no_embedding or jumps) and source is not None and source.name == "DEFAULT":
+        estimator = "field"
+    asks_for_embedding = any([dim, metric, no_links, embeddings > 1, influence, *first_stage.values()])
+    is_plain_tree = estimator == "field" and (tree or hierarchy) and not asks_for_embedding
+    embeds = not (no_embedding or is_plain_tree)
+    first_stage["dim"] = o.dimension(dim, tree is not None and embeds)
+    recipe = Recipe.of(formula, id, curvature, seed, where, weight, **first_stage)
+    recipe = recipe.with_response(family, offset, row_weights, variances).with_network(embeds, not undirected)
     options = o.fit_options(k, radius, criterion=criterion, kernel=kernel, metric=metric, degree=degree, ridge=ridge)
-    options |= {"estimator": estimator, "vary": o.varying(vary)}
-    study = read_study(table, recipe, o.reading(encoding, decimal, sheet, tree_index), by=by)
+    options |= {"estimator": estimator, "vary": o.varying(vary), "jumps": jumps}
+    study = read_study(table, recipe, o.reading(encoding, decimal, sheet, None if all_trees else tree_index), by=by)
     interval_options = {"level": level, "method": method, "errors": errors}
     count = folds and o.fold_count(folds)
-    if estimator == "field" and edges is not None and not (no_links or no_embedding):
+    if estimator == "field" and recipe.kind in GRAPHS and embeds and not no_links:
         options["links"] = study.source
     analysis = analyse(study, options, interval_options, count, n_jobs, influence, reference, embeddings, adjusted)
     with results.writing() as scratch:

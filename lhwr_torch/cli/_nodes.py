@@ -1,5 +1,6 @@
 """Each row's node, and the graph or embedding that the nodes belong to."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -17,7 +18,7 @@ from ..readers.graphs._sources import edge_list
 from ..readers.graphs._spellings import MISSING_MARKS
 from ..readers.tables._options import Reading
 from ..readers.tables._tables import Table
-from ..readers.trees._trees import read_tree_file
+from ..readers.trees._trees import read_tree_file, trees_of_file
 from ..representation._embedding import Embedding
 from ..support._ids import among, find_nodes_of_rows, id_keys
 from ..support._messages import some
@@ -41,6 +42,7 @@ class Nodes(NamedTuple):
     known: pd.Series
     source: Any  # None where the table holds the locations
     structure: pd.DataFrame | None
+    more_trees: Sequence[EdgeList] = ()
 
 
 def find_nodes(table: Table, recipe: Recipe, ids: pd.Series, reading: Reading, training: Training | None) -> Nodes:
@@ -50,7 +52,7 @@ def find_nodes(table: Table, recipe: Recipe, ids: pd.Series, reading: Reading, t
         return Nodes(ids, pd.Series(True, ids.index), None, None)
     if training is not None and training.embedding is not None:
         if recipe.kind == "tree" and training.new_graph is not None:
-            tree, known = _tree(table, training.new_graph, reading), training.embedding.nodes
+            tree, known = _trees(table, training.new_graph, reading)[0], training.embedding.nodes
             return _meeting(table, ids, known.append(tree.nodes[~among(tree.nodes, known)]), tree)
         if training.new_graph is None or training.structure is None:
             return _meeting(table, ids, training.embedding.nodes, training.embedding)
@@ -65,18 +67,22 @@ def find_nodes(table: Table, recipe: Recipe, ids: pd.Series, reading: Reading, t
         table.notes.extend(_shifted(ids, embedding.nodes))
         return _meeting(table, ids, embedding.nodes, embedding)
     if recipe.kind == "tree":
-        tree = _tree(table, Path(recipe.spec), reading)
-        return _meeting(table, ids, tree.nodes, tree)
+        tree, *others = _trees(table, Path(recipe.spec), reading)
+        return _meeting(table, ids, tree.nodes, tree)._replace(more_trees=others)
     edges = read_edges(Path(recipe.spec), reading, recipe.weight, ids, bipartite=recipe.is_bipartite)
     edges = edges if recipe.directed else edges.undirected()
     table.notes.extend([*edges.notes, *_shifted(ids, edges.nodes)])
     return _meeting(table, ids, edges.nodes, edges, edge_table(edges))
 
 
-def _tree(table: Table, path: Path, reading: Reading) -> EdgeList:
-    tree = edge_list(read_tree_file(path, reading.tree_index, reading.encoding))
-    table.notes.extend(tree.notes)
-    return tree
+def _trees(table: Table, path: Path, reading: Reading) -> list[EdgeList]:
+    """The one at the reading's index, or without an index all."""
+    index, encoding = reading.tree_index, reading.encoding
+    trees = [
+        *map(edge_list, trees_of_file(path, encoding) if index is None else [read_tree_file(path, index, encoding)])
+    ]
+    table.notes.extend(trees[0].notes)
+    return trees
 
 
 def _meeting(

@@ -25,7 +25,9 @@ Seed = Annotated[int, Option(help="The seed of all randomness.", min=0)]
 Jobs = Annotated[int | None, _option("Processes to share the work; -1 for all cores.")]
 
 EdgeFile = Annotated[Path | None, _option("A graph to embed: an edge list, a matrix or GraphML.", _WHERE)]
-TreeFile = Annotated[Path | None, _option("A Newick or Nexus tree to embed, with its branch lengths.", _WHERE)]
+TreeFile = Annotated[
+    Path | None, _option("A Newick or Nexus tree. The field takes it as it is, unless --dim is given.", _WHERE)
+]
 EmbeddingFile = Annotated[Path | None, _option("A file that lhwr embed wrote.", _WHERE)]
 Hierarchy = Annotated[str | None, _option("Lineage columns from coarse to fine: c1,c2,...", _WHERE)]
 Features = Annotated[str | None, _option('Terms to standardise and lift, such as "log(a) + b".', _WHERE)]
@@ -60,9 +62,10 @@ Degree = Annotated[int, _option("0 for local constants, 1 for local linear fits.
 Ridge = Annotated[float, _option("A penalty on the squared coefficients.", _WEIGHTS)]
 
 Vary = Annotated[str | None, _option("The terms that may vary, as Intercept,a, or none; by default all.", _FIELD)]
+Jumps = Annotated[bool, _option("On a tree, look for clades on which a coefficient jumps.", _FIELD, "--jumps")]
 Variances = Annotated[str | None, _option('A column or expression of known variances, such as "se^2".', _FIELD)]
-NoLinks = Annotated[bool, _option("Use the embedding of --edges alone, and not their links.", _FIELD, "--no-links")]
-NoEmbedding = Annotated[bool, _option("Fit the field on the links of --edges alone.", _FIELD, "--no-embedding")]
+NoLinks = Annotated[bool, _option("Use the graph's embedding alone, and not its links.", _FIELD, "--no-links")]
+NoEmbedding = Annotated[bool, _option("Fit the field on the graph's links alone.", _FIELD, "--no-embedding")]
 Undirected = Annotated[bool, _option("The links of --edges have no direction.", _FIELD, "--undirected")]
 Adjusted = Annotated[bool, _option("Also give the effects net of each predictor's own pattern.", _FIELD, "--adjusted")]
 
@@ -73,10 +76,11 @@ Errors = Annotated[str, _option("iid, robust, or cluster (by node).", _ERRORS)]
 Encoding = Annotated[str | None, _option("The encoding of files that are not UTF-8, such as cp1251.", _FILES)]
 Decimal = Annotated[str | None, _option("The decimal mark, where a file leaves it open.", _FILES)]
 TreeIndex = Annotated[int, Option(help="Which of a file's trees, counted from 0.", min=0, rich_help_panel=_FILES)]
+AllTrees = Annotated[bool, _option("Fit on each tree of the file, and pool the fits.", _FILES, "--all-trees")]
 Sheet = Annotated[str | None, _option("The table's sheet in an xlsx workbook.", _FILES)]
 
 
-def reading(encoding: str | None, decimal: str | None, sheet: str | None = None, tree_index: int = 0) -> Reading:
+def reading(encoding: str | None, decimal: str | None, sheet: str | None = None, tree_index: int | None = 0) -> Reading:
     check_choice("--decimal", decimal or ".", (".", ","))
     return Reading(encoding, decimal, sheet, tree_index)
 

@@ -65,6 +65,7 @@ FIT = {
     "coefficients.csv": Output(_ID + _ESTIMATES),
     "effects.csv": Output(_EFFECTS, None, ("summary.json", _SUMMARY)),
     "adjusted_effects.csv": Output(_EFFECTS, "adjusted", ("summary.json", _SUMMARY)),
+    "shifts.csv": Output("term,clade,rows,estimate,lower,upper,probability,inside,outside\n", "jumps"),
     "summary.json": _SUMMARY,
     "model.lhwr": Output(_ARCHIVE + '(?!"embedding")'),
     "report.html": Output(r"<!doctype html>\n(<.*\n)*?<meta .*" + _POLICY),

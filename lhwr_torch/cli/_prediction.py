@@ -71,8 +71,8 @@ def predict_table(
         )
     if result.members:
         raise ValueError(
-            f"{model} pools {len(result.members)} embeddings, and predict takes one. Fit without --embeddings, or in "
-            "Python predict with each of lh.load(model).fits."
+            f"{model} pools {len(result.members)} fits, and predict takes one. Fit without --embeddings and "
+            "--all-trees, or in Python predict with each of lh.load(model).fits."
         )
     with refusing_damage(model):
         recipe, embedding = _restored_recipe(saved["recipe"]), result.locations.embedding

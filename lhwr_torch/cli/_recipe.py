@@ -61,8 +61,10 @@ class Recipe:
         return replace(self, family=as_family(family).name, row_values=texts)
 
     def with_network(self, embeds: bool, directed: bool) -> "Recipe":
-        if self.kind != "edges" and not (embeds and directed):
-            raise ValueError(f"--no-embedding and --undirected describe --edges, not --{self.kind}. Leave them out.")
+        if self.kind != "edges" and not directed:
+            raise ValueError(f"--undirected describes --edges, not --{self.kind}. Leave it out.")
+        if self.kind not in GRAPHS and not embeds:
+            raise ValueError(f"--no-embedding fits on a graph, but --{self.kind} gives none. Leave it out.")
         if not embeds and (unused := sorted(self.embedder_options.keys() - {"seed", "bipartite"})):
             raise ValueError(f"The option(s) {some(unused)} belong to an embedder. Leave out them, or --no-embedding.")
         return replace(self, embeds=embeds, directed=directed)

@@ -1,5 +1,6 @@
 """Read a table and its locations by a recipe, leaving out and counting the rows that cannot be used."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -36,6 +37,7 @@ class Study:
     notes: list[str]
     labels: pd.Series | None  # each usable row's group, or NaN
     row_values: dict[str, Any]  # the offset, the weights, the variances and the groups with effects, like y
+    more_trees: Sequence[Any] = ()  # to fit on as well, in place of the source
 
 
 def read_study(
@@ -67,7 +69,7 @@ def read_study(
     optional = training is not None and recipe.kind not in FILES and table.find(recipe.id or "") is None
     ids = numbers if recipe.id is None or optional else table.text(recipe.id).rename(recipe.id)
 
-    nodes, known, source, structure = find_nodes(table, recipe, ids, reading, training)
+    nodes, known, source, structure, more_trees = find_nodes(table, recipe, ids, reading, training)
     unseen = None if known_data is None else _unseen(recipe, data, known_data)
     located, of_graph = (nodes != "").to_numpy(), source.nodes if recipe.kind in FILES else None
     usable, empty, absent = usable_rows(data, nodes, located, known.to_numpy(), table.notes, of_graph, unseen)
@@ -96,7 +98,8 @@ def read_study(
         row_values["group_effects"] = groupings.set_axis(index)
     y = formula.response(data, is_binary).set_axis(index) if responses else None
     labels = None if by is None else _labels(table, by, usable)
-    return Study(recipe, X, y, source, ids[usable], ids, data, structure, left_out, table.notes, labels, row_values)
+    study = Study(recipe, X, y, source, ids[usable], ids, data, structure, left_out, table.notes, labels, row_values)
+    return replace(study, more_trees=more_trees)
 
 
 def _hints(recipe: Recipe) -> list[str]:

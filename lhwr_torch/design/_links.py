@@ -2,8 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Annotated, Any
-from weakref import WeakKeyDictionary
+from typing import Annotated
 
 import numpy as np
 import pandas as pd
@@ -11,8 +10,6 @@ from numpy import ndarray
 from scipy import sparse
 from scipy.sparse.linalg import eigsh
 
-from ..readers.graphs._edge_list import EdgeList
-from ..readers.graphs._sources import edge_list, is_graph
 from ..representation._embedding import Embedding
 from ..support._ids import among, find_ids, node_index
 from ..support._messages import some, warn
@@ -27,19 +24,6 @@ class Links:
     nodes: pd.Index
     arcs: Annotated[sparse.csr_array, "N N"]  # positive weights, and an empty diagonal
     notes: tuple[str, ...] = ()
-
-    @classmethod
-    def of(cls, source: Any, bipartite: bool = False) -> "Links":
-        """The same object each time for one ``Network``, so that what was computed from it is found again."""
-        if isinstance(source, Links):
-            return source
-        edges = edge_list(source, bipartite and not is_graph(source))
-        if edges not in _READ:
-            simple = edges.simplified()
-            if not len(simple.ends):
-                raise ValueError(f"The graph's {len(edges.nodes)} node(s) have no edges. Check the source.")
-            _READ[edges] = cls(simple.nodes, simple.arcs(), simple.notes)
-        return _READ[edges]
 
     @cached_property
     def mutual(self) -> Annotated[sparse.csr_array, "N N"]:
@@ -106,24 +90,6 @@ class Links:
         points = vectors / (np.linalg.norm(vectors, axis=1, keepdims=True) + _NO_LENGTH)
         # The first vector has one sign, so a map is better drawn from the next two.
         return Embedding(np.roll(points, -1, 1), self.nodes, 0.0, None, {IS_LAYOUT: True, "description": "none"})
-
-
-_READ: WeakKeyDictionary[EdgeList, Links] = WeakKeyDictionary()
-
-
-def places_and_links(z: Any, links: Any) -> tuple[Any, Links | None]:
-    """A graph as ``z`` gives the links, and their layout stands in for the places."""
-    if not is_network(z):
-        is_bipartite = isinstance(z, Embedding) and "second_side" in z.info
-        return z, None if links is None else Links.of(links, is_bipartite)
-    if links is not None:
-        raise ValueError("z is a graph, whose links the fit uses. Leave out links, or pass an embedding as z.")
-    links = Links.of(z)
-    return links.layout, links
-
-
-def is_network(z: Any) -> bool:
-    return isinstance(z, Links) or is_graph(z)
 
 
 def _leading_eigenvectors(matrix: Annotated[sparse.csr_array, "N N"]) -> Annotated[ndarray, "N d"]:

@@ -16,9 +16,11 @@ from ..support._ids import among, find_ids, find_nodes_of_rows, id_codes, simila
 from ..support._messages import some
 from ..support._tables import numeric_table, with_labels
 from ._coordinates import as_in_training, distances_to, latitude_first, square_distances
-from ._links import IS_LAYOUT, Links, is_network, places_and_links
+from ._graph_input import is_network, links_of, places_and_links
+from ._links import IS_LAYOUT, Links
 from ._row_numbers import nodes_of_rows, warn_of_bare_points
 from ._rows import aligned, paired_rows
+from ._tree import Tree
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,7 +101,7 @@ class Locations:
             if links is not None:
                 raise ValueError("This fit has no links, so its predictions use none. Leave out links.")
             return z, None
-        given = places_and_links(z, links)[1] if links is not None else Links.of(z) if self.is_layout else None
+        given = links_of(z) if self.is_layout and links is None else places_and_links(z, links)[1]
         extended = self.links if given is None else self.links.extended(given)
         if not self.is_layout:
             return z, extended
@@ -142,6 +144,10 @@ class Locations:
     def is_layout(self) -> bool:
         """Whether the points only lay out the links, and are no part of the model."""
         return self.info(IS_LAYOUT, False)
+
+    @property
+    def tree(self) -> Tree | None:
+        return self.links if isinstance(self.links, Tree) else None
 
     @property
     def covariance(self) -> LocationCovariance | None:

@@ -15,7 +15,7 @@ from ..support._messages import check_choice, check_count, suggestion
 from ._terms import listed
 
 ROW_OPTIONS = ("intercept", "offset", "weights", "variances", "group_effects")
-_PLAIN_OPTIONS = ("estimator", "criterion", "metric", "curvature", "kernel", "degree", "ridge")
+_PLAIN_OPTIONS = ("estimator", "criterion", "metric", "curvature", "kernel", "degree", "ridge", "jumps")
 
 
 @dataclass(frozen=True)
@@ -30,6 +30,7 @@ class Settings:
     reference: Annotated[Tensor, "d+1"] | None = None
     reference_labels: list[Any] | None = None  # the names of its coordinates, if a Series gave them
     vary: list[Any] | None = None  # the names of the terms that may vary; None: all
+    jumps: bool = False
     kernel: str | Callable[[Tensor], Tensor] = "bisquare"
     degree: int = 0
     ridge: float = 0.0
@@ -60,17 +61,23 @@ class Settings:
         """With its numbers as Python's own."""
         check_metric(self.metric, self.reference)
         check_choice("degree", self.degree, (0, 1))
+        check_choice("jumps", self.jumps, (False, True))
         inverse_length(self.curvature_or(-1.0))
         if self.reference is not None:
             check_points(self.reference, self.curvature_or(-1.0), "reference")
         curvature = None if self.curvature is None else float(self.curvature)
-        return replace(self, curvature=curvature, degree=int(self.degree), ridge=float(self.ridge))
+        return replace(
+            self, curvature=curvature, jumps=bool(self.jumps), degree=int(self.degree), ridge=float(self.ridge)
+        )
 
     def for_flat_points(self) -> "Settings":
         """The default metric then means the Euclidean one."""
         if self.metric not in (Settings.metric, "euclidean"):
             raise ValueError(f"This embedding is flat, so metric={self.metric!r} cannot use it. Leave out the metric.")
         return replace(self, metric="euclidean")
+
+    def for_links_alone(self) -> "Settings":
+        return replace(self, metric="euclidean", curvature=None, reference=None)
 
     def curvature_or(self, default: float) -> float:
         return default if self.curvature is None else self.curvature

@@ -17,10 +17,11 @@ from .kernels._kernels import (
     OfLinks,
     SameLevel,
     geometric_kernels,
-    mean_variances,
 )
+from .kernels._on_branches import Brownian
 from .kernels._similarities import LONG_WALKS_UP_TO, Similarities
 
+TREE = "tree"
 _FEWEST_REPEATS = 10
 _LONG_WALKS, _TWIN_POWER, _DEGREE_DECAYS = [4, 16], 8, [0.3, 3.0]
 _LEAST_VARIANCE = 1e-6  # scaled up from less, a kernel's rounding would show
@@ -33,8 +34,10 @@ def unit_prior(data: Data, training: TrainingSites) -> Prior:
     components = geometric_components(basis, training) if basis.terms and not data.is_layout else []
     if data.only_broad:  # in many dimensions, much of a geodesic field is each node's own
         components = [each for each in components if each.name != CHART_NAMES[GEODESIC]]
-    if basis.terms and data.links is not None:
-        components += network_components(data.links, data.only_broad, basis, training)
+    if basis.terms and data.network is not None:
+        components += network_components(data.network, data.only_broad, basis, training)
+    if basis.terms and data.tree is not None and training.mean_variances(Brownian()) > 0:
+        components.append(unit_component(TREE, Brownian(), basis, training))
     is_located = bool(components)
     for grouping in data.groupings:
         of_groups = standardised(data.x, grouping.terms, counts)
@@ -53,7 +56,7 @@ def network_components(links: Links, only_broad: bool, basis: Basis, training: T
     """Without the kernels by which the rows' nodes are all alike."""
 
     def tells_apart(kernels: Kernels) -> bool:
-        return bool(mean_variances(kernels, training.typical).min() > _LEAST_VARIANCE)
+        return bool(training.mean_variances(kernels).min() > _LEAST_VARIANCE)
 
     steps = _LONG_WALKS if len(links.nodes) <= LONG_WALKS_UP_TO else []
     partners, powers = ["neighbors"], [1]
@@ -78,7 +81,7 @@ def network_components(links: Links, only_broad: bool, basis: Basis, training: T
 
 
 def unit_component(name: str, kernels: Kernels, basis: Basis, training: TrainingSites) -> Component:
-    variances = 1 / mean_variances(kernels, training.typical)
+    variances = 1 / training.mean_variances(kernels)
     return Component(name, kernels, basis, variances[:, None].repeat(1, len(basis.terms)))
 
 

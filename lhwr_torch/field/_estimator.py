@@ -18,11 +18,12 @@ from ..geometry._metrics import Lorentz, check_oriented
 from ..glm._family import information_criteria
 from ..inference._damping import independent_probes
 from ..inference._estimates import Calibration, Estimates, Stats
-from ..inference._estimator import LINKS_ALONE, WITH_LINKS, Estimator, GroupError, SamplingError, SumError
+from ..inference._estimator import LINKS_ALONE, TREE_ALONE, WITH_LINKS, Estimator, GroupError, SamplingError, SumError
 from ..inference._prediction_shrinkage import representation_share
 from ..representation._factored import FactoredCovariance
 from ..support._messages import check_choice
 from ..support._modes import OrdinaryOperands, differentiating, ordinary, without_autocast
+from ._components import TREE
 from ._fitted import FittedField, distinct
 from ._log_likelihood import likelihood_of
 from ._notes import effects_in_words, field_notes, scales_in_words
@@ -41,6 +42,7 @@ from .kernels._kernels import Sites
 from .variances._choosing import field_effort
 from .variances._responses import WorkingRows
 from .variation._shares import component_table
+from .variation._shifts import shift_table
 from .variation._table import variation
 
 # A root of the locations' covariance with more cells than this gives way to random draws.
@@ -80,6 +82,8 @@ class FieldEstimator:
     @without_autocast()
     def fitted(cls, rows: Rows, locations: Locations, settings: Settings, n_jobs: int | None) -> Self:
         data = Data.of(rows, locations, settings)
+        if settings.jumps and data.tree is None:
+            raise ValueError("jumps looks for clades, so it needs a tree. Pass that as z, or as links beside these.")
         if settings.reference is None:
             counted = one_row_a_node(data.nodes, data.outcome.counted)
             data = replace(data, metric=replace(data.metric, reference=None).centered_on(data.z[counted]))
@@ -87,7 +91,7 @@ class FieldEstimator:
             rows,
             locations,
             settings,
-            FittedField.of(data, _charts_of(data), field_effort(data.links is not None), settings.criterion),
+            FittedField.of(data, _charts_of(data), field_effort(data.network is not None), settings.criterion),
         )
 
     @classmethod
@@ -102,13 +106,16 @@ class FieldEstimator:
     def name(self) -> str:
         if self.locations.links is None:
             return "field"
-        return LINKS_ALONE if self.locations.is_layout else WITH_LINKS
+        if not self.locations.is_layout:
+            return WITH_LINKS
+        return LINKS_ALONE if self.locations.tree is None else TREE_ALONE
 
     def on_network(self, links: Links) -> "FieldEstimator":
         locations, field = self.locations.on_network(links), self.field
         data = replace(field.data, z=locations.z, nodes=locations.nodes, links=links)
         charts = _charts_of(data) if data.is_layout else field.training.charts
-        larger = replace(field, data=data, training=TrainingSites.of(data, charts))
+        prior = field.prior.on_other_nodes(field.data.nodes, data.nodes)
+        larger = replace(field, data=data, training=TrainingSites.of(data, charts), prior=prior, shifts=())
         return FieldEstimator(self.rows, locations, self.settings, larger)
 
     @property
@@ -152,6 +159,13 @@ class FieldEstimator:
 
     def components(self, level: float) -> pd.DataFrame:
         return component_table(self.field, self.rows.x.columns.tolist(), level)
+
+    def signal(self, level: float) -> pd.Series | None:
+        table = self.components(level)
+        return table.loc[TREE].iloc[0] if TREE in table.index else None
+
+    def shifts(self, level: float) -> pd.DataFrame | None:
+        return shift_table(self.field, self.rows.x.columns, level) if self.settings.jumps else None
 
     def variation(self, seed: int) -> pd.DataFrame:
         return variation(self.rows, lambda: self.field, seed)
@@ -278,7 +292,7 @@ class FieldEstimator:
         training = ordinary(training)
         moves, rows = self._moves(ordinary(targets.points), training, ordinary(errors)), self.field.rows.cells.source
         return estimate_changes(
-            self.field.posterior, moves, training[rows], targets.index[first], sites[first]
+            self.field.in_blocks, moves, training[rows], targets.index[first], sites[first]
         ), position
 
     def _moves(
@@ -300,8 +314,9 @@ class FieldEstimator:
 
     def in_words(self) -> dict[str, str]:
         criterion = _CRITERIA[self.settings.criterion]
-        metric = "on the links alone" if self.locations.is_layout else f"{self.settings.metric} metric"
-        words = {"Estimator": f"field, {metric}, variances by {criterion}"}
+        metric = f"on the {self.name} alone" if self.locations.is_layout else f"{self.settings.metric} metric"
+        jumps = ", with a search for jumps" if self.settings.jumps else ""
+        words = {"Estimator": f"field, {metric}{jumps}, variances by {criterion}"}
         if self.settings.vary is not None:
             words["May vary"] = ", ".join(map(str, self.settings.vary)) or "no term"
         return words

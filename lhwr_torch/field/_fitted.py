@@ -1,7 +1,8 @@
 """A field that was fitted to a table: its variances, its working rows, and the posterior that follows."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Annotated, NamedTuple
 
 import torch
@@ -15,12 +16,15 @@ from ._components import is_constant, unit_prior
 from ._prior import Component, Prior
 from ._training import TrainingSites
 from .kernels._charts import Charts
-from .kernels._kernels import SameLevel, Sites, first_rows, levels_of, mean_variances
+from .kernels._kernels import SameLevel, Sites, first_rows, levels_of
 from .solvers._condensed import Cells, Condensed
 from .solvers._layout import Approximation, Layout, approximation_for
 from .solvers._posterior import Posterior
 from .solvers._residuals import Residuals
+from .solvers._solver import Solver
+from .solvers._tree_posterior import TreePosterior, suits_tree_solver
 from .variances._choosing import Effort, Precision, choose_variances, field_effort
+from .variances._jumps import Shift, find_jumps
 from .variances._responses import Mode, Responses, WorkingRows
 
 _AT_MODE = 1e-3  # on the link scale
@@ -45,16 +49,20 @@ class FittedField:
     shift: Annotated[Tensor, "p"]  # what the constants gain, so that expected counts add up to the observed ones
     precision: Precision | None  # None where no variances were chosen, or an earlier release chose them
     loss_of_rows: float  # as in Responses
+    shifts: tuple[Shift, ...] = ()
 
     @classmethod
     def of(cls, data: Data, charts: Charts, effort: Effort, criterion: str = "penalised") -> "FittedField":
         """Rows without weight have no say in anything that is chosen."""
         training, counted = TrainingSites.of(data, charts), data.outcome.counted
-        sizes = approximation_for(data.links is not None)
+        sizes = approximation_for(data.network is not None)
         own, own_sites = (data, training) if counted.all() else (data.subset(counted), training.only_counted())
-        prior, noise, precision, linear = choose_variances(
-            own.x, Responses.of(own), own_sites.rows, unit_prior(own, own_sites), effort, criterion
-        )
+        prior, of_own = unit_prior(own, own_sites), Responses.of(own)
+        jumps = find_jumps(own.x, of_own, own_sites.rows, prior) if data.jumps else None
+        prior = prior if jumps is None else prior.with_components([*prior.components, jumps.component])
+        prior, noise, precision, linear = choose_variances(own.x, of_own, own_sites.rows, prior, effort, criterion)
+        if jumps is not None and precision is not None:
+            precision = precision._replace(parameters=precision.parameters + jumps.parameters)
         responses, posterior = Responses.of(data), None
         if data.outcome.is_gaussian:
             mode, of_rows = responses.gaussian_mode(noise), Noise(noise * float(own.outcome.row_weights.mean()), 0.0)
@@ -66,6 +74,7 @@ class FittedField:
             precision = precision._replace(has_converged=precision.has_converged and mode.has_converged)
         no_shift, loss = torch.zeros_like(data.x[0]), float(responses.loss_of_rows(noise, mode))
         fitted = cls(data, training, prior, of_rows, mode.working, sizes, no_shift, precision, loss)
+        fitted.shifts = () if jumps is None else jumps.shifts
         if posterior is not None:
             fitted.rows, fitted.posterior = posterior.rows, posterior
         if data.outcome.family.name == "poisson":
@@ -77,8 +86,14 @@ class FittedField:
         return Condensed(Cells.of(self.training.rows, self.prior.terms), self.data.x, *self.working)
 
     @cached_property
-    def posterior(self) -> Posterior:
-        return Posterior(self.rows, self.prior, Layout(self.rows.sites, self.approximation), self.approximation)
+    def posterior(self) -> Solver:
+        return _solver(self.data, self.rows.cells, self.prior, self.approximation)(self.rows)
+
+    @property
+    def in_blocks(self) -> Posterior:
+        """The solver of a field on locations, whose derivatives in them go block by block."""
+        assert isinstance(self.posterior, Posterior)
+        return self.posterior
 
     @cached_property
     def residuals(self) -> Residuals:
@@ -102,7 +117,7 @@ class FittedField:
     @cached_property
     def mean_variances(self) -> list[Annotated[Tensor, "q"]]:
         """For each component, that of each standardised coefficient over the rows."""
-        return [mean_variances(each.kernels, self.training.typical) @ each.variances for each in self.prior.components]
+        return [self.training.mean_variances(each.kernels) @ each.variances for each in self.prior.components]
 
     @cached_property
     def located_variances(self) -> Annotated[Tensor, "q"]:
@@ -156,6 +171,12 @@ class FittedField:
         return self.node_covariance.diagonal() + basis.matrix.square() @ hidden.minimum(self.located_variances)
 
 
+def _solver(data: Data, cells: Cells, prior: Prior, sizes: Approximation) -> Callable[[Condensed], Solver]:
+    if data.is_layout and suits_tree_solver(prior, cells.sites):
+        return partial(TreePosterior, prior=prior)
+    return partial(Posterior, prior=prior, layout=Layout(cells.sites, sizes), sizes=sizes)
+
+
 def _mode(
     data: Data,
     training: TrainingSites,
@@ -164,12 +185,12 @@ def _mode(
     noise: float,
     start: Annotated[Tensor, "n"],
     sizes: Approximation,
-) -> tuple[Mode, Posterior]:
+) -> tuple[Mode, Solver]:
     cells = Cells.of(training.rows, prior.terms)
-    layout = Layout(cells.sites, sizes)
+    solver = _solver(data, cells, prior, sizes)
 
-    def solve(working: WorkingRows) -> tuple[Tensor, Posterior]:
-        posterior = Posterior(Condensed(cells, data.x, *working), prior, layout, sizes)
+    def solve(working: WorkingRows) -> tuple[Tensor, Solver]:
+        posterior = solver(Condensed(cells, data.x, *working))
         return posterior.rows.table_weights(posterior.all_row_weights()), posterior
 
     return responses.mode(noise, solve, start, _AT_MODE)

@@ -6,6 +6,7 @@ import pandas as pd
 
 from ..support._messages import printable
 from ..support._notes import Caveat, Risk, SharedNodes
+from ._components import TREE
 from ._fitted import FittedField
 from ._prior import Prior
 from .kernels._similarities import LONG_WALKS_UP_TO
@@ -16,6 +17,7 @@ _NEARLY_ALL = 0.9
 _ROWS_PER_VARYING_TERM = 10  # the usual rule for the predictors of a regression
 _FEWEST_GROUPS = 5
 _BETWEEN_NODES, _VISIBLE_SHARE = "between single nodes", 0.005
+_PLACES = {"node": _BETWEEN_NODES, TREE: "along the tree", "jumps": "by jumps"}
 
 
 def field_notes(fitted: FittedField, hat_share: float, draws: int | None, has_ids: bool) -> list[str]:
@@ -23,7 +25,7 @@ def field_notes(fitted: FittedField, hat_share: float, draws: int | None, has_id
     notes: list[str] = [*_caveats(fitted), *_on_repeated_rows(fitted, has_ids), *_on_links(fitted)]
     if hat_share > _NEARLY_ALL:
         notes.append("Even close neighbours differ, and these locations cannot tell that from noise.")
-    if len(fitted.posterior.layout.blocks) > 1:
+    if not fitted.posterior.is_exact:
         notes.append(
             "The table is large, so the variances come from samples of the rows, and each "
             "estimate uses distant rows only through the broad shape of the fields."
@@ -34,7 +36,7 @@ def field_notes(fitted: FittedField, hat_share: float, draws: int | None, has_id
 
 
 def _on_links(fitted: FittedField) -> list[str]:
-    links, notes = fitted.data.links, []
+    links, notes = fitted.data.network, []
     if links is not None and links.is_directed:
         notes.append(
             "The links were read as directed. If they are mutual, and each is listed once, pass "
@@ -91,7 +93,7 @@ def _on_groups(fitted: FittedField, name: str, count: int) -> list[Caveat]:
         problem = f"{name!r} has only {count} group(s), which say little about the variance between groups."
         return [Caveat(Risk.COVERAGE, problem, "Make it an ordinary category among the predictors.")]
     kept = groups_with_features(fitted.prior, len(fitted.rows.y), fitted.approximation)
-    if len(fitted.posterior.layout.blocks) > 1 and kept < count < fitted.data.outcome.count:
+    if not fitted.posterior.is_exact and kept < count < fitted.data.outcome.count:
         problem = (
             f"{name!r} has too many groups for so large a table. Beyond the {kept} largest, a group's rows share their "
             "effect only where they lie near one another."
@@ -102,6 +104,12 @@ def _on_groups(fitted: FittedField, name: str, count: int) -> list[Caveat]:
 
 def effects_in_words(prior: Prior) -> str:
     groups = " and ".join(dict.fromkeys(repr(each.name) for each in prior.components if each.is_of_groups))
+    if any(component.name == TREE for component in prior.components):
+        words = "As in PGLS, each is a term's coefficient at the last common ancestor of the rows"
+        if any(component.kernels.is_centered for component in prior.components):
+            words += ", with the mean of what the locations add"
+        words += f". Its interval is about the whole population of {groups}" if groups else ""
+        return f"{words}. averages() gives the mean over these rows."
     if not any(component.kernels.is_centered for component in prior.components):
         return f"Each interval is about the population from which these rows{' and groups' if groups else ''} come."
     words = "Each is a term's mean coefficient over these rows. Its interval is about their locations, not about others"
@@ -111,7 +119,8 @@ def effects_in_words(prior: Prior) -> str:
 def scales_in_words(components: pd.DataFrame, located: list[str]) -> dict[str, str]:
     """For each term of the table of ``components``. The ``located`` ones count together."""
     names = components.index.get_level_values("component")
-    where = ["by location" if name in located else _BETWEEN_NODES if name == "node" else f"by {name}" for name in names]
+    places = dict.fromkeys(located, "by location") | _PLACES
+    where = [places.get(name, f"by {name}") for name in names]
     table = components.assign(variance=components["sd"] ** 2, where=where)[names != NOISE]
     words: dict[str, list[str]] = {}
     for (term, place), total in table.groupby(["term", "where"], sort=False)[["variance", "share"]].sum().iterrows():

@@ -8,7 +8,18 @@ import torch
 from torch import Tensor
 
 from ._basis import Basis
-from .kernels._kernels import KINDS, NODE, Kernels, SameLevel, Sites
+from .kernels._kernels import NODE, Geometric, Kernels, OfDegrees, OfLinks, SameLevel, Sites
+from .kernels._on_branches import Brownian, Jumps, OnBranches
+
+# By their name in a saved file.
+_KINDS: dict[str, Any] = {
+    "geometric": Geometric,
+    "same_level": SameLevel,
+    "links": OfLinks,
+    "degree": OfDegrees,
+    "brownian": Brownian,
+    "jumps": Jumps,
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +40,27 @@ class Component:
     def is_of_groups(self) -> bool:
         return isinstance(self.kernels, SameLevel) and self.kernels.column != NODE
 
+    @property
+    def is_of_jumps(self) -> bool:
+        """Its kernels and variances come from a search of their own, and are fixed while the others are chosen."""
+        return isinstance(self.kernels, Jumps)
+
+    @property
+    def is_sparse(self) -> bool:
+        """Whether its effects are sums of independent steps, so that a product with its kernels takes linear time."""
+        return isinstance(self.kernels, SameLevel | OnBranches)
+
+    def times(self, sites: Sites, values: Annotated[Tensor, "m B"]) -> Annotated[Tensor, "k m B"]:
+        assert isinstance(self.kernels, SameLevel | OnBranches)
+        return self.kernels.times(sites, values)
+
+    def of_sums(self, sites: Sites, weights: Annotated[Tensor, "q m B"]) -> Annotated[Tensor, "B B"]:
+        """The covariance of weighted sums of a sparse component's standardised coefficients."""
+        pairs = zip(weights, self.variances.unbind(1), strict=True)
+        total = sum(own.mT @ torch.tensordot(variances, self.times(sites, own), 1) for own, variances in pairs)
+        assert isinstance(total, Tensor)
+        return (total + total.mT) / 2
+
     def between(self, a: Sites, b: Sites) -> Annotated[Tensor, "q m n"]:
         """The covariance of each standardised coefficient."""
         return torch.tensordot(self.variances.mT, self.kernels.between(a, b), 1)
@@ -44,7 +76,7 @@ class Component:
     def restored(cls, saved: dict[str, Any]) -> "Component":
         arguments = dict(saved["kernels"])
         kernels, basis = (
-            KINDS[arguments.pop("kind")](**arguments),
+            _KINDS[arguments.pop("kind")](**arguments),
             Basis(saved["basis"], saved["terms"], saved["blocks"]),
         )
         if saved["variances"].shape != (len(kernels), len(basis.terms)) or len(basis.terms) != len(basis.blocks):
@@ -71,6 +103,18 @@ class Prior:
     @property
     def of_nodes(self) -> Component | None:
         return next((component for component in self.components if component.is_of_nodes), None)
+
+    def on_other_nodes(self, old: Annotated[Tensor, "n"], new: Annotated[Tensor, "n"]) -> "Prior":
+        """For a larger graph, in which the rows' nodes have ``new`` numbers."""
+        numbers = new.new_zeros(int(old.max()) + 1).index_put_((old,), new)
+        return self.with_components(
+            [
+                replace(each, kernels=replace(each.kernels, ends=numbers[each.kernels.ends]))
+                if isinstance(each.kernels, Jumps)
+                else each
+                for each in self.components
+            ]
+        )
 
     def with_components(self, components: list[Component]) -> "Prior":
         return replace(self, components=components)

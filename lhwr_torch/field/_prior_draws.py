@@ -12,6 +12,7 @@ from ._prior import Component
 from .kernels._kernels import SameLevel, Sites, first_rows
 from .kernels._space import FieldSpace
 from .solvers._layout import Layout, approximation_for
+from .solvers._tree_posterior import steps_on_branches
 
 _JITTER = 1e-9  # a share of each variance, which keeps the smoothest kernels positive definite
 _CELLS_PER_CHUNK = 25_000_000
@@ -33,10 +34,29 @@ def level_draws(component: Component, sites: Sites, count: int, rng: np.random.G
 def located_draws(
     components: list[Component], sites: Sites, count: int, rng: np.random.Generator
 ) -> Annotated[Tensor, "m p B"]:
-    """Of the sum of the components that follow the nodes' places.
+    """Of the sum of the components that follow the nodes' places."""
+    on_branches = [each for each in components if each.is_sparse]
+    others = [each for each in components if not each.is_sparse]
+    parts = [draw(own, sites, count, rng) for draw, own in ((_along_tree, on_branches), (_in_blocks, others)) if own]
+    return components[0].basis.matrix @ sum(parts[1:], parts[0])
 
-    In a large table, each block of nodes is drawn given some landmarks and its earlier neighbours.
-    """
+
+def _along_tree(
+    components: list[Component], sites: Sites, count: int, rng: np.random.Generator
+) -> Annotated[Tensor, "m q B"]:
+    assert sites.tree is not None
+    sds, parts = steps_on_branches(components, sites.tree).sqrt().numpy()[..., None], []
+    size = max(1, _CELLS_PER_CHUNK // sds.size)
+    for start in range(0, count, size):
+        steps = sds * rng.standard_normal((*sds.shape[:2], min(size, count - start)))
+        parts.append(torch.from_numpy(sites.tree.sums_above(steps))[sites.places])
+    return torch.cat(parts, 2)
+
+
+def _in_blocks(
+    components: list[Component], sites: Sites, count: int, rng: np.random.Generator
+) -> Annotated[Tensor, "m q B"]:
+    """In a large table, each block of nodes is drawn given some landmarks and its earlier neighbours."""
     nodes, position = sites[first_rows(sites.nodes)], sites.nodes.unique(return_inverse=True)[1]
     sizes, basis = approximation_for(sites.network is not None), components[0].basis.matrix
     blocks = Layout(nodes, sizes).blocks
@@ -54,7 +74,7 @@ def located_draws(
             whitened = torch.cat([whitened, normals(rng, len(terms), len(new), count)], 1)
             values[terms[:, None], new] = root[:, len(given) :] @ whitened
         is_drawn[new] = True
-    return (basis @ values.transpose(0, 1))[position]
+    return values.transpose(0, 1)[position]
 
 
 def _root(components: list[Component], terms: Annotated[Tensor, "q"], sites: Sites) -> Annotated[Tensor, "q m m"]:

@@ -9,6 +9,7 @@ from ._training import TrainingSites
 from .kernels._charts import Charts
 from .solvers._layout import Approximation
 from .variances._choosing import Precision
+from .variances._jumps import Shift
 from .variances._responses import WorkingRows
 
 
@@ -22,6 +23,7 @@ def saved_field(field: FittedField) -> dict[str, Any]:
         "working_precision": field.working.precision,
         "shift": field.shift,
         "loss_of_rows": field.loss_of_rows,
+        "shifts": [shift._asdict() for shift in field.shifts],
         "search": search,
         "charts": field.training.charts.saved(),
         "approximation": field.approximation._asdict(),
@@ -40,6 +42,7 @@ def restored_field(data: Data, saved: dict[str, Any]) -> FittedField:
         shift=saved["shift"],
         precision=search and Precision(search["covariance"], search["parameters"], search["has_converged"]),
         loss_of_rows=saved["loss_of_rows"],
+        shifts=tuple(Shift(**shift) for shift in saved.get("shifts", ())),
     )
     field.posterior  # noqa: B018  (what does not fit together fails now, and is blamed on the file)
     return field

@@ -14,7 +14,7 @@ from ..geometry._metrics import Euclidean
 from ..geometry._neighbors import NeighborSearch
 from ..support._ids import find_ids, id_codes
 from .kernels._charts import FLAT, Charts
-from .kernels._kernels import TYPICAL_ROWS, Sites, first_rows
+from .kernels._kernels import TYPICAL_ROWS, Kernels, Sites, first_rows
 from .kernels._similarities import Similarities
 from .kernels._space import FieldSpace
 
@@ -34,8 +34,9 @@ class TrainingSites:
     @classmethod
     def of(cls, data: Data, charts: Charts) -> "TrainingSites":
         levels = torch.column_stack([data.nodes, data.groups])
-        network = None if data.links is None else Similarities.of(data.links)
-        return cls(charts, Sites(charts.sites(data.z), levels, network), data.outcome.counted)
+        network, counted = data.network and Similarities.of(data.network), data.outcome.counted
+        tree = data.tree and data.tree.from_ancestor_of(data.nodes[counted].numpy())
+        return cls(charts, Sites(charts.sites(data.z), levels, network, tree), counted)
 
     def only_counted(self) -> "TrainingSites":
         return replace(self, rows=self.rows[self.counted], counted=self.counted[self.counted])
@@ -55,6 +56,12 @@ class TrainingSites:
         """Some of those nodes, which stand for all."""
         return self._nodes[self.space.spread_rows(TYPICAL_ROWS)]
 
+    def mean_variances(self, kernels: Kernels) -> Annotated[Tensor, "k"]:
+        """Each kernel's, over the nodes. That of a centred one is about their mean."""
+        if not kernels.is_centered:
+            return kernels.at(self._nodes).mean(1)
+        return kernels.at(self.typical).mean(1) - kernels.between(self.typical, self.typical).mean((1, 2))
+
     def of_targets(self, targets: Locations, own: Locations, labels: pd.DataFrame | None) -> Sites:
         """``own`` are the training rows' locations, and ``labels`` their groups."""
         if targets is own:
@@ -70,7 +77,7 @@ class TrainingSites:
             known = torch.tensor(find_ids(pd.Index(labels[name].iloc[first.numpy()]), targets.groups[name]))
             new = -1 - torch.tensor(id_codes(targets.groups[name]))
             levels.append(torch.where(known >= 0, self.rows.levels[first[known], column], new))
-        return Sites(charts, torch.column_stack(levels), self.rows.network)
+        return Sites(charts, torch.column_stack(levels), self.rows.network, self.rows.tree)
 
     def _nodes_of(self, targets: Locations, own: Locations, charts: Annotated[Tensor, "m c F"]) -> Tensor:
         """By id where both sides have ids. Otherwise a target at the very place of a training row is on its node."""

@@ -23,6 +23,7 @@ from ._estimator import LINKS_ALONE, WITH_LINKS, Estimator
 # One method is clearly better than another if it gains this share of the loss, and this many standard errors.
 _CLEAR_GAIN, _CLEAR_ERRORS = 0.02, 2.0
 _NO_FREEDOM = 1e-9
+PGLS = "pgls"
 
 Fitter = Callable[[Rows, Locations, Settings], Estimator]
 
@@ -50,15 +51,17 @@ class Comparison:
         left_out = {"ols": responses - errors / scales, own: estimator.calibration.left_out}
         return cls(left_out, estimator.outcome, nodes.numpy(), own)
 
+    def with_method(self, name: str, estimator: Estimator) -> "Comparison":
+        return replace(self, left_out=self.left_out | {name: estimator.calibration.left_out})
+
     def with_each_source(self, rows: Rows, locations: Locations, settings: Settings, fit: Fitter) -> "Comparison":
         """The same model on the locations alone, and on the links alone, if it has both."""
         if self.own != WITH_LINKS:
             return self
-        of_links = replace(settings, metric="euclidean", curvature=None, reference=None)
         alone = {
             "ols": self.left_out["ols"],
-            "field": _left_out(rows, locations.without_links(), settings, fit),
-            LINKS_ALONE: _left_out(rows, locations.only_links(), of_links, fit),
+            "field": _left_out(rows, locations.without_links(), replace(settings, jumps=False), fit),
+            LINKS_ALONE: _left_out(rows, locations.only_links(), settings.for_links_alone(), fit),
         }
         return replace(self, left_out=alone | self.left_out)
 

@@ -14,8 +14,8 @@ from ..geometry._metrics import Metric
 from ..glm._outcome import Outcome, variance_of
 from ._estimates import Calibration, Estimates, Stats
 
-# The names of a field that uses a network's links, in the table of alternatives.
-LINKS_ALONE, WITH_LINKS = "links", "field+links"
+# The names of a field that uses a graph's links, in the table of alternatives.
+LINKS_ALONE, TREE_ALONE, WITH_LINKS = "links", "tree", "field+links"
 
 
 class SamplingError(NamedTuple):
@@ -152,6 +152,12 @@ class Estimator(Protocol):
         """How much of the representation part a prediction needs."""
 
     def variation(self, seed: int) -> pd.DataFrame: ...
+
+    def signal(self, level: float) -> pd.Series | None:
+        """The ``share`` of the variance that the first varying term has along a tree, with ``lower`` and ``upper``."""
+
+    def shifts(self, level: float) -> pd.DataFrame | None:
+        """As ``Fit.shifts``. None if it did not look for any."""
 
     @property
     def found_no_variation(self) -> bool:

@@ -1,7 +1,7 @@
 """``Result``: the rows, their locations and the fitted estimator, with estimates and intervals at any targets."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Annotated, Any
 
@@ -10,6 +10,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from ..design._data import varying_terms
 from ..design._locations import Locations
 from ..design._new_rows import NewRows
 from ..design._rows import Rows
@@ -18,7 +19,7 @@ from ..geometry._checks import as_floating
 from ..glm._scoring import GlobalFit, global_fit
 from ..support._notes import Caveat
 from ._adjustment import Adjustment
-from ._alternatives import Comparison, Fitter
+from ._alternatives import PGLS, Comparison, Fitter
 from ._error_parts import Targets, check_interval_options, variances_along
 from ._estimates import Stats
 from ._estimator import Estimator, response_variance
@@ -81,7 +82,26 @@ class Result:
 
     @cached_property
     def against_ols(self) -> Comparison:
-        return Comparison.with_ols(self.estimator, self.global_fit)
+        """On a tree, also against PGLS."""
+        comparison = Comparison.with_ols(self.estimator, self.global_fit)
+        if self.pgls is None or self.pgls is self.estimator:
+            return comparison
+        return comparison.with_method(PGLS, self.pgls)
+
+    @cached_property
+    def pgls(self) -> Estimator | None:
+        """The model in which only the intercept follows the tree. That may be this one."""
+        x, settings = self.rows.x, self.settings
+        (intercept,) = np.nonzero(np.ptp(x.to_numpy(), axis=0) == 0)
+        if self.locations.tree is None or not len(intercept) or self.has_no_noise:
+            return None
+        if self.locations.is_layout and not settings.jumps and varying_terms(self.rows, settings) == [*intercept]:
+            return self.estimator
+        # As phylolm does. The likelihood of a binary response may have no maximum, so that keeps its penalty.
+        is_plain = self.estimator.outcome.is_gaussian and settings.criterion != "reml"
+        settings = replace(settings, vary=[*x.columns[intercept]], jumps=False)
+        settings = replace(settings, criterion="ml") if is_plain else settings
+        return self.fit_other(self.rows, self.locations.only_links(), settings.for_links_alone())
 
     @cached_property
     def of_sources(self) -> Comparison:

@@ -75,6 +75,7 @@ class LocalEstimator:
     @classmethod
     def check(cls, rows: Rows, settings: Settings) -> None:
         given = {"vary": settings.vary, "variances": rows.variances, "A group effect": rows.groupings}
+        given["jumps"] = settings.jumps or None
         given[f"criterion={settings.criterion!r}"] = (
             settings.criterion if settings.criterion in ("ml", "reml") else None
         )
@@ -149,6 +150,12 @@ class LocalEstimator:
     @property
     def noise_share_variance(self) -> float:
         return 0.0  # given the bandwidth
+
+    def signal(self, level: float) -> None:
+        return None
+
+    def shifts(self, level: float) -> None:
+        return None
 
     def on_network(self, links: Links) -> "LocalEstimator":
         return self  # it reads no links

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from ..design._links import is_network
+from ..design._graph_input import is_network
 from ..design._locations import Locations
 from ..design._rows import Rows, known_variances, read_groupings, read_rows
 from ..design._settings import ROW_OPTIONS, Settings

@@ -203,6 +203,17 @@ class Fit:
         """
         return as_field(self.internal.estimator, "components").components(level)
 
+    def shifts(self, level: float = 0.95) -> pd.DataFrame:
+        """After ``jumps=True``, the clades on which a coefficient jumps, the surest first. There may be none.
+
+        The columns are ``term``, the ``clade``'s inner node, its ``rows``, and the jump's ``estimate, lower, upper`` if
+        it lies on that very clade. ``probability`` is that of a jump there, or on a clade with much the same rows.
+        """
+        table = self.internal.estimator.shifts(level)
+        if table is None:
+            raise ValueError("This fit did not look for shifts. Fit on a tree with jumps=True (--jumps).")
+        return table
+
     def likelihood(self) -> pd.Series:
         """A field's ``log_likelihood``, its number of ``parameters``, and its ``aic``, to compare formulas by.
 

@@ -38,6 +38,7 @@ def fit(
     weights: Any = None,
     links: Any = None,
     vary: Any = None,
+    jumps: bool = False,
     group_effects: Any = None,
     variances: Any = None,
     k: int | Sequence[int] | None = None,
@@ -51,8 +52,9 @@ def fit(
 
     ``estimator="local"`` is weighted least squares around the row, at one bandwidth. ``"field"`` is the posterior mean
     of random coefficients, in which each term finds its own scales; it takes only ``metric``, ``curvature`` and
-    ``reference`` of the options below, and has five of its own. ``links`` is the rows' graph, whose links and degrees
-    then add to the locations. ``vary`` lists the terms that may vary, by default all.
+    ``reference`` of the options below, and has six of its own. ``links`` is the rows' graph, whose links and degrees
+    then add to the locations. ``vary`` lists the terms that may vary, by default all. On a tree, ``jumps``
+    also looks for clades on which a coefficient jumps, which ``shifts`` then lists.
     ``group_effects`` labels the rows, in one column or several, and gives each group an intercept of its own.
     ``variances`` are the responses' known sampling variances. ``criterion="ml"`` or ``"reml"`` drops the penalty.
 
@@ -61,7 +63,7 @@ def fit(
     ``weights`` has half the variance, as the mean of two rows would.
 
     ``z`` is an array of locations or an ``Embedding``, whose nodes the rows meet by the index of ``X``. A graph
-    or a ``Network`` as ``z`` gives the field on its links alone.
+    or a ``Network`` as ``z`` gives the field on its links alone, and a tree gives coefficients in Brownian motion.
     ``k`` is one value, a grid, or None to try every value; ``radius`` is one value, a grid or ``"auto"``.
     ``criterion`` is ``"aicc"`` or ``"cv"``, which leaves out all rows of a node together. The other options
     are those of ``LHWR``: ``kernel``, ``metric``, ``curvature``, ``degree``, ``ridge`` and ``reference``.
@@ -75,7 +77,7 @@ def fit(
     """
     options = {"k": k, "radius": radius, "criterion": criterion, "intercept": intercept, **layer_options}
     of_response = {"family": family, "offset": offset, "weights": weights}
-    of_field = {"vary": vary, "group_effects": group_effects, "variances": variances, "links": links}
+    of_field = {"vary": vary, "jumps": jumps, "group_effects": group_effects, "variances": variances, "links": links}
     options |= {} if estimator is _LOCAL else {"estimator": estimator}
     rows, settings = checked_input(X, y, with_estimator(of_response | of_field | options, z))
     return fit_checked(rows, z, links, settings, n_jobs)

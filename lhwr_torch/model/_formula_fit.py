@@ -3,7 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
-from ..design._links import places_and_links
+from ..design._graph_input import places_and_links
 from ..design._locations import Locations
 from ..design._new_rows import (
     like_table,

@@ -11,13 +11,14 @@ from matplotlib.colors import LinearSegmentedColormap, Normalize
 from numpy import ndarray
 
 from .. import geometry
+from ..inference.summary._on_trees import clade_numbers
 from ..model._fit import Fit
 from ..readers.graphs._sources import edge_list
 from ..representation._embedding import Embedding, node_positions
 from ..support._messages import check_choice
 from ..support._tables import as_pandas
 from ._style import BLUE, GREY, ORANGE, SKY, VERMILION, axes, fitted_label, legend_below, literal, marker_area
-from ._trees import Dendrogram
+from ._trees import Dendrogram, chosen_view
 from ._views import View, points_of, row_positions
 
 _THROUGH_GREY = LinearSegmentedColormap.from_list("through_grey", ["#08306B", SKY, GREY, ORANGE, "#8B1A00"])
@@ -66,11 +67,12 @@ def disk(
 def coefficients(fit: Fit, term: Any, *, view: str = "auto", ax: Axes | None = None, **interval_options: Any) -> Axes:
     """A term's local estimates, ringed where they differ from zero. If they change sign, the scale centres on zero.
 
-    On a tree the marks stand beyond the rim. The options are those of ``Fit.intervals``.
+    On a tree the marks stand beyond the rim, and a number on each clade of ``shifts``.
+    The options are those of ``Fit.intervals``.
     """
     check_choice("term", term, fit.coef.columns)
     table, ax = fit.intervals(**interval_options).xs(term, level="term"), axes(ax)
-    tree = Dendrogram.of(fit.internal) if view == "tree" else None
+    tree = Dendrogram.of(fit.internal) if chosen_view(fit.internal, view) == "tree" else None
     xy = row_positions(fit.internal, view, ax) if tree is None else tree.frame(ax)
     alpha = round(1 - interval_options.get("level", 0.95), 10)
     estimate, area = table["estimate"].to_numpy(), marker_area(len(xy))
@@ -85,6 +87,7 @@ def coefficients(fit: Fit, term: Any, *, view: str = "auto", ax: Axes | None = N
     marked, outline = xy, min(0.2, area / 40)
     if tree is not None:
         tree.draw_branches(ax, estimate, **scale)
+        _mark_shifts(ax, tree, fit, term)
         area, marked, outline = 0.7 * area, tree.beyond_rim(), 0
         marks |= {"s": 0.1 * area, "linewidths": 0.2 * area**0.5}
     dots = ax.scatter(xy[:, 0], xy[:, 1], area, estimate, edgecolors="0.7", linewidths=outline, zorder=3, **scale)
@@ -100,6 +103,15 @@ def coefficients(fit: Fit, term: Any, *, view: str = "auto", ax: Axes | None = N
     ax.set_title(fitted_label(term, 40))
     legend_below(ax, 2, 0.1, markerscale=(40 / marks["s"]) ** 0.5, linewidth=1.2)
     return ax
+
+
+def _mark_shifts(ax: Axes, dendrogram: Dendrogram, fit: Fit, term: Any) -> None:
+    shifts, tree = fit.internal.estimator.shifts(0.95), fit.internal.locations.tree
+    if shifts is not None and tree is not None:
+        for number, clade in (
+            shifts["clade"].set_axis(clade_numbers(shifts))[[each == term for each in shifts["term"]]].items()
+        ):
+            dendrogram.mark(ax, tree.nodes.get_loc(clade), str(number))
 
 
 def _color_range(estimate: Annotated[ndarray, "n"]) -> tuple[float, float, bool]:

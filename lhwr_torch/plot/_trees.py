@@ -16,13 +16,20 @@ _STRAIGHT_BELOW = 0.05  # radians; a shorter arc is drawn as its chord
 
 
 def tree_nodes_of_rows(result: Result) -> Annotated[ndarray, "n"] | None:
-    """None unless the embedding records a tree that holds every row's node."""
+    """None unless the fit is on a tree, or its embedding records one that holds every row's node."""
     locations = result.locations
+    if locations.tree is not None:
+        return locations.nodes.numpy()
     tree = locations.info("tree", None)
     if tree is None or locations.embedding is None:
         return None
     nodes = find_ids(node_index(tree["nodes"]), locations.embedding.nodes[locations.index.numpy()])
     return nodes if (nodes >= 0).all() else None
+
+
+def chosen_view(result: Result, view: str) -> str:
+    """A fit on a tree alone has no other."""
+    return "tree" if view == "auto" and result.locations.is_layout and result.locations.tree else view
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,9 +44,11 @@ class Dendrogram:
     @classmethod
     def of(cls, result: Result) -> "Dendrogram":
         rows, tree = tree_nodes_of_rows(result), result.locations.info("tree", None)
+        if (own := result.locations.tree) is not None:
+            tree = {"parent": own.parent.tolist(), "length": None if own.lengths is None else own.lengths.tolist()}
         if rows is None:
             raise ValueError(
-                "view='tree' needs a graph embedder's embedding of a tree that holds every row's node. "
+                "view='tree' needs a fit on a tree, or on a graph embedder's embedding of one with every row's node. "
                 "Embed the whole tree again, or pass view='auto'."
             )
         top = len(tree["parent"])
@@ -87,6 +96,12 @@ class Dendrogram:
                 ax.add_collection(LineCollection(paths, colors="0.8", linewidths=width, zorder=0))
             else:
                 ax.add_collection(LineCollection(paths, array=means[chosen], linewidths=width, zorder=1, **scale))
+
+    def mark(self, ax: Axes, node: int, label: str) -> None:
+        """A clade's inner node."""
+        disc = {"boxstyle": "circle,pad=0.2", "facecolor": "white", "linewidth": 1.2}
+        place = tuple(_cartesian(self.radius[node], self.angle[node]))
+        ax.annotate(label, place, ha="center", va="center", fontsize=8, fontweight="bold", bbox=disc, zorder=4)
 
     def clade_means(self, values: Annotated[ndarray, "n"]) -> Annotated[ndarray, "N"]:
         total = np.bincount(self.rows, values, len(self.parent))

@@ -101,7 +101,8 @@ class Findings:
 
     @property
     def varying_terms(self) -> list[Any]:
-        return [term for term in self.terms if self.variation.loc[term, "p"] <= ALPHA]
+        varying = {effect.term for effect in self.verdict.effects if effect.varies}
+        return [term for term in self.terms if str(term) in varying]
 
 
 def _unsettled(notes: list[str], errors: str) -> list[str]:

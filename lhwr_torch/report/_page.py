@@ -12,6 +12,7 @@ from typing import Any
 import pandas as pd
 
 from ..inference.summary._family_words import family_in_words
+from ..inference.summary._on_trees import NO_SHIFTS, SHIFTS_HEADING, SHIFTS_SCOPE
 from ..inference.summary._overview import SCALES_HEADING
 from ..inference.summary._text import coefficient_spread, settings_in_words, statistics_in_words
 from ..local.diagnostics._null import why_not_gaussian
@@ -83,6 +84,7 @@ def render(findings: Findings, title: str, ids: Sequence[Any]) -> str:
         spread=coefficient_spread(fit.internal),
         overview=findings.overview,
         scales_heading=SCALES_HEADING,
+        shift_words={"heading": SHIFTS_HEADING, "scope": SHIFTS_SCOPE, "none": NO_SHIFTS},
         tests=tests,
         kernel=kernel,
         untested=why_not_gaussian(fit.internal.estimator.outcome),

@@ -72,7 +72,8 @@ def pictures(findings: Findings, terms: list[Any], ids: Sequence[Any]) -> Pictur
 
 def _names(findings: Findings, ids: Sequence[Any], rows: Annotated[np.ndarray, "m"]) -> list[str]:
     """Each row's id, and its node's if that is another."""
-    nodes = findings.fit.coef.index[rows] if findings.fit.internal.locations.info("objective") else None
+    locations = findings.fit.internal.locations
+    nodes = findings.fit.coef.index[rows] if locations.info("objective") or locations.links else None
     names = [str(ids[row]) for row in rows]
     if nodes is None:
         return names

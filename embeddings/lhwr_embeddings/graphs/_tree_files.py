@@ -1,11 +1,12 @@
-"""``read_tree``: a Newick or Nexus file as a graph."""
+"""``read_tree`` and ``read_trees``: a Newick or Nexus file as graphs."""
 
+from collections.abc import Iterator
 from os import PathLike
 from pathlib import Path
 
 import networkx as nx
 
-from lhwr_torch.internal import read_tree_file
+from lhwr_torch.internal import read_tree_file, trees_of_file
 
 
 def read_tree(path: str | PathLike[str], index: int = 0) -> nx.DiGraph:
@@ -17,3 +18,8 @@ def read_tree(path: str | PathLike[str], index: int = 0) -> nx.DiGraph:
     docs/trees.md has the rules.
     """
     return read_tree_file(Path(path), index)
+
+
+def read_trees(path: str | PathLike[str]) -> Iterator[nx.DiGraph]:
+    """All trees of a file, one at a time, and each as ``read_tree`` gives it. ``lh.pool`` combines the fits on them."""
+    return trees_of_file(Path(path))

@@ -108,7 +108,7 @@ def site_gradient(fitted: FittedField, weights: Annotated[Tensor, "n p"], probes
     It changes as ``sum_k left_k' kernel_k right_k`` does, with ``left`` and ``right`` held. Pairs whose gap the
     ``probes`` change too much are damped.
     """
-    rows, posterior, sites = fitted.rows, fitted.posterior, fitted.rows.sites.charts
+    rows, posterior, sites = fitted.rows, fitted.in_blocks, fitted.rows.sites.charts
     aims = torch.zeros_like(rows.x).index_add_(0, rows.cells.of_table, weights)
     operator = posterior.summed_operators(rows.sites, aims[None], fitted.prior.estimated)[0].sum(0)
     gradient, size = torch.zeros_like(sites), max(1, _PAIRS_PER_CHUNK // len(sites))

@@ -10,7 +10,8 @@ from .._fitted import FittedField
 from .._prior import Component
 from ..kernels._kernels import first_rows
 from ..solvers._condensed import times
-from ._pointwise import NoiseCovariance, shares_by_node
+from ..solvers._sandwich import shares_by_node
+from ._pointwise import NoiseCovariance
 
 
 def field_sums(

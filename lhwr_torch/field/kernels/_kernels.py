@@ -1,6 +1,6 @@
 """The covariances of a unit random effect between two sets of rows. See "The field" in docs/methods.md.
 
-A new kind of kernel is a class that follows ``Kernels``, with a line in ``field/_components.py`` and in ``KINDS``.
+A new kind of kernel is a class that follows ``Kernels``, with a line in ``field/_components.py`` and ``_prior.py``.
 """
 
 from dataclasses import dataclass
@@ -9,6 +9,7 @@ from typing import Annotated, Any, Protocol
 import torch
 from torch import Tensor
 
+from ...geometry._branches import Branches
 from ._charts import FLAT, GEODESIC, RADIAL
 from ._similarities import Similarities
 from ._space import FieldSpace, gap_of, many_gaps, separations
@@ -32,16 +33,23 @@ class Sites:
     charts: Annotated[Tensor, "m c F"]  # the location, in each chart
     levels: Annotated[Tensor, "m 1+G"]  # the node, and the group in each grouping; negative if training had none such
     network: Similarities | None = None  # of the nodes, by their links
+    tree: Branches | None = None  # rooted at the last common ancestor of the training rows
 
     def __len__(self) -> int:
         return len(self.levels)
 
     def __getitem__(self, rows: Any) -> "Sites":
-        return Sites(self.charts[rows], self.levels[rows], self.network)
+        return Sites(self.charts[rows], self.levels[rows], self.network, self.tree)
 
     @property
     def nodes(self) -> Annotated[Tensor, "m"]:
         return self.levels[:, NODE]
+
+    @property
+    def places(self) -> Annotated[Tensor, "m"]:
+        """Those of the nodes in the ``tree``."""
+        assert self.tree is not None
+        return torch.from_numpy(self.tree.place)[self.nodes]
 
 
 class Kernels(Protocol):
@@ -101,6 +109,11 @@ class SameLevel:
 
     def at(self, sites: Sites) -> Annotated[Tensor, "1 m"]:
         return sites.charts.new_ones(1, len(sites))
+
+    def times(self, sites: Sites, values: Annotated[Tensor, "m B"]) -> Annotated[Tensor, "1 m B"]:
+        """``between(sites, sites) @ values``, in linear time."""
+        levels = sites.levels[:, self.column].unique(return_inverse=True)[1]
+        return torch.zeros_like(values).index_add_(0, levels, values)[None, levels]
 
     def saved(self) -> dict[str, Any]:
         return {"kind": "same_level", "column": self.column}
@@ -175,9 +188,6 @@ class OfDegrees:
         }
 
 
-KINDS: dict[str, Any] = {"geometric": Geometric, "same_level": SameLevel, "links": OfLinks, "degree": OfDegrees}
-
-
 def _to_power(values: Annotated[Tensor, "m n"], power: int) -> Annotated[Tensor, "m n"]:
     """By squaring, which is far quicker than ``pow``."""
     if power == 1:
@@ -205,12 +215,6 @@ def geometric_kernels(space: FieldSpace) -> list[Geometric]:
     if len(mean_gaps) > RADIAL and mean_gaps[RADIAL] > _LEAST_RADIAL_GAP:
         found.append(Geometric(RADIAL, _RADIAL_DECAY / mean_gaps[RADIAL:]))
     return found
-
-
-def mean_variances(kernels: Kernels, typical: Sites) -> Annotated[Tensor, "k"]:
-    """Each kernel's variance at the ``typical`` sites; that of a centred one is about their mean."""
-    variances = kernels.at(typical).mean(1)
-    return variances - kernels.between(typical, typical).mean((1, 2)) if kernels.is_centered else variances
 
 
 def levels_of(columns: Annotated[Tensor, "m G"]) -> Annotated[Tensor, "m"]:

@@ -3,6 +3,7 @@
 Nothing is lost: the rest of such a *cell*'s rows, suitably rotated, is pure noise.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Annotated, NamedTuple
@@ -96,12 +97,11 @@ class Condensed:
         """``P y`` for the table's rows, from that of the condensed ones."""
         return self.on_table(weights) + self.scales * self.within_cell_residuals
 
-    def table_diagonal(self, inverse: Annotated[Tensor, "r r"]) -> Annotated[Tensor, "n"]:
-        """The diagonal of ``P``, or of the inverse covariance, for the table's rows."""
+    def table_diagonal(self, blocks_of: Callable[[Tensor], Tensor]) -> Annotated[Tensor, "n"]:
+        """The diagonal of ``P``, or of the inverse covariance, for the table's rows, from its blocks by cell."""
         diagonal = torch.ones_like(self.scales)
         for (table_rows, rows), rotations in zip(self.cells.batches, self._rotations, strict=True):
-            blocks = inverse[rows[:, :, None], rows[:, None]]
-            diagonal[table_rows] += ((blocks @ rotations - rotations) * rotations).sum(1)
+            diagonal[table_rows] += ((blocks_of(rows) @ rotations - rotations) * rotations).sum(1)
         return diagonal * self.scales.square()
 
 

@@ -35,15 +35,25 @@ class Features:
 
     @classmethod
     def of(cls, prior: Prior, rows: Condensed, sizes: Approximation) -> "Features":
+        if len(rows.y) <= sizes.exact_up_to:
+            return cls._with(rows, [])
+        most_groups = groups_with_features(prior, len(rows.y), sizes)
+        return cls._with(rows, [*_of_places(prior, rows, sizes), *_of_groups(prior, rows, most_groups)])
+
+    @classmethod
+    def of_all_groups(cls, prior: Prior, rows: Condensed) -> "Features":
+        return cls._with(rows, _of_groups(prior, rows, len(rows.y)))
+
+    @classmethod
+    def _with(cls, rows: Condensed, found: list[tuple[Component, int, Sites, Tensor]]) -> "Features":
         # These constants have orthonormal columns, whatever the predictors' units.
-        identity = torch.eye(prior.terms, dtype=rows.x.dtype)
+        identity = torch.eye(rows.x.shape[1], dtype=rows.x.dtype)
         loadings = [torch.linalg.solve_triangular(torch.linalg.qr(rows.x, "r").R, identity, upper=True).mT]
-        sets, start = [], prior.terms
-        if len(rows.y) > sizes.exact_up_to:
-            for component, term, landmarks, axes in [*_of_places(prior, rows, sizes), *_of_groups(prior, rows, sizes)]:
-                sets.append(FeatureSet(component, term, landmarks, axes, slice(start, start + axes.shape[1])))
-                loadings.append(component.basis.matrix[:, term].expand(axes.shape[1], -1))
-                start += axes.shape[1]
+        sets, start = [], len(identity)
+        for component, term, landmarks, axes in found:
+            sets.append(FeatureSet(component, term, landmarks, axes, slice(start, start + axes.shape[1])))
+            loadings.append(component.basis.matrix[:, term].expand(axes.shape[1], -1))
+            start += axes.shape[1]
         return cls([each for each in sets if each.axes.numel()], torch.cat(loadings))
 
     @property
@@ -51,10 +61,14 @@ class Features:
         """False for the constants."""
         return torch.arange(len(self.loadings)) >= self.loadings.shape[1]
 
-    def values(self, sites: Sites) -> Annotated[Tensor, "m R"]:
+    def values(self, sites: Sites, only: list[Component] | None = None) -> Annotated[Tensor, "m R"]:
+        """Those of other components than the ``only`` ones are zero."""
         values = self.loadings.new_ones(len(sites), len(self.loadings))
         for component, of_component in groupby(self.sets, lambda each: each.component):
             sets = list(of_component)
+            if only is not None and component not in only:
+                values[:, sets[0].columns.start : sets[-1].columns.stop] = 0
+                continue
             covariances = component.between(sites, sets[0].landmarks)
             for each in sets:
                 own = covariances[each.term]
@@ -83,15 +97,15 @@ def _of_places(prior: Prior, rows: Condensed, sizes: Approximation) -> list[tupl
     ]
 
 
-def _of_groups(prior: Prior, rows: Condensed, sizes: Approximation) -> list[tuple[Component, int, Sites, Tensor]]:
-    """The indicators of as many of the largest groups as there is room for."""
+def _of_groups(prior: Prior, rows: Condensed, most: int) -> list[tuple[Component, int, Sites, Tensor]]:
+    """The indicators of the largest groups of each grouping."""
     found = []
     for component in prior.components:
         if component.is_of_groups:
             assert isinstance(component.kernels, SameLevel)
             levels = rows.sites.levels[:, component.kernels.column]
             largest = levels.unique(return_counts=True)[1].argsort(descending=True, stable=True)
-            landmarks = rows.sites[first_rows(levels)[largest[: groups_with_features(prior, len(rows.y), sizes)]]]
+            landmarks = rows.sites[first_rows(levels)[largest[:most]]]
             identity = torch.eye(len(landmarks), dtype=rows.x.dtype)
             for term, variance in enumerate(component.variances[0]):
                 found.append((component, term, landmarks, identity / variance.sqrt()))

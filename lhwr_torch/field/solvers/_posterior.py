@@ -14,21 +14,14 @@ from torch import Tensor
 
 from ...support._progress import progress
 from .._prior import Component, Prior, covariance_of_rows
-from ..kernels._kernels import SameLevel, Sites
+from ..kernels._kernels import Sites
 from ._condensed import Condensed
 from ._features import Features
 from ._layout import Approximation, Block, Layout
+from ._sandwich import Operator, Sandwich, shares_by_node
+from ._solver import ByNode, Pointwise
 
 _CELLS_PER_CHUNK, _PAIRS_IN_CACHE, _ROWS_PER_CHUNK = 1 << 22, 1 << 16, 2000
-
-
-class Operator(NamedTuple):
-    """The coefficients at some targets are estimated by ``A y = directions @ near @ y[rows] + broad @ (W y)``."""
-
-    rows: Annotated[Tensor, "K"]
-    directions: Annotated[Tensor, "p Q"]
-    near: Annotated[Tensor, "m Q K"]
-    broad: Annotated[Tensor, "m p R"]
 
 
 class Chunk(NamedTuple):
@@ -37,7 +30,7 @@ class Chunk(NamedTuple):
 
 
 class Posterior:
-    """Given the condensed rows, whose noise has unit variance."""
+    """A ``Solver`` for any components."""
 
     def __init__(self, rows: Condensed, prior: Prior, layout: Layout, sizes: Approximation) -> None:
         self.rows, self.sites, self.prior, self.layout = rows, rows.sites, prior, layout
@@ -48,6 +41,10 @@ class Posterior:
             self._values[part] = self.features.values(self.sites[part])
         self._last_root: tuple[int, Tensor] | None = None
         self._estimate_weights()
+
+    @property
+    def is_exact(self) -> bool:
+        return len(self.layout.blocks) == 1
 
     def _estimate_weights(self) -> None:
         """Each block is conditioned on its earlier neighbours."""
@@ -82,7 +79,6 @@ class Posterior:
         return self._values[rows] * (self.rows.x[rows] @ self.features.loadings.mT)
 
     def inner_products(self, values: Annotated[sparse.csr_array, "r B"]) -> Annotated[Tensor, "B B"]:
-        """``values' P values``."""
         width = values.shape[1]
         total = self._values.new_zeros(width, width + len(self.weights))
         for block, rows, root in self._in_order():
@@ -159,7 +155,6 @@ class Posterior:
         return self._estimates(sites, self.weights[:, None], lambda number: self.row_weights[number][:, None])[..., 0]
 
     def apply(self, responses: Annotated[Tensor, "r B"], sites: Sites) -> Annotated[Tensor, "m p B"]:
-        """``A`` times other responses."""
         weights = self.to_weights.mT @ responses
 
         @lru_cache(1)
@@ -193,30 +188,48 @@ class Posterior:
                 total[part].index_add_(1, self.prior.positions(component), covariances.transpose(0, 1))
         return total.mul_((self.rows.x[rows] @ self.prior.directions).mT)
 
-    def _feature_values(self, sites: Sites, components: list[Component]) -> Annotated[Tensor, "m R"]:
-        values = self.features.values(sites)
-        for each in self.features.sets:
-            if each.component not in components:
-                values[:, each.columns] = 0
-        return values
-
     def _of_features(self, sites: Sites, components: list[Component]) -> Annotated[Tensor, "m p R"]:
         """``phi``: what a unit weight on each feature adds to the coefficients."""
-        return self._feature_values(sites, components)[:, None] * self.features.loadings.mT
+        return self.features.values(sites, components)[:, None] * self.features.loadings.mT
 
     def _beyond_features(
         self, number: int, sites: Sites, components: list[Component]
     ) -> tuple[Annotated[Tensor, "m Q K"], Annotated[Tensor, "m R"]]:
         """The covariance with the block's rows beyond the features', and the features' values."""
         rows = self.layout.blocks[number].rows
-        with_rows, values = self._with_rows(sites, rows, components), self._feature_values(sites, components)
+        with_rows, values = self._with_rows(sites, rows, components), self.features.values(sites, components)
         design = self.design(rows)
         for each in self.features.sets:
             position = self.prior.positions(each.component)[each.term]
             with_rows[:, position] -= values[:, each.columns] @ design[:, each.columns].mT
         return with_rows, values
 
-    def of_coefficients(self, number: int, sites: Sites) -> tuple[Operator, Annotated[Tensor, "m p p"]]:
+    def pointwise(self, sites: Sites, assumed: ByNode, observed: ByNode | None) -> Pointwise:
+        p, of_assumed = self.prior.terms, Sandwich(self.to_weights, assumed)
+        of_observed = None if observed is None else Sandwich(self.to_weights, observed)
+        covariance, by_model, by_residuals, from_own_node = self._values.new_zeros(4, len(sites), p, p)
+        df = self._values.new_full((len(sites), p), torch.inf)
+        for number, targets in self.chunks(sites, "Intervals"):
+            operator, covariance[targets] = self._of_coefficients(number, sites[targets])
+            by_model[targets] = of_assumed(operator)
+            from_own_node[targets] = self._from_own_node(operator, sites.nodes[targets])
+            if of_observed is not None:
+                by_residuals[targets], rows = of_observed(operator), operator.rows.numpy()
+                shares = shares_by_node(self._at_block_rows(operator), assumed[rows][:, rows], self.sites.nodes[rows])
+                # In a large table the rest comes from so many nodes that it is as good as known.
+                total = torch.maximum(by_model[targets].diagonal(0, 1, 2), shares.sum(2))
+                df[targets] = total.square() / shares.square().sum(2)
+        return Pointwise(covariance, by_model, by_model if observed is None else by_residuals, df, from_own_node)
+
+    def _from_own_node(self, operator: Operator, nodes: Annotated[Tensor, "m"]) -> Annotated[Tensor, "m p p"]:
+        targets, places = (nodes[:, None] == self.sites.nodes[operator.rows]).nonzero(as_tuple=True)
+        rows = operator.rows[places]
+        columns = operator.near[targets, :, places] @ operator.directions.mT
+        columns += (operator.broad[targets] * self.to_weights[rows, None]).sum(2)
+        products = columns[:, :, None] * self.rows.x[rows, None]
+        return products.new_zeros(len(nodes), *products.shape[1:]).index_add_(0, targets, products)
+
+    def _of_coefficients(self, number: int, sites: Sites) -> tuple[Operator, Annotated[Tensor, "m p p"]]:
         """The operator, and the posterior covariance."""
         rows, directions = self.layout.blocks[number].rows, self.prior.directions
         with_rows, values = self._beyond_features(number, sites, self.prior.estimated)
@@ -230,14 +243,13 @@ class Posterior:
         given_weights = directions @ (torch.diag_embed(remaining) - near @ with_rows.mT) @ directions.mT
         return Operator(rows, directions, near, broad), given_weights + broad @ self.weight_covariance @ broad.mT
 
-    def at_block_rows(self, operator: Operator) -> Annotated[Tensor, "m p K"]:
+    def _at_block_rows(self, operator: Operator) -> Annotated[Tensor, "m p K"]:
         """The columns of ``A`` that belong to the operator's block."""
         return operator.directions @ operator.near + operator.broad @ self.to_weights[operator.rows].mT
 
     def summed_operators(
         self, sites: Sites, weights: Annotated[Tensor, "G m p"], components: list[Component]
     ) -> Annotated[Tensor, "G p r"]:
-        """For each term, weighted sums of ``A`` over the targets, whose coefficients have only these ``components``."""
         count, _, p = weights.shape
         total, broad = weights.new_zeros(count, p, len(self.rows.y)), weights.new_zeros(count, p, len(self.weights))
         (used,) = weights.any(2).any(0).nonzero(as_tuple=True)
@@ -252,13 +264,8 @@ class Posterior:
         return total + broad @ self.to_weights.mT
 
     def prior_covariance(self, component: Component, weights: Annotated[Tensor, "q r B"]) -> Annotated[Tensor, "B B"]:
-        """That of weighted sums of the component's standardised coefficients at the rows."""
-        if isinstance(component.kernels, SameLevel):
-            levels = self.sites.levels[:, component.kernels.column].unique(return_inverse=True)[1]
-            sums = weights.new_zeros(len(weights), int(levels.max()) + 1, weights.shape[2]).index_add_(
-                1, levels, weights
-            )
-            return (component.variances[0, :, None, None] * sums.mT @ sums).sum(0)
+        if component.is_sparse:
+            return component.of_sums(self.sites, weights)
         sets = [each for each in self.features.sets if each.component is component]
         total = weights.new_zeros(weights.shape[2], weights.shape[2])
         for each in sets:
@@ -276,8 +283,20 @@ class Posterior:
                 total += (weights[:, own].mT @ (covariances @ weights[:, rows])).sum(0)
         return (total + total.mT) / 2
 
-    def hat_rows(self, number: int, noise: Annotated[sparse.csr_array, "r r"]) -> Operator:
-        """The rows of ``S`` for a block's own rows. ``noise`` is the covariance of all that is not estimated."""
+    def hat_by_node(self, noise: ByNode) -> tuple[ByNode, float]:
+        nodes, unit_noise = self.sites.nodes, Sandwich(self.to_weights, sparse.eye_array(len(self.sites), format="csr"))
+        entries, squares = [], 0.0
+        for number, block in self.numbered_blocks("Residuals"):
+            own, operator = block.rows[block.own], self._hat_rows(number, noise)
+            first, second = (nodes[own, None] == nodes[own]).nonzero(as_tuple=True)
+            of_features = (operator.broad[first, 0] * self.to_weights[own[second]]).sum(1)
+            entries.append((operator.near[first, 0, block.own.start + second] + of_features, own[first], own[second]))
+            squares += float(unit_noise(operator).sum())
+        values, i, j = (torch.cat(parts).numpy() for parts in zip(*entries, strict=True))
+        return sparse.csr_array((values, (i, j)), shape=noise.shape), squares
+
+    def _hat_rows(self, number: int, noise: ByNode) -> Operator:
+        """The rows of ``S`` for a block's own rows."""
         block = self.layout.blocks[number]
         own, inverse = block.rows[block.own], torch.cholesky_inverse(self.root(number))
         inverse = inverse if inverse.is_contiguous() else inverse.mT  # it is symmetric

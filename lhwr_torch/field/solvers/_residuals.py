@@ -8,10 +8,9 @@ from torch import Tensor
 
 from .._prior import Prior
 from ._condensed import Condensed, times
-from ._posterior import Posterior
-from ._sandwich import Sandwich
+from ._solver import Solver
 
-_NO_FREEDOM = 1e-9  # a share of the noise that a residual keeps, and that is zero but for rounding
+_NO_FREEDOM = 1e-11  # a share of the noise that a residual keeps, and that is zero but for rounding
 
 
 def noise_with_node_effects(rows: Condensed, prior: Prior) -> Annotated[sparse.csr_array, "r r"]:
@@ -35,10 +34,10 @@ class _Nodes(NamedTuple):
 class Residuals:
     """With the noise's covariance ``N``, the residuals are ``N alpha``, and theirs is ``(I - S) N``."""
 
-    def __init__(self, posterior: Posterior) -> None:
+    def __init__(self, posterior: Solver) -> None:
         self._rows = rows = posterior.rows
         noise = noise_with_node_effects(rows, posterior.prior)
-        hat, self.hat_squares = _hat_by_node(posterior, noise)
+        hat, self.hat_squares = posterior.hat_by_node(noise)
         self.hat_trace = float(hat.trace())
         residuals, self._nodes = times(noise, posterior.all_row_weights()), []
         for own, of_noise, of_hat in zip(rows.cells.by_node, *map(rows.cells.blocks_of, (noise, hat)), strict=True):
@@ -80,17 +79,3 @@ class Residuals:
         for nodes, along in zip(self._nodes, values, strict=True):
             result[nodes.rows] = (nodes.axes @ along[..., None])[..., 0]
         return result
-
-
-def _hat_by_node(posterior: Posterior, noise: Annotated[sparse.csr_array, "r r"]) -> tuple[sparse.csr_array, float]:
-    """The entries of ``S`` between the rows of a node, and the sum of the squares of all its entries."""
-    nodes, unit_noise = posterior.sites.nodes, Sandwich(posterior, None)
-    entries, squares = [], 0.0
-    for number, block in posterior.numbered_blocks("Residuals"):
-        own, operator = block.rows[block.own], posterior.hat_rows(number, noise)
-        first, second = (nodes[own, None] == nodes[own]).nonzero(as_tuple=True)
-        of_features = (operator.broad[first, 0] * posterior.to_weights[own[second]]).sum(1)
-        entries.append((operator.near[first, 0, block.own.start + second] + of_features, own[first], own[second]))
-        squares += float(unit_noise(operator).sum())
-    values, i, j = (torch.cat(parts).numpy() for parts in zip(*entries, strict=True))
-    return sparse.csr_array((values, (i, j)), shape=noise.shape), squares

@@ -1,22 +1,30 @@
 """``A M A'``: how noise with the covariance ``M`` reaches the estimates."""
 
-from typing import Annotated
+from typing import Annotated, NamedTuple
 
 from scipy import sparse
 from torch import Tensor
 
 from ._condensed import times
-from ._posterior import Operator, Posterior
+from ._solver import ByNode
 
 _ROWS_PER_CHUNK = 5000
 
 
-class Sandwich:
-    """``M`` is sparse, since only the rows of one node are related. None stands for the identity."""
+class Operator(NamedTuple):
+    """The coefficients at some targets are estimated by ``A y = directions @ near @ y[rows] + broad @ (W y)``."""
 
-    def __init__(self, posterior: Posterior, noise: Annotated[sparse.csr_array, "r r"] | None) -> None:
-        self._noise, self._to_weights = noise, posterior.to_weights
-        self._of_weights = self._to_weights.new_zeros(len(posterior.weights), len(posterior.weights))
+    rows: Annotated[Tensor, "K"]
+    directions: Annotated[Tensor, "p Q"]
+    near: Annotated[Tensor, "m Q K"]
+    broad: Annotated[Tensor, "m p R"]
+
+
+class Sandwich:
+    def __init__(self, to_weights: Annotated[Tensor, "r R"], noise: ByNode) -> None:
+        is_identity = noise.nnz == noise.shape[0] and (noise.diagonal() == 1).all()
+        self._noise, self._to_weights = None if is_identity else noise, to_weights
+        self._of_weights = to_weights.new_zeros(to_weights.shape[1], to_weights.shape[1])
         for start in range(0, len(self._to_weights), _ROWS_PER_CHUNK):
             part = slice(start, start + _ROWS_PER_CHUNK)
             self._of_weights += self._to_weights[part].mT @ self._times_weights(part)
@@ -37,3 +45,12 @@ class Sandwich:
         return (
             directions @ (weighted @ near.mT) @ directions.mT + mixed + mixed.mT + broad @ self._of_weights @ broad.mT
         )
+
+
+def shares_by_node(
+    weights: Annotated[Tensor, "m p K"], noise: Annotated[sparse.csr_array, "K K"], nodes: Annotated[Tensor, "K"]
+) -> Annotated[Tensor, "m p nodes"]:
+    """What each node adds to the variance of a weighted sum of the noise."""
+    numbers = nodes.unique(return_inverse=True)[1]
+    products = weights * times(noise, weights.flatten(0, 1).mT.contiguous()).mT.reshape(weights.shape)
+    return products.new_zeros(*products.shape[:2], int(numbers.max()) + 1).index_add_(2, numbers, products)

@@ -10,6 +10,7 @@ from ..kernels._kernels import Sites, first_rows
 from ..kernels._space import FieldSpace
 from ..solvers import _layout
 from ..solvers._condensed import Cells
+from ..solvers._tree_posterior import suits_tree_solver
 from ._likelihood import Likelihood, cells_of
 from ._parameters import Parameters, Penalty
 from ._responses import Responses
@@ -20,8 +21,7 @@ _OF_WHOLE_GROUPS = (1, 2, 5, 6)  # half of the samples, of all spreads
 # Small samples find the way cheaply, so that few steps need all rows, or for a large table the large samples.
 _PILOT_FROM, _PILOT_SIZE = 400, 250
 # Gains in log-likelihood that are not worth another step. Steps on many rows are dear, and they gain less.
-_EXACT_TOLERANCE, _SMALL_TOLERANCE, _TOLERANCE_PER_ROW, _SMALL_TABLE = 1e-8, 1e-3, 5e-4, 700
-_NO_NOISE = 1e-26  # as a share of the responses' mean square
+_EXACT_TOLERANCE, SMALL_TOLERANCE, _TOLERANCE_PER_ROW, _SMALL_TABLE = 1e-8, 1e-3, 5e-4, 700
 
 
 class Effort(NamedTuple):
@@ -62,8 +62,8 @@ def choose_variances(
     x: Annotated[Tensor, "n p"], responses: Responses, sites: Sites, unit_prior: Prior, effort: Effort, criterion: str
 ) -> Choice:
     """All rows have a positive weight. ``criterion`` is ``"ml"``, ``"reml"``, or any other for the penalised one."""
-    unit, is_gaussian = responses.unit, responses.outcome.is_gaussian
-    if is_gaussian and unit <= _NO_NOISE * float(responses.outcome.y.square().mean()):
+    unit = responses.unit
+    if responses.are_exact:
         return Choice(unit_prior.with_components([]), max(unit, 1e-100), None, None)
     parameters = Parameters.of(unit_prior, unit, responses.has_noise)
     if not len(parameters):
@@ -80,17 +80,18 @@ def choose_variances(
         # Where samples overlap, their rows must not count twice.
         return samples, min(1.0, len(cells) / sum(len(sample.cells) for sample in samples))
 
-    if len(cells) > _PILOT_FROM:
+    is_linear = suits_tree_solver(unit_prior, sites)
+    if len(cells) > _PILOT_FROM and not is_linear:
         size = min(_PILOT_SIZE, len(cells) // 5)
         values = optimum(*of_samples(size), penalty, values, _TOLERANCE_PER_ROW * _SAMPLES * size).values
-    is_exact = len(cells) <= effort.exact_up_to
+    is_exact = is_linear or len(cells) <= effort.exact_up_to
     samples, weight = (
         ([Likelihood(parameters, x, sites, responses, restricted)], 1.0)
         if is_exact
         else of_samples(min(effort.sample_size, len(cells)))
     )
     size = len(samples[0].cells)
-    tolerance = _SMALL_TOLERANCE if is_exact and size <= _SMALL_TABLE else _TOLERANCE_PER_ROW * size
+    tolerance = SMALL_TOLERANCE if is_linear or (is_exact and size <= _SMALL_TABLE) else _TOLERANCE_PER_ROW * size
     if not is_penalised:
         penalty, tolerance = parameters.barrier(), _EXACT_TOLERANCE if is_exact else tolerance
     found = optimum(samples, weight, penalty, values, tolerance)

@@ -7,12 +7,15 @@ from typing import Annotated, NamedTuple
 import torch
 from torch import Tensor
 
-from .._prior import Prior
+from .._prior import Component, Prior
+from ..kernels._on_branches import OnBranches
 
 SD_PRIOR_RATE = 3.0
 # Without a penalty, a barrier keeps the variances positive. It costs each this much log-likelihood at most.
 _BARRIER = 1e-7
 _LEAST_NOISE = 1e-9  # in the unit; with less, rounding could leave the rows' covariance indefinite
+# With several terms on a tree, the diagonal of P has a relative error of the rounding over the square of the noise.
+_LEAST_IN_BLOCKS = 1e-6
 
 
 class Penalty(NamedTuple):
@@ -35,12 +38,18 @@ class Parameters:
     unit_prior: Prior  # at values of 1
     unit: float
     has_noise: bool
+    fixed: tuple[Component, ...] = ()  # they follow the others in the model
+    least_noise: float = _LEAST_NOISE
 
     @classmethod
     def of(cls, prior: Prior, unit: float, has_noise: bool) -> "Parameters":
-        """From a ``prior`` whose variances are 1."""
-        components = [replace(component, variances=unit * component.variances) for component in prior.components]
-        return cls(prior.with_components(components), unit, has_noise)
+        """From a ``prior`` whose variances are 1, but for those of any jumps."""
+        free = [replace(each, variances=unit * each.variances) for each in prior.components if not each.is_of_jumps]
+        fixed = tuple(each for each in prior.components if each.is_of_jumps)
+        has_blocks = any(isinstance(each.kernels, OnBranches) and len(each.basis.terms) > 1 for each in free)
+        return cls(
+            prior.with_components(free), unit, has_noise, fixed, _LEAST_IN_BLOCKS if has_blocks else _LEAST_NOISE
+        )
 
     @cached_property
     def _shapes(self) -> list[tuple[int, int]]:
@@ -60,8 +69,8 @@ class Parameters:
             replace(component, variances=component.variances * part[:, component.basis.blocks])
             for component, part in zip(self.unit_prior.components, self.split(values), strict=True)
         ]
-        noise = self.unit * (float(values[-1]) + _LEAST_NOISE) if self.has_noise else 0.0
-        return self.unit_prior.with_components(components), noise
+        noise = self.unit * (float(values[-1]) + self.least_noise) if self.has_noise else 0.0
+        return self.unit_prior.with_components([*components, *self.fixed]), noise
 
     def start(self) -> Annotated[Tensor, "K"]:
         """The noise has half of the unit, and the others share the rest."""

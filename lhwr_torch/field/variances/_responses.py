@@ -21,6 +21,7 @@ from .._basis import robust_variance
 T = TypeVar("T")
 
 _MOST_STEPS = 50
+_NO_NOISE = 1e-26  # as a share of the responses' mean square
 _LONGEST_STEP = 1.5  # on the link scale; a count far above its mean makes Newton's step overshoot
 
 
@@ -64,6 +65,11 @@ class Responses:
         prior_precision = self.prior_precision.maximum(1 / (PRIOR_VARIANCE * outcome.row_weights.sum()))
         known, shape = self.known_variances[rows], self.noise_shape[rows]
         return replace(self, outcome=outcome, known_variances=known, noise_shape=shape, prior_precision=prior_precision)
+
+    @property
+    def are_exact(self) -> bool:
+        """Whether the constants leave nothing to explain."""
+        return self.outcome.is_gaussian and self.unit <= _NO_NOISE * float(self.outcome.y.square().mean())
 
     @cached_property
     def start(self) -> Annotated[Tensor, "n"]:

@@ -19,7 +19,7 @@ from ._clusters import ClusterContrasts
 MOST_ROWS = 3500
 _DRAWS, _FEWER_DRAWS, _FEWER_FROM = 999, 199, 1000
 _SIZED_ROWS = 500
-_LEAST_KEPT = 0.1  # the share of its noise that a residual is taken to keep, at least
+LEAST_KEPT = 0.1  # the share of its noise that a residual is taken to keep, at least
 
 
 class _Whitened(NamedTuple):
@@ -42,7 +42,7 @@ class _Whitened(NamedTuple):
 
     def flipped(self, signs: Annotated[Tensor, "s B"]) -> Annotated[Tensor, "s 1+B"]:
         """The same, where the others are the residuals with these ``signs``."""
-        kept = (1 - self.basis.square().sum(1, keepdim=True)).clamp(min=_LEAST_KEPT)
+        kept = (1 - self.basis.square().sum(1, keepdim=True)).clamp(min=LEAST_KEPT)
         return self.weights(signs * self.residuals / kept.sqrt())
 
 
@@ -57,13 +57,13 @@ def sizes_and_p_values(fitted: FittedField, seed: int) -> tuple[Annotated[Tensor
     covariance = torch.eye(len(rows), dtype=table.dtype)
     for component, own in matrices.items():
         own.add_to(covariance, table[:, :-1] @ component.basis.matrix, component.variances)
-    tried = [matrices[each] for each in fitted.prior.located]
+    tried = [matrices[each] for each in fitted.prior.located if not each.is_of_jumps]
     if fitted.precision is None:  # an earlier release kept only the kernels that it had found
         tried = [_centered(kernels, sites) for kernels in geometric_kernels(fitted.training.space)]
 
     gaps = many_gaps(sites.charts[:, : GEODESIC + 1], sites.charts[:, : GEODESIC + 1])[GEODESIC]
     contrasts = ClusterContrasts(gaps, times(fitted.rows.rotation, fitted.rows.scales)[rows])
-    signs = torch.from_numpy(rng.choice([-1.0, 1.0], (len(rows), _DRAWS if len(rows) <= _FEWER_FROM else _FEWER_DRAWS)))
+    signs = torch.from_numpy(rng.choice([-1.0, 1.0], (len(rows), draw_count(len(rows)))))
     p_values = table.new_empty(len(basis.terms))
     for members in progress(basis.members, "Testing variation", len(basis.members)):
         # What the block's fields explained becomes a node effect, so that each response keeps about its variance.
@@ -81,8 +81,12 @@ def sizes_and_p_values(fitted: FittedField, seed: int) -> tuple[Annotated[Tensor
         statistics = [
             _score_statistics(tried, sites, column[:, None] * weights) for column in columns[:, own].unbind(1)
         ]
-        p_values[own] = _p_value(torch.stack(statistics).sum(0))
+        p_values[own] = p_value(torch.stack(statistics).sum(0))
     return _sizes(fitted, sites, columns, _Whitened.of(covariance, table), rng), p_values
+
+
+def draw_count(rows: int) -> int:
+    return _DRAWS if rows <= _FEWER_FROM else _FEWER_DRAWS
 
 
 def _centered(kernels: Kernels, sites: Sites) -> KernelMatrices:
@@ -101,7 +105,7 @@ def _score_statistics(
     return torch.cat([matrices.quadratic_forms(scores) - matrices.diagonal() @ within_nodes for matrices in tried])
 
 
-def _p_value(statistics: Annotated[Tensor, "kernels 1+B"]) -> float:
+def p_value(statistics: Annotated[Tensor, "kernels 1+B"]) -> float:
     """Of the largest standardised statistic. The first column holds the observed ones, and the others the null's."""
     spread = statistics[:, 1:].std(1, keepdim=True)
     if not spread.any():

@@ -16,11 +16,14 @@ NOISE = "noise"
 
 def component_table(fitted: FittedField, terms: list[Any], level: float) -> pd.DataFrame:
     critical_value(level, 1)
-    labels, sds, totals = [], [], []
+    labels, sds, totals, fixed = [], [], [], []
     for component, variances in zip(fitted.prior.components, fitted.mean_variances, strict=True):
         basis = component.basis
         of_coefficients = basis.own_loadings.square() @ variances
         for members in basis.members.bool():
+            if component.is_of_jumps and not variances[members].any():
+                continue
+            fixed += [len(labels)] if component.is_of_jumps else []
             names = [terms[term] for term, is_member in zip(basis.terms, members, strict=True) if is_member]
             labels.append(
                 (component.name, names[0] if len(names) == 1 else " + ".join(dict.fromkeys(map(stem, names))))
@@ -36,9 +39,10 @@ def component_table(fitted: FittedField, terms: list[Any], level: float) -> pd.D
     shares = np.array(totals) / whole
     lower, upper = np.full((2, len(shares)), np.nan)
     if fitted.precision is not None:
-        jacobian = (np.eye(len(shares)) - shares[:, None]) / whole
+        jacobian = np.delete(np.eye(len(shares)) - shares[:, None], fixed, 1) / whole
         variances = (jacobian @ fitted.precision.covariance.numpy() * jacobian).sum(1)
         lower, upper = _share_interval(shares, variances, level)
+        lower[fixed] = upper[fixed] = np.nan
     index = pd.MultiIndex.from_arrays([[label[i] for label in labels] for i in (0, 1)], names=["component", "term"])
     return pd.DataFrame({"sd": sds, "share": shares, "lower": lower, "upper": upper}, index)
 

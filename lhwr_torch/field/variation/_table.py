@@ -3,11 +3,13 @@
 from collections.abc import Callable
 
 import pandas as pd
+import torch
 
 from ...design._rows import Rows, dependent_columns
 from ...support._messages import check_count, some
 from .._fitted import FittedField
-from . import _score_test
+from ..solvers._tree_posterior import TreePosterior
+from . import _score_test, _tree_test
 
 
 def variation(rows: Rows, fitted: Callable[[], FittedField], seed: int) -> pd.DataFrame:
@@ -18,9 +20,12 @@ def variation(rows: Rows, fitted: Callable[[], FittedField], seed: int) -> pd.Da
         table.attrs["note"] = f"No variation was tested, since {some(dependent)} are collinear. Drop one of them."
         return table
     field, table["sd"] = fitted(), 0.0
-    if field.prior.located:
+    if isinstance(field.posterior, TreePosterior):
+        sizes, p = _tree_test.sizes_and_p_values(field, field.posterior, seed)
+        table.iloc[field.data.varying] = torch.column_stack([sizes, p]).numpy()
+    elif field.prior.located:
         sizes, p = _score_test.sizes_and_p_values(field, seed)
-        table.iloc[field.data.varying] = list(zip(sizes.tolist(), p.tolist(), strict=True))
+        table.iloc[field.data.varying] = torch.column_stack([sizes, p]).numpy()
         if len(field.rows.y) > _score_test.MOST_ROWS:
             notes.append(
                 f"The tests of variation use a sample of {_score_test.MOST_ROWS} rows, and may miss a weak one."

@@ -9,6 +9,7 @@ from .._effects import effects
 from .._result import Result
 from ._confounding import confounding_notes
 from ._influential_rows import influential_rows
+from ._on_trees import NO_SHIFTS, SHIFTS_HEADING, SHIFTS_SCOPE, shifts_with_means, signal_in_words
 
 SCALES_HEADING = "How much does the model let each vary? In brackets, the share of the variance that the effects leave."
 _CONDITIONAL = "These intervals count only the noise in the response."
@@ -20,10 +21,13 @@ class Overview(NamedTuple):
     scope: str  # what the intervals are about
     scales: dict[str, str]  # by term
     notes: list[str]  # on the effects
+    signal: str | None  # on a tree
+    shifts: pd.DataFrame | None  # if they were looked for
 
     @classmethod
     def of(cls, result: Result, level: float = 0.95, method: str = "total", errors: str = "iid") -> "Overview":
         estimator, scope = result.estimator, result.estimator.effects_in_words()
+        on_tree = signal_in_words(result, level), shifts_with_means(result, level)
         for tried in dict.fromkeys([method, "conditional"]):  # some settings have no total intervals
             try:
                 found = effects(result, tried, errors)
@@ -34,8 +38,8 @@ class Overview(NamedTuple):
             words = scope if tried == "total" else f"{scope} {_CONDITIONAL}"
             first = result.members[0] if result.members else result
             notes = [*influential_rows(first, effects(first, tried, errors)), *confounding_notes(first, errors)]
-            return cls(table, level, words, estimator.scales_in_words(), notes)
-        return cls(None, level, scope, estimator.scales_in_words(), [])
+            return cls(table, level, words, estimator.scales_in_words(), notes, *on_tree)
+        return cls(None, level, scope, estimator.scales_in_words(), [], *on_tree)
 
     def effects_text(self) -> list[str]:
         """As paragraphs."""
@@ -43,6 +47,22 @@ class Overview(NamedTuple):
             return []
         lines = [f"Effects, with {100 * self.level:g}% intervals", effects_table_text(self.effects)]
         return ["\n".join([*lines, wrapped(self.scope, "  ")])]
+
+    def tree_text(self) -> list[str]:
+        """As paragraphs."""
+        paragraphs = [] if self.signal is None else [f"Phylogenetic signal\n{wrapped(self.signal, '  ')}"]
+        if self.shifts is None:
+            return paragraphs
+        lines = [
+            wrapped(
+                f"{shift.term} jumps by {shift.estimate:.3g} ({shift.lower:.3g} to {shift.upper:.3g}) on "
+                f"{shift.clade}, with {shift.rows} rows; probability {shift.probability:.2f}. Its mean is "
+                f"{shift.inside:.3g} inside, and {shift.outside:.3g} outside.",
+                f"  {shift.Index}. ",
+            )
+            for shift in self.shifts.itertuples()
+        ]
+        return [*paragraphs, "\n".join([SHIFTS_HEADING, *lines, wrapped(SHIFTS_SCOPE if lines else NO_SHIFTS, "  ")])]
 
     def scales_text(self) -> list[str]:
         """As lines."""

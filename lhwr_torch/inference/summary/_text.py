@@ -29,6 +29,7 @@ FIXED_LOCATIONS = (
     "tree, graph or map as exactly known."
 )
 _EXACT_LINKS = "There is no embedding, and so no representation error: the intervals take the links as exactly known."
+_EXACT_TREE = "The intervals take the tree as exactly known. If you have several, pool the fits on them (--all-trees)."
 _ONE_SEED = f"This is one embedding. Another seed can give another, and move a borderline test. {POOLING_REMEDY}"
 _OWN_POINTS = (
     "The locations come from a model of your own, and no interval holds an error that it makes systematically. If they "
@@ -63,7 +64,7 @@ def answer_text(overview: Overview, found: Verdict, notes: Ranked) -> list[str]:
     variation, *comparisons = ([each.question, wrapped(f"{each.short} {each.reason}", "  ")] for each in found.answers)
     variation += [wrapped(f"{effect.term} {effect.verdict} {effect.detail}", "  - ") for effect in found.effects]
     paragraphs = ["Lorentz hyperbolic weighted regression", *overview.effects_text()]
-    paragraphs += ["\n".join(variation + overview.scales_text()), "\n".join(chain(*comparisons))]
+    paragraphs += ["\n".join(variation + overview.scales_text()), *overview.tree_text(), "\n".join(chain(*comparisons))]
     if notes.caveats:
         lines = ["What could change this answer"]
         for number, caveat in enumerate(notes.caveats, 1):
@@ -98,9 +99,10 @@ def settings_in_words(result: Result) -> dict[str, str]:
         words["Graph"] = f"{locations.info('n_nodes')} nodes, {locations.info('n_links')} links"
     if locations.links is not None:
         words["Links"] = locations.links.in_words()
-    words["Locations"] = locations.info("description", "as given")
+    if not locations.is_layout:
+        words["Locations"] = locations.info("description", "as given")
     if result.members:
-        words["Pooled"] = f"over {len(result.members)} embeddings, by Rubin's rules"
+        words["Pooled"] = f"over {_members_in_words(result.members)}, by Rubin's rules"
     return words | family_in_words(result) | result.estimator.in_words()
 
 
@@ -126,7 +128,7 @@ def notes_on(result: Result) -> list[str]:
         problem = f"{unlocated} row(s) belong to nodes without links, whose locations are arbitrary."
         notes.append(Caveat(Risk.SOME_ROWS, problem, "Consider dropping them."))
     if locations.is_layout:
-        notes.append(_EXACT_LINKS)
+        notes.append(_EXACT_LINKS if locations.tree is None else _EXACT_TREE)
     elif locations.covariance is None:
         remedy = "Embed with uncertainty='laplace' (--uncertainty laplace)."
         is_avoidable = locations.info("objective") == "likelihood"
@@ -149,17 +151,22 @@ def notes_on(result: Result) -> list[str]:
     return notes if locations.links is None else [*notes, *locations.links.notes]
 
 
+def _members_in_words(members: Sequence[Result]) -> str:
+    return f"{len(members)} {'trees' if members[0].locations.is_layout and members[0].locations.tree else 'embeddings'}"
+
+
 def _pooled_notes(members: Sequence[Result]) -> list[str]:
     """Those of the first fit, and such caveats of the others as call for another remedy."""
     notes, settled = notes_on(members[0]), set()
     notes += [note for member in members[1:] for note in notes_on(member) if isinstance(note, Caveat)]
     kept = [
-        f"The effects, coefficients, averages and tests of variation are pooled over {len(members)} embeddings. Maps "
-        "take their positions from the first, and so do the other figures: shares, left-out errors and diagnostics."
+        f"The effects, coefficients, averages and tests of variation are pooled over {_members_in_words(members)}. "
+        "Maps take their positions from the first, and so do the other figures: shares, left-out errors and "
+        "diagnostics."
     ]
     for note in filterfalse(asks_for_pooling, notes):
         if not isinstance(note, Caveat):
-            kept.append(note)
+            kept += [] if note == _EXACT_TREE else [note]
         elif note.remedy not in settled:
             kept.append(note)
             settled.add(note.remedy)

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import pandas as pd
 
 from ...design._data import varying_terms
-from .._alternatives import Comparison
-from .._estimator import LINKS_ALONE, WITH_LINKS
+from .._alternatives import PGLS, Comparison
+from .._estimator import LINKS_ALONE, TREE_ALONE, WITH_LINKS
 from .._result import Result
 
 # Beyond this many rows the alternatives take minutes, so they wait until they are asked for.
@@ -44,18 +44,19 @@ class Effect(NamedTuple):
 
 class Verdict(NamedTuple):
     against_ols: Answer
-    alternative: Answer
+    alternative: Answer | None  # a tree alone has none
     variation: Answer
     effects: list[Effect]  # empty unless the variation was tested
     sources: Answer | None  # of a fit on both locations and links
+    against_pgls: Answer | None
 
     @property
     def answers(self) -> list[Answer]:
-        return [self.variation, self.against_ols, *filter(None, [self.sources]), self.alternative]
+        return [*filter(None, [self.variation, self.against_ols, self.against_pgls, self.sources, self.alternative])]
 
     @property
     def is_beaten(self) -> bool:
-        return self.alternative.short.startswith((_YES, _ONLY))
+        return self.alternative is not None and self.alternative.short.startswith((_YES, _ONLY))
 
 
 def affordable_comparison(result: Result) -> Comparison:
@@ -69,18 +70,18 @@ def verdict(
     against_ols = _against_ols(result, comparison, held_out)
     effects = [] if variation is None else _effects(result, variation)
     varies = any(effect.varies for effect in effects)
-    alternative = _alternative(result, comparison, against_ols, varies)
+    alternative = None if comparison.own == TREE_ALONE else _alternative(result, comparison, against_ols, varies)
     sources = None
     if comparison.own == WITH_LINKS and LINKS_ALONE in comparison.left_out:
         sources = Answer("How much of what the network explains do the locations keep?", *comparison.sources_in_words())
-    return Verdict(against_ols, alternative, _variation(result, comparison, variation, against_ols), effects, sources)
+    which = _variation(result, comparison, variation, against_ols, effects)
+    return Verdict(against_ols, alternative, which, effects, sources, _against_pgls(comparison))
 
 
 def left_out_in_words(comparison: Comparison) -> str:
     loss, overall = comparison.loss, "OLS" if comparison.outcome.is_gaussian else "global"
-    others = ", ".join(
-        f"{overall if name == 'ols' else name} {_size(loss[name])}" for name in loss.drop(comparison.own).index
-    )
+    names = {"ols": overall, PGLS: "PGLS"}
+    others = ", ".join(f"{names.get(name, name)} {_size(loss[name])}" for name in loss.drop(comparison.own).index)
     return f"{comparison.loss_name} {_size(loss[comparison.own])} when each node is left out ({others})"
 
 
@@ -100,6 +101,17 @@ def _against_ols(result: Result, comparison: Comparison, held_out: HeldOut | Non
         short, reason = _UNKNOWN, f"{reason} But many rows have a copy beside them, which gives their response away."
     question = f"Does it beat one global regression{' (OLS)' if comparison.outcome.is_gaussian else ''}?"
     return Answer(question, short, reason, short != _YES)
+
+
+def _against_pgls(comparison: Comparison) -> Answer | None:
+    if PGLS not in comparison.left_out:
+        return None
+    question, loss, own = "Does it beat constant slopes on the tree (PGLS)?", comparison.loss, comparison.own
+    reason = f"The left-out {comparison.loss_name} is {_size(loss[own])}, against {_size(loss[PGLS])}."
+    if comparison.clearly_better(own, PGLS):
+        return Answer(question, _YES, reason)
+    short = _UNCLEAR if loss[own] < loss[PGLS] else _NO
+    return Answer(question, short, f"{reason} {_how_to_run(PGLS, own)}", comparison.clearly_better(PGLS, own))
 
 
 def _when_left_out(result: Result, comparison: Comparison) -> tuple[str, str]:
@@ -134,7 +146,7 @@ def _alternative(result: Result, comparison: Comparison, against_ols: Answer, va
         if against_ols.is_warning and result.has_neighborhoods:
             reason += " Try estimator='field' (--estimator field), which gives each term its own scale."
         return Answer(question, "Not checked.", reason, against_ols.is_warning)
-    others, measure = loss.drop(["ols", own]).sort_values(), f"left-out {comparison.loss_name}"
+    others, measure = loss.drop(["ols", PGLS, own], errors="ignore").sort_values(), f"left-out {comparison.loss_name}"
     better = [name for name in others.index if comparison.clearly_better(name, own)]
     if better and loss[better[0]] < loss["ols"]:
         best = better[0]
@@ -155,7 +167,9 @@ def _alternative(result: Result, comparison: Comparison, against_ols: Answer, va
     return Answer(question, _NO, reason, loses)
 
 
-def _variation(result: Result, comparison: Comparison, variation: pd.DataFrame | None, against_ols: Answer) -> Answer:
+def _variation(
+    result: Result, comparison: Comparison, variation: pd.DataFrame | None, against_ols: Answer, effects: list[Effect]
+) -> Answer:
     question, wins, overall = "Which effects vary?", against_ols.short == _YES, result.settings.family.global_fit
     constant = not wins and _may_be_constant(result, comparison)
     hint = f"The coefficients may be constant: no variation was found that improves on {overall}." if constant else ""
@@ -167,7 +181,7 @@ def _variation(result: Result, comparison: Comparison, variation: pd.DataFrame |
         )
     if variation["p"].isna().all():
         return Answer(question, _UNKNOWN, f"No term could be tested. {hint}".strip(), constant)
-    varying = [str(term) for term in variation.index[variation["p"] <= ALPHA]]
+    varying = [effect.term for effect in effects if effect.varies]
     if varying:
         how_many = "Every term" if len(varying) == len(variation) else f"{len(varying)} of the {len(variation)} terms"
         reason = "" if wins else "The test does not rest on this fit, which gains nothing clear from the variation."
@@ -177,7 +191,8 @@ def _variation(result: Result, comparison: Comparison, variation: pd.DataFrame |
 
 
 def _effects(result: Result, variation: pd.DataFrame) -> list[Effect]:
-    effects, coef = [], result.coef
+    effects, coef, shifts = [], result.coef, result.estimator.shifts(1 - ALPHA)
+    jumping = [] if shifts is None else shifts["term"].tolist()
     for term, sd, p in zip(variation.index, variation["sd"], variation["p"], strict=True):
         low, middle, high = coef[term].quantile([0.1, 0.5, 0.9])
         detail = ""
@@ -191,11 +206,15 @@ def _effects(result: Result, variation: pd.DataFrame) -> list[Effect]:
             detail = f"This fit's median estimate is {middle:.3g}, and 80% lie between {low:.3g} and {high:.3g}."
             if is_flattened:
                 detail += " It smooths much of the variation away."
+        elif term in jumping:
+            words = (
+                f"jumps on a clade, though the test of variation over the whole tree is not clear ({p_in_words(p)})."
+            )
         else:
             words = f"shows no clear variation ({p_in_words(p)})."
             if f"{low:.3g}" != f"{high:.3g}":
                 detail = "Differences between its estimates may be noise."
-        effects.append(Effect(str(term), bool(p <= ALPHA), words, detail, is_flattened))
+        effects.append(Effect(str(term), bool(p <= ALPHA) or term in jumping, words, detail, is_flattened))
     return effects
 
 
@@ -207,7 +226,7 @@ def _may_be_constant(result: Result, comparison: Comparison) -> bool:
     """A bandwidth at its upper bound is not enough: on a graph with hubs the search ends there whatever the truth."""
     if any(comparison.clearly_better(name, "ols") for name in comparison.left_out):
         return False
-    is_checked = bool({"field", LINKS_ALONE} & comparison.left_out.keys()) or not comparison.clearly_better(
+    is_checked = bool({"field", LINKS_ALONE, TREE_ALONE} & comparison.left_out.keys()) or not comparison.clearly_better(
         "ols", comparison.own
     )
     return result.estimator.found_no_variation and is_checked
@@ -220,6 +239,8 @@ def _name(method: str, own: str) -> str:
 
 
 def _how_to_run(method: str, own: str) -> str:
+    if method == PGLS:
+        return "For that model, fit on the tree with vary=['Intercept'] (--vary Intercept)."
     if method == LINKS_ALONE:
         return "Fit again with the graph as z (--no-embedding)."
     if method == "field" and own == WITH_LINKS:

@@ -17,7 +17,7 @@ from ...field._components import geometric_components, is_constant, unit_compone
 from ...field._prior import Component, Prior, covariance_of_rows
 from ...field._training import TrainingSites, one_row_a_node
 from ...field.kernels._charts import Charts
-from ...field.kernels._kernels import NODE, Geometric, SameLevel, mean_variances
+from ...field.kernels._kernels import NODE, Geometric, SameLevel
 from ...field.kernels._space import FieldSpace, gap_of, separations
 from ...field.variances._choosing import Effort, choose_variances
 from ...field.variances._responses import Responses
@@ -120,7 +120,7 @@ def fit_bias_model(regression: Regression, errors: str, dispersion: Dispersion) 
         found = [each.basis.matrix * each.variances.sqrt() for each in prior.components if each.name == name]
         return found[0] if found else mean.new_zeros(len(mean), 0)
 
-    of_fields = [mean_variances(each.kernels, training.typical) @ each.variances for each in prior.located]
+    of_fields = [training.mean_variances(each.kernels) @ each.variances for each in prior.located]
     model = BiasModel(
         charts=charts,
         space=FieldSpace(everywhere.rows.charts),

@@ -15,6 +15,7 @@ from ...design._locations import Locations
 from ...design._response import Classes
 from ...design._rows import Design, Rows
 from ...design._settings import Settings
+from ...design._tree import Tree
 from ...design.formula._training import RawTable, TrainedFormula
 from ...glm._family import as_family
 from ...inference._result import Result
@@ -32,6 +33,7 @@ _SETTINGS = (
     "reference",
     "reference_labels",
     "vary",
+    "jumps",
     "kernel",
     "degree",
     "ridge",
@@ -131,14 +133,19 @@ def _restored_locations(saved: Saved) -> Locations:
 
 
 def _saved_links(links: Links) -> Saved:
+    saved = {"nodes": links.nodes, "notes": list(links.notes), "caveats": caveat_records(links.notes)}
+    if isinstance(links, Tree):
+        return saved | {"parent": links.parent, "lengths": links.lengths}
     arcs = links.arcs.tocoo()
-    edges = {"sources": arcs.row.astype(int), "targets": arcs.col.astype(int), "weights": arcs.data}
-    return {"nodes": links.nodes, **edges, "notes": list(links.notes), "caveats": caveat_records(links.notes)}
+    return saved | {"sources": arcs.row.astype(int), "targets": arcs.col.astype(int), "weights": arcs.data}
 
 
 def _restored_links(saved: Saved) -> Links:
+    notes = tuple(with_caveats(saved["notes"], saved["caveats"]))
+    if "parent" in saved:
+        return Tree.of(saved["nodes"], saved["parent"], saved["lengths"], notes)
     edges = EdgeList(saved["nodes"], np.column_stack([saved["sources"], saved["targets"]]), saved["weights"])
-    return Links(edges.nodes, edges.arcs(), tuple(with_caveats(saved["notes"], saved["caveats"])))
+    return Links(edges.nodes, edges.arcs(), notes)
 
 
 def _saved_settings(settings: Settings) -> Saved:
@@ -146,4 +153,6 @@ def _saved_settings(settings: Settings) -> Saved:
 
 
 def _restored_settings(saved: Saved) -> Settings:
-    return Settings(family=as_family(saved["family"]), **{key: saved[key] for key in _SETTINGS}).checked()
+    return Settings(
+        family=as_family(saved["family"]), **{key: saved[key] for key in _SETTINGS if key in saved}
+    ).checked()

@@ -18,7 +18,9 @@ _ROW_VALUES = {"offset": IfPresent(str), "weights": IfPresent(str), "variances":
 _TABLE = IfPresent(({"index": pd.Index, "columns": [str], "usable": np.ndarray}, None))
 _LINKS = {
     "nodes": pd.Index,
-    **dict.fromkeys(["sources", "targets", "weights"], Numbers(np.ndarray, "E")),
+    **dict.fromkeys(["sources", "targets", "weights"], IfPresent(Numbers(np.ndarray, "E"))),
+    "parent": IfPresent(Numbers(np.ndarray, "V")),  # a tree has these two in place of those three
+    "lengths": IfPresent((Numbers(np.ndarray, "V"), None)),
     "link_nodes": Numbers(Tensor, "n"),
     **_NOTES,
 }
@@ -58,6 +60,7 @@ _FIT = {
         "curvature": (float, None),
         "reference": (Numbers(Tensor, "D"), None),
         "vary": (list, None),
+        "jumps": IfPresent(bool),
         "kernel": str,
         "degree": int,
         "ridge": float,
@@ -95,6 +98,7 @@ _CHOICES = {
         "working_precision": Numbers(Tensor, "n"),
         "shift": Numbers(Tensor, "p"),
         "loss_of_rows": float,
+        "shifts": IfPresent([{"clade": int, "terms": [int], "estimate": [float], "se": [float], "probability": float}]),
         "search": ({"covariance": Numbers(Tensor, "T T"), "parameters": float, "has_converged": bool}, None),
         "charts": {
             "per_unit": float,
@@ -124,6 +128,8 @@ _COMPONENT = {
         "measures": IfPresent([str]),
         "scales": IfPresent([float]),
         "unit": IfPresent(float),
+        "ends": IfPresent(Numbers(Tensor, "C two")),
+        "weights": IfPresent(Numbers(Tensor, "k C")),
     },
     "variances": Numbers(Tensor, "k q"),
     "basis": Numbers(Tensor, "p q"),

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ...design._data import Data
-from ...design._links import is_network, places_and_links
+from ...design._graph_input import is_network, places_and_links
 from ...design._locations import Locations
 from ...inference._estimator import LINKS_ALONE
 from ...representation._embedding import Embedding

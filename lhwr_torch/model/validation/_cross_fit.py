@@ -9,7 +9,8 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from ...design._links import Links, is_network
+from ...design._graph_input import is_network, links_of
+from ...design._links import Links
 from ...design._locations import Locations
 from ...design._response import response_caveats
 from ...design._row_numbers import warn_of_row_numbers
@@ -172,7 +173,7 @@ class Plan:
 
     def run(self, source: Any, links: Any, holdout: str, n_jobs: int | None) -> CrossFit:
         embedder, index = self.embedder, self.rows.x.index
-        links = None if links is None else Links.of(links, getattr(embedder, "bipartite", False))
+        links = None if links is None else links_of(links, getattr(embedder, "bipartite", False))
         if isinstance(getattr(embedder, "base", embedder), FeatureMap):
             source = _with_rows(with_labels(source), index)
         if embedder is None or (holdout == "responses" and not getattr(embedder, "supervised", False)):

@@ -10,4 +10,4 @@ class Reading:
     encoding: str | None = None
     decimal: str | None = None
     sheet: str | None = None
-    tree_index: int = 0
+    tree_index: int | None = 0  # None: all

@@ -4,6 +4,7 @@ import math
 import re
 from collections import Counter
 from collections.abc import Callable, Iterator
+from itertools import chain
 from pathlib import Path
 
 import networkx as nx
@@ -30,24 +31,34 @@ def read_tree_file(path: Path, index: int = 0, encoding: str | None = None) -> n
         if count == index + 1:
             chosen = build()
     if not count:
-        raise ValueError(f"{path} holds no tree. A Nexus file needs a TREES block.")
+        raise _no_tree(path)
     if chosen is None:
         raise ValueError(f"{path} holds {count} tree(s), counted from 0, so there is none at index {index}.")
     if count > 1:
         notes.append(
             f"{path.name} holds {count} trees, and only the one at index {index} is used. "
-            "Choose another with index, or with --tree-index."
+            "Choose another with index (--tree-index), or pool fits on all of read_trees (--all-trees)."
         )
     return _graph(chosen, path, notes)
+
+
+def trees_of_file(path: Path, encoding: str | None = None) -> Iterator[nx.DiGraph]:
+    """All trees of the file. It is read now, and each tree is built when it is asked for."""
+    builders, notes = _tree_builders(path, encoding)
+    if (first := next(builders, None)) is None:
+        raise _no_tree(path)
+    return (_graph(build(), path, notes) for build in chain([first], builders))
+
+
+def _no_tree(path: Path) -> ValueError:
+    return ValueError(f"{path} holds no tree. A Nexus file needs a TREES block.")
 
 
 def _tree_builders(path: Path, encoding: str | None) -> tuple[Iterator[Callable[[], Tree]], list[str]]:
     """For each tree in turn, a function that builds it; and the notes on the file."""
     data = read_bytes(path)
     if len(data) > _SIZE_LIMIT:
-        raise ValueError(
-            f"{path} holds more than {_SIZE_LIMIT >> 20} MB, the limit for trees. Save one tree by itself."
-        )
+        raise ValueError(f"{path} holds more than {_SIZE_LIMIT >> 20} MB, the limit for trees. Save fewer trees.")
     text, notes = decode(data, path, encoding)
     return (nexus_trees if NEXUS.match(text) else newick_trees)(text, path), notes
 

@@ -1,0 +1,71 @@
+"""Effects that take an independent step on each branch of a tree. See "Trees" in docs/methods.md."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Annotated, Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...geometry._branches import Branches
+from ._kernels import Sites
+
+
+class OnBranches(ABC):
+    """Two nodes share the steps from the root to their last common ancestor. So the constants are the root's values."""
+
+    is_centered = False
+
+    @abstractmethod
+    def steps(self, tree: Branches) -> Annotated[Tensor, "N k"]:
+        """The variance of the step on the branch above each place."""
+
+    def between(self, a: Sites, b: Sites) -> Annotated[Tensor, "k m n"]:
+        assert a.tree is not None
+        return self._from_root(a.tree)[:, a.tree.common_ancestors(a.places.numpy()[:, None], b.places.numpy())]
+
+    def at(self, sites: Sites) -> Annotated[Tensor, "k m"]:
+        assert sites.tree is not None
+        return self._from_root(sites.tree)[:, sites.places]
+
+    def times(self, sites: Sites, values: Annotated[Tensor, "m B"]) -> Annotated[Tensor, "k m B"]:
+        """``between(sites, sites) @ values``, in linear time."""
+        tree, places = sites.tree, sites.places
+        assert tree is not None
+        below = tree.sums_below(values.new_zeros(len(tree), values.shape[1]).index_add_(0, places, values).numpy())
+        products = [tree.sums_above(steps[:, None] * below)[places.numpy()] for steps in self.steps(tree).numpy().T]
+        return torch.from_numpy(np.stack(products))
+
+    def _from_root(self, tree: Branches) -> Annotated[Tensor, "k N"]:
+        return torch.from_numpy(tree.sums_above(self.steps(tree).numpy())).mT
+
+
+@dataclass(frozen=True, eq=False)
+class Brownian(OnBranches):
+    def __len__(self) -> int:
+        return 1
+
+    def steps(self, tree: Branches) -> Annotated[Tensor, "N 1"]:
+        return torch.from_numpy(tree.lengths)[:, None]
+
+    def saved(self) -> dict[str, Any]:
+        return {"kind": "brownian"}
+
+
+@dataclass(frozen=True, eq=False)
+class Jumps(OnBranches):
+    """A kernel for each jump, which steps on the stems of the clades where it may lie."""
+
+    ends: Annotated[Tensor, "C 2"]  # two nodes with rows, whose last common ancestor is the clade's in any tree
+    weights: Annotated[Tensor, "k C"]
+
+    def __len__(self) -> int:
+        return len(self.weights)
+
+    def steps(self, tree: Branches) -> Annotated[Tensor, "N k"]:
+        clades = torch.from_numpy(tree.common_ancestors(*tree.place[self.ends.numpy()].T))
+        return self.weights.new_zeros(len(tree), len(self)).index_add_(0, clades, self.weights.mT)
+
+    def saved(self) -> dict[str, Any]:
+        return {"kind": "jumps", "ends": self.ends, "weights": self.weights}
