@@ -8,7 +8,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import lhwr_torch as lh
-from experiments.planting import prepared, prepared_network
+from experiments.planting import prepared, prepared_embedding, prepared_network
 from experiments.study import Case, Records, Study, dot_figure, with_errors
 from lhwr_torch.inference.summary._confounding import confounding_notes
 from lhwr_torch.internal import Caveat
@@ -26,7 +26,7 @@ def cases(quick: bool) -> Iterator[Case]:
 
 
 def replicate(rng: np.random.Generator, data: str, signal: str, replication: int) -> Records:
-    X, embedding, planter = prepared(data)
+    (X, planter), embedding = prepared(data), prepared_embedding(data)
     if signal == "degree":
         hidden = planter.log_degree
     else:

@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import lhwr_torch as lh
-from experiments.planting import prepared, prepared_network
+from experiments.planting import prepared, prepared_embedding, prepared_network
 from experiments.real_sets import TREES
 from experiments.study import COLORS, Case, Records, Study, with_errors
 
@@ -25,7 +25,7 @@ def cases(quick: bool) -> Iterator[Case]:
 
 
 def replicate(rng: np.random.Generator, data: str, slope: str, replication: int, with_links: bool = False) -> Records:
-    X, embedding, planter = prepared(data)
+    (X, planter), embedding = prepared(data), prepared_embedding(data)
     # Beside a constant slope, the intercept is smooth and in blocks by turns.
     draw = planter.blocks if slope == "blocks" or (slope == "constant" and replication % 2) else planter.smooth
     intercept = draw(rng)

@@ -43,6 +43,12 @@ class Planter:
             return _standardised(below[:, clades] @ rng.standard_normal(_CLADES))
         return _standardised(rng.standard_normal(self._communities.max() + 1)[self._communities])
 
+    def clade(self, rng: np.random.Generator, fewest: int, most: int) -> np.ndarray:
+        """Whether each row is in one clade of a tree, which has that many."""
+        below, _ = self._branches
+        sizes = below.sum(0)
+        return below[:, [rng.choice(np.flatnonzero((fewest <= sizes) & (sizes <= most)))]].toarray()[:, 0] > 0
+
     @property
     def log_degree(self) -> np.ndarray:
         return _standardised(np.log([degree for _, degree in self.graph.degree])[self.rows])
@@ -90,12 +96,17 @@ def _standardised(values: np.ndarray) -> np.ndarray:
 
 # Workers import this by name, which they could not if it stood in the study that is being run.
 @cache
-def prepared(data: str) -> tuple[pd.DataFrame, lh.Embedding, Planter]:
-    """The first predictor, standardised, and one embedding for all replications."""
+def prepared(data: str) -> tuple[pd.DataFrame, Planter]:
+    """The first predictor, standardised."""
     real = load(data)
     x = real.X.iloc[:, 0]
-    embedding = LorentzEmbedder(dim="auto", seed=0).fit(real.source)
-    return ((x - x.mean()) / x.std()).to_frame("x"), embedding, Planter(real.graph, x.index.tolist())
+    return ((x - x.mean()) / x.std()).to_frame("x"), Planter(real.graph, x.index.tolist())
+
+
+@cache
+def prepared_embedding(data: str) -> lh.Embedding:
+    """One for all replications."""
+    return LorentzEmbedder(dim="auto", seed=0).fit(load(data).source)
 
 
 @cache

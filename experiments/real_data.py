@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import partial
+from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -19,28 +20,31 @@ RIVALS = ["OLS", "OLS with degree", "PGLS", "cohesion", "boosting"]
 
 
 def cases(quick: bool) -> Iterator[Case]:
-    for part in ("rivals", "responses", "links", "local", "nodes")[: 4 if quick else 5]:
-        for data in ["world_trade"] if quick else MODELS:
-            if part != "links" or data not in TREES:
-                yield {"data": data, "part": part}
+    for data in ["world_trade"] if quick else MODELS:
+        parts = ["jumps", "embedded", "local"] if data in TREES else ["responses", "local", "nodes"]
+        for part in ["rivals", "links", *parts][: 4 if quick else None]:
+            yield {"data": data, "part": part}
 
 
 def replicate(rng: np.random.Generator, data: str, part: str) -> Records:
     real = load(data)
-    folds = np.random.default_rng(0).permutation(len(real.y)) % FOLDS
-    links = None if data in TREES else lh.Network(real.source)
+    folds, links = np.random.default_rng(0).permutation(len(real.y)) % FOLDS, lh.Network(real.source)
     if part == "rivals":
         found = [{"method": name, "rmse": rmse} for name, rmse in rival_errors(real, folds, data in TREES).items()]
     elif part == "nodes":
         embedder = LorentzEmbedder(dim="auto", uncertainty=None, seed=0)
         crossed = lh.cross_fit(real.X, real.y, real.source, embedder, folds=folds, estimator="field", links=links)
         found = [{"method": "field, nodes held out", "rmse": crossed.scores.rmse}]
-    elif part == "links":
-        found = [{"method": "links alone", **predicted(real, folds, links)}]
     else:
-        embedding = LorentzEmbedder(dim="auto", seed=0).fit(real.source)
-        options = {"estimator": "field", "links": links} if part == "responses" else {}
-        found = [{"method": options.get("estimator", "local"), **predicted(real, folds, embedding, **options)}]
+        method, options = {
+            "links": ("links alone", {}),
+            "jumps": ("with jumps", {"jumps": True}),
+            "responses": ("field", {"estimator": "field", "links": links}),
+            "embedded": ("embedding alone", {"estimator": "field"}),
+            "local": ("local", {}),
+        }[part]
+        z = links if part in ("links", "jumps") else LorentzEmbedder(dim="auto", seed=0).fit(real.source)
+        found = [{"method": method, **predicted(real, folds, z, **options)}]
     return [{"n": len(real.y), **record} for record in found]
 
 
@@ -77,13 +81,13 @@ def report(records: pd.DataFrame) -> tuple[dict[str, pd.DataFrame], Figure]:
     ratios = table.drop(columns=RIVALS, errors="ignore").div(table.filter(RIVALS).min(axis=1), axis=0).droplevel("n")
     ratios.loc["geometric mean"] = np.exp(np.log(ratios).mean())
     coverage = records.pivot_table("coverage", "data", "method", sort=False)
-    figure = Figure(figsize=(7, 3.4), layout="constrained")
+    figure = Figure(figsize=(7, 4.4), layout="constrained")
     ax = figure.subplots()
     ax.axvline(1, color="0.6")
-    for method, color, marker in zip(ratios, COLORS, "os^D", strict=False):
+    for method, color, marker in zip(ratios, cycle(COLORS), "os^Dvx", strict=False):
         ax.plot(ratios[method], ratios.index, marker, color=color, label=method)
     ax.set(xlabel="held-out RMSE over the best rival's", ylim=(len(ratios) - 0.5, -0.5))
-    figure.legend(loc="outside upper center", ncols=4, frameon=False)
+    figure.legend(loc="outside upper center", ncols=3, frameon=False)
     return {"rmse": table, "over_best_rival": ratios, "prediction_coverage": coverage}, figure
 
 

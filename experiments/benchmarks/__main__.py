@@ -3,7 +3,18 @@
 import json
 from collections.abc import Sequence
 
-from experiments.benchmarks import families, field, links, network, regression, search, training, trees, wordnet
+from experiments.benchmarks import (
+    families,
+    field,
+    links,
+    network,
+    regression,
+    search,
+    training,
+    tree_fits,
+    trees,
+    wordnet,
+)
 from experiments.study import output_folder, parser
 
 BENCHMARKS = {
@@ -21,6 +32,7 @@ BENCHMARKS = {
     "nouns": wordnet.nouns,
     "links": links.graphs,
     "trees": trees.dated_trees,
+    "tree_fits": tree_fits.tree_fits,
     "main_job": network.main_job,
     "field_on_links": network.field_on_links,
     "link_steps": training.link_steps,

@@ -24,6 +24,7 @@ from .kernels._similarities import LONG_WALKS_UP_TO, Similarities
 TREE = "tree"
 _FEWEST_REPEATS = 10
 _LONG_WALKS, _TWIN_POWER, _DEGREE_DECAYS = [4, 16], 8, [0.3, 3.0]
+_TRENDS = [0.0, -4.0, 4.0]  # of the log rate, from the root to the tips
 _LEAST_VARIANCE = 1e-6  # scaled up from less, a kernel's rounding would show
 
 
@@ -36,8 +37,8 @@ def unit_prior(data: Data, training: TrainingSites) -> Prior:
         components = [each for each in components if each.name != CHART_NAMES[GEODESIC]]
     if basis.terms and data.network is not None:
         components += network_components(data.network, data.only_broad, basis, training)
-    if basis.terms and data.tree is not None and training.mean_variances(Brownian()) > 0:
-        components.append(unit_component(TREE, Brownian(), basis, training))
+    if basis.terms and data.tree is not None:
+        components += tree_components(all(is_constant(data.x, basis)), basis, training)
     is_located = bool(components)
     for grouping in data.groupings:
         of_groups = standardised(data.x, grouping.terms, counts)
@@ -78,6 +79,12 @@ def network_components(links: Links, only_broad: bool, basis: Basis, training: T
         for name, kernels in found.items()
         if len(kernels) and tells_apart(kernels)
     ]
+
+
+def tree_components(is_pgls: bool, basis: Basis, training: TrainingSites) -> list[Component]:
+    """Where only the intercept varies, users expect PGLS, and so a constant rate. Rows on the root alone get none."""
+    height = float(training.mean_variances(Brownian([0.0], 1.0)))
+    return [unit_component(TREE, Brownian([0.0] if is_pgls else _TRENDS, height), basis, training)] if height else []
 
 
 def unit_component(name: str, kernels: Kernels, basis: Basis, training: TrainingSites) -> Component:

@@ -23,7 +23,7 @@ _PLACES = {"node": _BETWEEN_NODES, TREE: "along the tree", "jumps": "by jumps"}
 def field_notes(fitted: FittedField, hat_share: float, draws: int | None, has_ids: bool) -> list[str]:
     """``hat_share`` is the mean weight of a row in its own fit. ``draws`` stand for the locations' covariance."""
     notes: list[str] = [*_caveats(fitted), *_on_repeated_rows(fitted, has_ids), *_on_links(fitted)]
-    if hat_share > _NEARLY_ALL:
+    if hat_share > _NEARLY_ALL and fitted.data.tree is None:
         notes.append("Even close neighbours differ, and these locations cannot tell that from noise.")
     if not fitted.posterior.is_exact:
         notes.append(

@@ -109,6 +109,11 @@ def confounding(tables):
     assert bias["adjusted"] < bias["plain"]
 
 
+def jumps(tables):
+    errors = tables["slopes"].set_index("jumps")["rmse"]
+    assert errors[True] < errors[False] < 0.2
+
+
 def link_models(tables):
     assert tables["coverage"]["coverage"].gt(0.8).all()
 
@@ -135,5 +140,6 @@ BENCHMARKS = {
     "nouns": lambda r: r["map"] > 0.95,
     "scaling": lambda r: r["ratio"] == approx(r["3000_rows_fit_s"] / r["300_rows_fit_s"]),
     "search": lambda r: r["sampled_rmse"] == approx(r["exact_rmse"], rel=0.05),
+    "tree_fits": lambda r: r["pgls_100_tips_slope"] == approx(r.get("pgls_100_tips_phylolm_slope", 1), abs=0.4),
     "trees": lambda r: max(r["pure_birth_error_ratio"], r["coalescent_error_ratio"]) < 1.15,
 }

@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 from matplotlib.image import imread
 
-from experiments import confounding, flat_limit, paper, planted, real_data, real_families, wdi
+from experiments import confounding, flat_limit, jumps, paper, planted, real_data, real_families, wdi
 from experiments.benchmarks.__main__ import BENCHMARKS
 from experiments.benchmarks.__main__ import main as benchmark
 from tests.experiments import findings
@@ -97,7 +97,9 @@ def test_the_study_of_real_data_runs(tmp_path, data):
     check_output(tmp_path / "real_data-quick")
 
 
-@pytest.mark.parametrize("study", [planted.STUDY, confounding.STUDY, real_families.STUDY], ids=lambda study: study.name)
+@pytest.mark.parametrize(
+    "study", [planted.STUDY, confounding.STUDY, jumps.STUDY, real_families.STUDY], ids=lambda study: study.name
+)
 def test_the_other_studies_on_real_graphs_run(tmp_path, data, study):
     study.main(["--quick", "--out", str(tmp_path), "--jobs", "1"])
     check_output(tmp_path / f"{study.name}-quick")
@@ -114,7 +116,7 @@ def test_an_interrupted_study_resumes_with_the_same_result(tmp_path):
 @pytest.mark.parametrize("name", [name for name in BENCHMARKS if name != "compiling"])
 def test_the_benchmarks_run(tmp_path, monkeypatch, name):
     if name != "backward":  # One of them shows that new processes work; each costs seconds of imports.
-        for module in ("regression", "families", "search", "links", "wordnet", "network", "field"):
+        for module in ("regression", "families", "search", "links", "wordnet", "network", "field", "tree_fits"):
             monkeypatch.setattr(f"experiments.benchmarks.{module}.isolated", lambda run, *given: run(*given))
     benchmark(["--quick", "--out", str(tmp_path), "--only", name])
     results = json.loads((tmp_path / "benchmarks-quick" / f"{name}.json").read_text())

@@ -89,7 +89,14 @@ def test_the_search_and_the_sandwich_equal_those_of_the_general_solver(monkeypat
         pd.testing.assert_frame_equal(own.loc[:, :"se"], other.loc[:, :"se"], atol=1e-4)
         np.testing.assert_allclose(own["upper"] - own["lower"], other["upper"] - other["lower"], rtol=0.06)
     pd.testing.assert_frame_equal(*(fit.averages(X.index > 20) for fit in (linear, dense)), atol=1e-4)
-    np.testing.assert_allclose(linear.variation()["sd"], dense.variation()["sd"], rtol=0.1, atol=1e-3)
+
+
+def test_the_size_of_the_variation_is_its_posterior_expectation():
+    (tree, X, y, *_), rng = example(2), np.random.default_rng(0)
+    X = X[~X.index.duplicated()]
+    fit = lh.fit(X, y[: len(X)] * (1 + rng.random(len(X))), tree, vary=["Intercept"])
+    expected = fit.draws(20_000)[..., 0].var(1, correction=0).mean().sqrt()
+    assert fit.variation().loc["Intercept", "sd"] == pytest.approx(float(expected), rel=0.01)
 
 
 @QUICK
@@ -125,4 +132,5 @@ def test_neither_depth_nor_width_stops_a_pass(shape):
     steps = 0.1 * rng.standard_normal(count)
     fit = lh.fit(X, 2 * X["x"] + (steps.cumsum() if shape == "ladder" else steps) + rng.standard_normal(count), tree)
     assert fit.averages().loc["x", "estimate"] == pytest.approx(2, abs=0.05)
-    assert fit.variation().loc["x", "p"] > 0.01
+    p = fit.variation().loc["Intercept", "p"]
+    assert p < 0.01 if shape == "ladder" else np.isnan(p)  # no two tips of a star are related

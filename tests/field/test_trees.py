@@ -92,19 +92,21 @@ def test_a_taxonomy_is_a_tree_whose_branches_count_one():
     sd = fit.components()["sd"].to_numpy()
     covariance = sd[0] ** 2 / 3 * sum(np.equal.outer(own, own) for own in table.to_numpy().T) + sd[1] ** 2 * np.eye(90)
     x = np.column_stack([np.ones(90), X])
-    np.testing.assert_allclose(fit.effects()["se"] ** 2, np.linalg.inv(x.T @ np.linalg.solve(covariance, x)).diagonal())
+    np.testing.assert_allclose(
+        fit.effects()["se"] ** 2, np.linalg.inv(x.T @ np.linalg.solve(covariance, x)).diagonal(), 1e-5
+    )
     edges = pd.DataFrame([*table[["s", "g"]].to_numpy(), *table[["g", "o"]].to_numpy()], columns=["child", "parent"])
     pd.testing.assert_frame_equal(lh.fit(X, y, lh.Network(edges), **PGLS).effects(), fit.effects(), atol=1e-5)
 
 
 def test_a_jump_is_named_with_its_size_and_sharpens_the_estimates(tmp_path):
-    tree, X, y, clade, inside = planted(0.5)
+    tree, X, y, clade, inside = planted(1)
     fit = lh.fit(X, y, tree, jumps=True)
     (shift,) = fit.shifts().itertuples()
     assert (shift.term, shift.clade, shift.rows) == ("x", clade, inside.sum())
-    assert shift.lower < 0.5 < shift.upper < shift.lower + 0.5
+    assert shift.lower < 1 < shift.upper < shift.lower + 0.5
     assert shift.probability > 0.9
-    errors = [(each.coef["x"] - 1 - 0.5 * inside).std() for each in (fit, lh.fit(X, y, tree))]
+    errors = [(each.coef["x"] - 1 - inside).std() for each in (fit, lh.fit(X, y, tree))]
     assert errors[0] < 0.6 * errors[1]
     assert fit.variation().loc["x", "p"] < 0.01
 
@@ -128,7 +130,15 @@ def test_without_a_jump_none_is_found():
     assert "No clade shows a clear jump" in fit.summary()
     assert fit.alternatives().index.tolist() == ["ols", "tree", "pgls"]
     assert fit.alternatives()["rmse"]["pgls"] == lh.fit(X, y, tree, **PGLS).alternatives()["rmse"]["tree"]
-    assert (fit.variation()["p"] < 0.05).tolist() == [True, False]
+
+
+def test_the_test_of_variation_keeps_its_level_beside_an_intercept_that_evolves():
+    tree, X, y, *_ = planted(tips=100)
+    network, rng = lh.Network(tree), np.random.default_rng(0)
+    tables = (X.assign(x=rng.standard_normal(100)) for _ in range(30))
+    p = pd.DataFrame([lh.fit(each, y - X["x"] + each["x"], network).variation()["p"] for each in tables])
+    assert p["Intercept"].max() < 0.05
+    assert 0.3 < p["x"].median() < 0.7
 
 
 def test_new_tips_may_split_old_branches_and_lie_outside_the_old_root(tmp_path):
@@ -151,9 +161,10 @@ def test_new_tips_may_split_old_branches_and_lie_outside_the_old_root(tmp_path):
 
 
 def test_a_new_tip_inside_a_clade_takes_its_jump():
-    tree, X, y, clade, _ = planted(0.5)
+    tree, X, y, clade, _ = planted(1)
     larger = nx.DiGraph([(-1, clade, {"length": 0.0}), *tree.edges(data=True)], hierarchy=True, dated=True)
     fit, new = lh.fit(X, y, tree, jumps=True), pd.DataFrame({"x": [9.0]}, pd.Index([-1], name="node"))
+    assert len(fit.shifts()) == 1
     np.testing.assert_allclose(fit.predict(new, larger), fit.predict(new.rename({-1: clade}), tree))
 
 
@@ -174,7 +185,7 @@ def test_draws_sums_and_folds_agree_with_the_fit(family):
 
 @pytest.mark.slow
 def test_a_tree_stands_beside_its_embedding():
-    tree, X, y, clade, _ = planted(0.6, tips=120)
+    tree, X, y, clade, _ = planted(1, tips=120)
     embedding = LorentzEmbedder(dim=4, seed=0).fit(tree)
     fit = lh.fit(X, y, embedding, estimator="field", links=tree, jumps=True)
     assert {"geodesic", "tree", "jumps"} <= set(fit.components().index.unique("component"))

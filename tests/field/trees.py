@@ -60,11 +60,17 @@ def shared_paths(tree, nodes, rows):
     return (depths[:, None] + depths - paths.loc[nodes, nodes].to_numpy()) / 2
 
 
+def brownian_kernels(tree, nodes, rows):
+    height = shared_paths(tree, np.unique(rows), rows).diagonal().mean()
+    times = shared_paths(tree, nodes, rows) / height
+    return [times, *(np.expm1(trend * times.clip(max=1)) / trend for trend in (-4, 4))]
+
+
 def dense_field(fit, tree, x, y, nodes, groups, noise):
     """At the fit's variances. The first ``len(y)`` rows have responses, and all are targets."""
     n, (m, p), field = len(y), x.shape, fit.internal.estimator.field
     kernels = {
-        "tree": [shared_paths(tree, nodes, nodes[:n])],
+        "tree": brownian_kernels(tree, nodes, nodes[:n]),
         "node": [nodes[:, None] == nodes],
         "g": [groups[:, None] == groups],
     }

@@ -43,14 +43,21 @@ class OnBranches(ABC):
 
 @dataclass(frozen=True, eq=False)
 class Brownian(OnBranches):
-    def __len__(self) -> int:
-        return 1
+    """Brownian motion at the rate ``exp(trend * depth / height)``. With a trend, it stops at the ``height``."""
 
-    def steps(self, tree: Branches) -> Annotated[Tensor, "N 1"]:
-        return torch.from_numpy(tree.lengths)[:, None]
+    trends: list[float]
+    height: float
+
+    def __len__(self) -> int:
+        return len(self.trends)
+
+    def steps(self, tree: Branches) -> Annotated[Tensor, "N k"]:
+        times = (tree.depths / self.height).clip(max=1)
+        totals = [np.expm1(trend * times) / trend if trend else tree.depths / self.height for trend in self.trends]
+        return torch.from_numpy(np.column_stack([total - total[tree.parent] for total in totals]))
 
     def saved(self) -> dict[str, Any]:
-        return {"kind": "brownian"}
+        return {"kind": "brownian", "trends": self.trends, "height": self.height}
 
 
 @dataclass(frozen=True, eq=False)

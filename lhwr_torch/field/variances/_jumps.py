@@ -58,6 +58,15 @@ class _Scan(NamedTuple):
     covariance: Annotated[Tensor, "C w w"]
 
 
+class _Mixture(NamedTuple):
+    """One jump, on whichever candidate it lies."""
+
+    block: int
+    variances: Annotated[Tensor, "C"]  # of the normal law with its posterior second moments
+    log_odds: float  # that it exists
+    shift: Shift  # on the best candidate
+
+
 class _Clades(NamedTuple):
     """The candidates. No two part the rows in the same way."""
 
@@ -109,12 +118,11 @@ def find_jumps(x: Annotated[Tensor, "n p"], responses: Responses, sites: Sites, 
             "on a large tree. Leave out jumps or the grouping with most levels, or prune the tips without rows."
         )
     search = _Search(x, responses, sites, prior, clades)
-    model, gains = search.pruned(search.grown())
-    if not model.jumps:
+    kept = search.pruned(search.grown())
+    if not kept:
         return None
-    mixtures = [search.mixture(model, jump, gain) for jump, gain in zip(model.jumps, gains, strict=True)]
-    component = search.component([jump.block for jump in model.jumps], torch.stack([each for each, _ in mixtures]))
-    shifts = sorted((shift for _, shift in mixtures), key=lambda shift: -shift.probability)
+    component = search.component([each.block for each in kept], torch.stack([each.variances for each in kept]))
+    shifts = sorted((each.shift for each in kept), key=lambda shift: -shift.probability)
     return FoundJumps(component, tuple(shifts), len(shifts) * search.threshold)
 
 
@@ -144,22 +152,24 @@ class _Search:
                 break
         return model
 
-    def pruned(self, model: _Model) -> tuple[_Model, list[float]]:
-        """Without the weakest jump, until each gains more than the threshold; and those gains."""
+    def pruned(self, model: _Model) -> list[_Mixture]:
+        """Without the weakest jump, until each is more likely than not."""
         while model.jumps:
             others = [model.jumps[:i] + model.jumps[i + 1 :] for i in range(len(model.jumps))]
             tried = [self._fitted(jumps, model.values) for jumps in others]
-            if min(gains := [each.loss - model.loss for each in tried]) > self.threshold:
-                return model, gains
-            model = tried[int(np.argmin(gains))]
-        return model, []
+            found = [self._mixture(model, jump, without) for jump, without in zip(model.jumps, tried, strict=True)]
+            weakest = int(np.argmin([each.log_odds for each in found]))
+            if found[weakest].log_odds > 0:
+                return found
+            model = tried[weakest]
+        return []
 
-    def mixture(self, model: _Model, jump: _Jump, gain: float) -> tuple[Annotated[Tensor, "C"], Shift]:
-        """Each clade's variance in the normal law that has the jump's posterior second moments; and its best clade."""
-        scan = self._scans(model, [other for other in model.jumps if other != jump])[jump.block]
+    def _mixture(self, model: _Model, jump: _Jump, without: _Model) -> _Mixture:
+        scan = self._scans(model, without.jumps)[jump.block]
         chances, best = scan.log_bayes_factors.softmax(0), int(scan.log_bayes_factors.argmax())
         squares = (scan.mean.square() + scan.covariance.diagonal(0, 1, 2)).mean(1)
-        log_odds = gain - self.threshold - chances[jump.clade].log()
+        # The other clades add to the Bayes factor of this one, in the ratio of their chances.
+        log_odds = without.loss - model.loss - self.threshold - scan.log_bayes_factors.log_softmax(0)[jump.clade]
         probability = float(log_odds.sigmoid() * chances[self._clades.resembling(best)].sum().clamp(max=1))
         own = self._basis.members[jump.block].nonzero()[:, 0]
         loadings, tree = self._basis.own_loadings[own[:, None], own], self._sites.tree
@@ -171,7 +181,8 @@ class _Search:
             se=(loadings @ scan.covariance[best] @ loadings.mT).diagonal().sqrt().tolist(),
             probability=probability,
         )
-        return torch.where(chances > _LEAST_CHANCE * chances[best], chances * squares, 0), shift
+        variances = torch.where(chances > _LEAST_CHANCE * chances[best], chances * squares, 0)
+        return _Mixture(jump.block, variances, float(log_odds), shift)
 
     def component(self, blocks: list[int], variances: Annotated[Tensor, "k C"]) -> Component:
         (used,) = variances.any(0).nonzero(as_tuple=True)

@@ -81,7 +81,8 @@ class _ScoreStatistics:
     def __init__(self, tree: Branches, places: Annotated[Tensor, "r"]) -> None:
         self._tree, self._places = tree, places
         counts = tree.sums_below(np.bincount(places.unique().numpy(), minlength=len(tree)))
-        steps = np.column_stack([tree.lengths, tree.lengths / counts.clip(min=1)])
+        shared = np.where(counts > 1, tree.lengths, 0)
+        steps = np.column_stack([shared, shared / counts.clip(min=1)])
         self._steps, self._variances = torch.from_numpy(steps).mT, torch.from_numpy(tree.sums_above(steps)).mT
 
     def of(self, columns: Annotated[Tensor, "r w"], weights: Annotated[Tensor, "r B"]) -> Annotated[Tensor, "2 B"]:

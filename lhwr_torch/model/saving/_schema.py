@@ -128,6 +128,8 @@ _COMPONENT = {
         "measures": IfPresent([str]),
         "scales": IfPresent([float]),
         "unit": IfPresent(float),
+        "trends": IfPresent([float]),
+        "height": IfPresent(float),
         "ends": IfPresent(Numbers(Tensor, "C two")),
         "weights": IfPresent(Numbers(Tensor, "k C")),
     },
