@@ -51,6 +51,8 @@ def replicate(rng: np.random.Generator, predictor: str, slope: str, replication:
         knowing = lh.fit(X.assign(jump=X["x"] * clade), y, prepared_network(DATA), vary=["Intercept"])
         records[-1]["t_if_known"] = knowing.effects().loc["jump", "t"]
         records[-1]["found"] = (inside & clade).sum() >= OVERLAP * (inside | clade).sum()
+        if records[-1]["found"]:
+            records[-1]["jump_covered"] = shifts["lower"][0] <= JUMP <= shifts["upper"][0]
     return records
 
 
@@ -61,7 +63,8 @@ def tips_below(tree: nx.Graph, tips: pd.Index, node: str, count: int) -> set:
 
 
 def report(records: pd.DataFrame) -> tuple[dict[str, pd.DataFrame], Figure]:
-    shares = ["rejected", "any_shift", "shift_of_slope", "found", "t_if_known"]
+    shares = ["rejected", "any_shift", "shift_of_slope", "found", "jump_covered", "t_if_known"]
+    records = records.reindex(columns=records.columns.union(shares))
     cells = records.astype(dict.fromkeys(shares, float)).groupby(["predictor", "slope", "jumps"], sort=False)
     table = with_errors(cells[["coverage"]]).assign(rmse=cells["squared_error"].mean() ** 0.5)
     table = table.assign(se_over_rmse=cells["variance"].mean() ** 0.5 / table["rmse"]).join(cells[shares].mean())

@@ -34,8 +34,8 @@ class TrainingSites:
     @classmethod
     def of(cls, data: Data, charts: Charts) -> "TrainingSites":
         levels = torch.column_stack([data.nodes, data.groups])
-        network, counted = data.network and Similarities.of(data.network), data.outcome.counted
-        tree = data.tree and data.tree.from_ancestor_of(data.nodes[counted].numpy())
+        network, counted = None if data.network is None else Similarities.of(data.network), data.outcome.counted
+        tree = None if data.tree is None else data.tree.from_ancestor_of(data.nodes[counted].numpy())
         return cls(charts, Sites(charts.sites(data.z), levels, network, tree), counted)
 
     def only_counted(self) -> "TrainingSites":

@@ -104,7 +104,11 @@ def test_a_jump_is_named_with_its_size_and_sharpens_the_estimates(tmp_path):
     fit = lh.fit(X, y, tree, jumps=True)
     (shift,) = fit.shifts().itertuples()
     assert (shift.term, shift.clade, shift.rows) == ("x", clade, inside.sum())
-    assert shift.lower < 1 < shift.upper < shift.lower + 0.5
+    knowing = (
+        lh.fit(X.assign(jump=(X["x"] - X["x"].mean()) * inside), y, tree, vary=["Intercept"]).effects().loc["jump"]
+    )
+    assert shift.estimate == pytest.approx(knowing["estimate"], abs=knowing["se"])
+    assert 1 < (shift.upper - shift.lower) / (knowing["upper"] - knowing["lower"]) < 2
     assert shift.probability > 0.9
     errors = [(each.coef["x"] - 1 - inside).std() for each in (fit, lh.fit(X, y, tree))]
     assert errors[0] < 0.6 * errors[1]

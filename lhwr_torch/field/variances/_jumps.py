@@ -46,8 +46,12 @@ class _Jump(NamedTuple):
 class _Model(NamedTuple):
     jumps: list[_Jump]
     values: Annotated[Tensor, "K"]  # the variances, as in Parameters
-    loss: float  # with their penalty
     point: Point
+
+    @property
+    def loss(self) -> float:
+        """Without the variances' penalty, which would count against a coefficient that only jumps."""
+        return self.point.loss
 
 
 class _Scan(NamedTuple):
@@ -200,10 +204,8 @@ class _Search:
 
     def _fitted(self, jumps: list[_Jump], start: Annotated[Tensor, "K"]) -> _Model:
         likelihood = Likelihood(self._with(jumps), self._x, self._sites, self._responses, restricted=True)
-        penalty = self._parameters.penalty()
-        found = optimum([likelihood], 1.0, penalty, start, SMALL_TOLERANCE)
-        point = likelihood.at(found.values, found.points[0])
-        return _Model(jumps, found.values, point.loss + penalty.of(found.values), point)
+        found = optimum([likelihood], 1.0, self._parameters.penalty(), start, SMALL_TOLERANCE)
+        return _Model(jumps, found.values, likelihood.at(found.values, found.points[0]))
 
     def _scans(self, model: _Model, jumps: list[_Jump]) -> list[_Scan]:
         """For each block, at the ``model``'s variances, and given these ``jumps``."""

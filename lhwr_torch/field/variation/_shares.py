@@ -16,7 +16,8 @@ NOISE = "noise"
 
 def component_table(fitted: FittedField, terms: list[Any], level: float) -> pd.DataFrame:
     critical_value(level, 1)
-    labels, sds, totals, fixed = [], [], [], []
+    labels: list[tuple[str, Any]] = []
+    sds, totals, fixed = [], [], []
     for component, variances in zip(fitted.prior.components, fitted.mean_variances, strict=True):
         basis = component.basis
         of_coefficients = basis.own_loadings.square() @ variances
