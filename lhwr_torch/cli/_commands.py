@@ -140,6 +140,8 @@ def fit(
     first_stage |= {"restarts": restarts, "draws": draws, "weighted": weighted or None, "bipartite": bipartite or None}
     if no_embedding and no_links:
         raise ValueError("--no-embedding and --no-links leave nothing of the graph. Leave out one of them.")
+    if jumps and no_links:
+        raise ValueError("--jumps searches the tree itself, which --no-links leaves out. Leave out one of them.")
     if all_trees and (tree is None or tree_index or embeddings > 1 or influence):
         raise ValueError(
             "--all-trees pools the trees of --tree. It takes no --tree-index, --embeddings or --influence."
@@ -147,7 +149,7 @@ def fit(
     source = context.get_parameter_source("estimator")
     if (no_embedding or jumps) and source is not None and source.name == "DEFAULT":
         estimator = "field"
-    asks_for_embedding = any([dim, metric, no_links, embeddings > 1, influence, *first_stage.values()])
+    asks_for_embedding = any([dim, metric, curvature != -1, no_links, embeddings > 1, influence, *first_stage.values()])
     is_plain_tree = estimator == "field" and (tree or hierarchy) and not asks_for_embedding
     embeds = not (no_embedding or is_plain_tree)
     first_stage["dim"] = o.dimension(dim, tree is not None and embeds)

@@ -68,7 +68,14 @@ def find_nodes(table: Table, recipe: Recipe, ids: pd.Series, reading: Reading, t
         return _meeting(table, ids, embedding.nodes, embedding)
     if recipe.kind == "tree":
         tree, *others = _trees(table, Path(recipe.spec), reading)
-        return _meeting(table, ids, tree.nodes, tree)._replace(more_trees=others)
+        found = _meeting(table, ids, tree.nodes, tree)
+        for index, other in enumerate(others, 1):
+            if len(absent := found.of_rows[found.known & (find_nodes_of_rows(other.nodes, found.of_rows) < 0)]):
+                raise ValueError(
+                    f"The tree at index {index} of {recipe.spec} lacks {some(absent.unique())}, which the first has. "
+                    "Pooled fits need the same rows, so take those out of the table."
+                )
+        return found._replace(more_trees=others)
     edges = read_edges(Path(recipe.spec), reading, recipe.weight, ids, bipartite=recipe.is_bipartite)
     edges = edges if recipe.directed else edges.undirected()
     table.notes.extend([*edges.notes, *_shifted(ids, edges.nodes)])

@@ -26,7 +26,7 @@ Jobs = Annotated[int | None, _option("Processes to share the work; -1 for all co
 
 EdgeFile = Annotated[Path | None, _option("A graph to embed: an edge list, a matrix or GraphML.", _WHERE)]
 TreeFile = Annotated[
-    Path | None, _option("A Newick or Nexus tree. The field takes it as it is, unless --dim is given.", _WHERE)
+    Path | None, _option("A Newick or Nexus tree. The field embeds it only under an embedder's option.", _WHERE)
 ]
 EmbeddingFile = Annotated[Path | None, _option("A file that lhwr embed wrote.", _WHERE)]
 Hierarchy = Annotated[str | None, _option("Lineage columns from coarse to fine: c1,c2,...", _WHERE)]

@@ -39,7 +39,8 @@ class Data:
     groups: Annotated[Tensor, "n G"]
     groupings: list[Grouping]
     variances: Annotated[Tensor, "n"] | None  # the known part of each response's
-    links: Links | None = None  # with them, the nodes are numbered as theirs
+    network: Links | None = None  # with it, or with a tree, the nodes are numbered as theirs
+    tree: Tree | None = None
     is_layout: bool = False  # as in Locations
     only_broad: bool = False  # as in Settings
     jumps: bool = False
@@ -53,7 +54,7 @@ class Data:
         given = rows.x.to_numpy(), rows.y.to_numpy(), locations.z
         metric, x, _, z, _ = checked_tensors(*given, None, settings.metric, curvature, reference)
         data = cls.plain(x, anchored(x, rows.outcome(settings.family)), z, locations.nodes, metric)
-        data = replace(data, links=locations.links, is_layout=locations.is_layout)
+        data = replace(data, network=locations.network, tree=locations.tree, is_layout=locations.is_layout)
         data = replace(data, only_broad=settings.only_broad, jumps=settings.jumps)
         variances = None if rows.variances is None else torch.tensor(rows.variances.to_numpy())
         data = replace(data, varying=varying_terms(rows, settings), variances=variances)
@@ -66,15 +67,6 @@ class Data:
     def plain(cls, x: Tensor, outcome: Outcome, z: Tensor, nodes: Tensor, metric: Metric) -> "Data":
         """All terms may vary, and there are no groups."""
         return cls(x, outcome, z, nodes, metric, list(range(x.shape[1])), nodes.new_zeros(len(x), 0), [], None)
-
-    @property
-    def tree(self) -> Tree | None:
-        return self.links if isinstance(self.links, Tree) else None
-
-    @property
-    def network(self) -> Links | None:
-        """The links, unless they form a tree."""
-        return self.links if self.tree is None else None
 
     @cached_property
     def constant(self) -> Annotated[Tensor, "p"]:

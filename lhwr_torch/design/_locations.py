@@ -63,6 +63,11 @@ class Locations:
     def on_network(self, links: Links) -> "Locations":
         """The same rows in another network. A layout is that of the new one."""
         ids = self._ids_in_links()
+        if len(absent := ids[find_nodes_of_rows(links.nodes, ids) < 0].unique()):
+            raise ValueError(
+                f"The new tree lacks {len(absent)} node(s) with training rows: {some(absent)}. Pass one that holds "
+                "them beside the new tips."
+            )
         return self.of(links, ids) if self.is_layout else self.with_links(links, ids)
 
     def _ids_in_links(self) -> pd.Index:
@@ -148,6 +153,11 @@ class Locations:
     @property
     def tree(self) -> Tree | None:
         return self.links if isinstance(self.links, Tree) else None
+
+    @property
+    def network(self) -> Links | None:
+        """The links, unless they form a tree."""
+        return self.links if self.tree is None else None
 
     @property
     def covariance(self) -> LocationCovariance | None:

@@ -71,11 +71,8 @@ class Tree(Links):
             raise ValueError(
                 "This fit is on a tree, but the new graph is none. Pass a tree with the old tips and the new."
             )
-        is_known = find_ids(self.nodes, other.nodes) >= 0
-        if is_known.all():
-            return self
         self._compare_paths(other)
-        return other
+        return self if (find_ids(self.nodes, other.nodes) >= 0).all() else other
 
     def _compare_paths(self, other: "Tree") -> None:
         """The paths between successive tips cover all branches."""
@@ -103,10 +100,8 @@ class Tree(Links):
 
 
 def tree_in(edges: EdgeList) -> Tree | None:
-    """A connected graph without cycles and weights is a tree. So is such a forest, if it is given as a hierarchy."""
+    """A connected graph without cycles is a tree. So is such a forest, if it is given as a hierarchy."""
     count, is_declared = len(edges.nodes), edges.hierarchy or edges.upward
-    if len(np.unique(edges.strengths())) > 1:
-        return None
     arcs = edges.matrix(np.ones(len(edges.ends)))
     parts = csgraph.connected_components(arcs, directed=False)[0]
     if (arcs + arcs.T).nnz != 2 * (count - parts) or (parts > 1 and not is_declared):

@@ -74,7 +74,8 @@ class FieldEstimator:
         check_choice("criterion", settings.criterion, _CRITERIA)
         if rows.variances is not None and settings.family.name != "gaussian":
             raise ValueError(f"Under family={settings.family.name!r} the mean sets the variance. Leave out variances.")
-        varying_terms(rows, settings)
+        if not varying_terms(rows, settings) and settings.jumps:
+            raise ValueError("Only a term that may vary can jump, but vary names none. Name some, or leave out jumps.")
         groupings_of(rows)
         check_rank(rows.counted_x, takes_ridge=False)
 
@@ -112,10 +113,10 @@ class FieldEstimator:
 
     def on_network(self, links: Links) -> "FieldEstimator":
         locations, field = self.locations.on_network(links), self.field
-        data = replace(field.data, z=locations.z, nodes=locations.nodes, links=links)
+        data = replace(field.data, z=locations.z, nodes=locations.nodes, network=locations.network, tree=locations.tree)
         charts = _charts_of(data) if data.is_layout else field.training.charts
         prior = field.prior.on_other_nodes(field.data.nodes, data.nodes)
-        larger = replace(field, data=data, training=TrainingSites.of(data, charts), prior=prior, shifts=())
+        larger = replace(field, data=data, training=TrainingSites.of(data, charts), prior=prior, jumps=())
         return FieldEstimator(self.rows, locations, self.settings, larger)
 
     @property

@@ -49,7 +49,7 @@ class FittedField:
     shift: Annotated[Tensor, "p"]  # what the constants gain, so that expected counts add up to the observed ones
     precision: Precision | None  # None where no variances were chosen, or an earlier release chose them
     loss_of_rows: float  # as in Responses
-    shifts: tuple[Shift, ...] = ()
+    jumps: tuple[Shift, ...] = ()
 
     @classmethod
     def of(cls, data: Data, charts: Charts, effort: Effort, criterion: str = "penalised") -> "FittedField":
@@ -74,7 +74,7 @@ class FittedField:
             precision = precision._replace(has_converged=precision.has_converged and mode.has_converged)
         no_shift, loss = torch.zeros_like(data.x[0]), float(responses.loss_of_rows(noise, mode))
         fitted = cls(data, training, prior, of_rows, mode.working, sizes, no_shift, precision, loss)
-        fitted.shifts = () if jumps is None else jumps.shifts
+        fitted.jumps = () if jumps is None else jumps.shifts
         if posterior is not None:
             fitted.rows, fitted.posterior = posterior.rows, posterior
         if data.outcome.family.name == "poisson":

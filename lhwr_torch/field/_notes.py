@@ -17,7 +17,7 @@ _NEARLY_ALL = 0.9
 _ROWS_PER_VARYING_TERM = 10  # the usual rule for the predictors of a regression
 _FEWEST_GROUPS = 5
 _BETWEEN_NODES, _VISIBLE_SHARE = "between single nodes", 0.005
-_PLACES = {"node": _BETWEEN_NODES, TREE: "along the tree", "jumps": "by jumps"}
+_PLACES = {"node": _BETWEEN_NODES, TREE: "along the tree, from its root", "jumps": "by jumps"}
 
 
 def field_notes(fitted: FittedField, hat_share: float, draws: int | None, has_ids: bool) -> list[str]:
@@ -76,7 +76,7 @@ def _caveats(fitted: FittedField) -> list[Caveat]:
         caveats.append(
             Caveat(Risk.ESTIMATES, problem, "Look for extreme responses or predictors, and take logs of the latter.")
         )
-    if rows < _ROWS_PER_VARYING_TERM * varying:
+    if varying > 1 and rows < _ROWS_PER_VARYING_TERM * varying:
         problem = (
             f"{varying} terms may vary, which is too many for {rows} rows. Their variation cannot be told apart, so "
             "the intervals may be too narrow."
@@ -105,11 +105,11 @@ def _on_groups(fitted: FittedField, name: str, count: int) -> list[Caveat]:
 def effects_in_words(prior: Prior) -> str:
     groups = " and ".join(dict.fromkeys(repr(each.name) for each in prior.components if each.is_of_groups))
     if any(component.name == TREE for component in prior.components):
-        words = "As in PGLS, each is a term's coefficient at the last common ancestor of the rows"
+        words = "Each is a term's coefficient at the last common ancestor of the rows"
         if any(component.kernels.is_centered for component in prior.components):
             words += ", with the mean of what the locations add"
         words += f". Its interval is about the whole population of {groups}" if groups else ""
-        return f"{words}. averages() gives the mean over these rows."
+        return f"{words}. One that evolves is uncertain there; averages() gives its mean over these rows."
     if not any(component.kernels.is_centered for component in prior.components):
         return f"Each interval is about the population from which these rows{' and groups' if groups else ''} come."
     words = "Each is a term's mean coefficient over these rows. Its interval is about their locations, not about others"

@@ -46,7 +46,7 @@ class Component:
         return isinstance(self.kernels, Jumps)
 
     @property
-    def is_sparse(self) -> bool:
+    def is_of_steps(self) -> bool:
         """Whether its effects are sums of independent steps, so that a product with its kernels takes linear time."""
         return isinstance(self.kernels, SameLevel | OnBranches)
 
@@ -55,7 +55,7 @@ class Component:
         return self.kernels.times(sites, values)
 
     def of_sums(self, sites: Sites, weights: Annotated[Tensor, "q m B"]) -> Annotated[Tensor, "B B"]:
-        """The covariance of weighted sums of a sparse component's standardised coefficients."""
+        """The covariance of weighted sums of the standardised coefficients."""
         pairs = zip(weights, self.variances.unbind(1), strict=True)
         total = sum(own.mT @ torch.tensordot(variances, self.times(sites, own), 1) for own, variances in pairs)
         assert isinstance(total, Tensor)

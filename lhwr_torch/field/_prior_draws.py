@@ -35,8 +35,8 @@ def located_draws(
     components: list[Component], sites: Sites, count: int, rng: np.random.Generator
 ) -> Annotated[Tensor, "m p B"]:
     """Of the sum of the components that follow the nodes' places."""
-    on_branches = [each for each in components if each.is_sparse]
-    others = [each for each in components if not each.is_sparse]
+    on_branches = [each for each in components if each.is_of_steps]
+    others = [each for each in components if not each.is_of_steps]
     parts = [draw(own, sites, count, rng) for draw, own in ((_along_tree, on_branches), (_in_blocks, others)) if own]
     return components[0].basis.matrix @ sum(parts[1:], parts[0])
 

@@ -23,7 +23,7 @@ def saved_field(field: FittedField) -> dict[str, Any]:
         "working_precision": field.working.precision,
         "shift": field.shift,
         "loss_of_rows": field.loss_of_rows,
-        "shifts": [shift._asdict() for shift in field.shifts],
+        "shifts": [shift._asdict() for shift in field.jumps],
         "search": search,
         "charts": field.training.charts.saved(),
         "approximation": field.approximation._asdict(),
@@ -42,7 +42,7 @@ def restored_field(data: Data, saved: dict[str, Any]) -> FittedField:
         shift=saved["shift"],
         precision=search and Precision(search["covariance"], search["parameters"], search["has_converged"]),
         loss_of_rows=saved["loss_of_rows"],
-        shifts=tuple(Shift(**shift) for shift in saved.get("shifts", ())),
+        jumps=tuple(Shift(**shift) for shift in saved.get("shifts", ())),
     )
     field.posterior  # noqa: B018  (what does not fit together fails now, and is blamed on the file)
     return field

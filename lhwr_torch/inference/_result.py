@@ -84,24 +84,29 @@ class Result:
     def against_ols(self) -> Comparison:
         """On a tree, also against PGLS."""
         comparison = Comparison.with_ols(self.estimator, self.global_fit)
-        if self.pgls is None or self.pgls is self.estimator:
-            return comparison
-        return comparison.with_method(PGLS, self.pgls)
+        return comparison if self.pgls is None or self._is_pgls else comparison.with_method(PGLS, self.pgls)
 
     @cached_property
     def pgls(self) -> Estimator | None:
-        """The model in which only the intercept follows the tree. That may be this one."""
-        x, settings = self.rows.x, self.settings
-        (intercept,) = np.nonzero(np.ptp(x.to_numpy(), axis=0) == 0)
-        if self.locations.tree is None or not len(intercept) or self.has_no_noise:
+        """The model in which only the intercept follows the tree, with variances as R's packages choose them."""
+        settings = self.settings
+        if self.locations.tree is None or not self._intercept or self.has_no_noise:
             return None
-        if self.locations.is_layout and not settings.jumps and varying_terms(self.rows, settings) == [*intercept]:
+        # The likelihood of a binary response may have no maximum, so that keeps its penalty.
+        criterion = "ml" if self.estimator.outcome.is_gaussian and settings.criterion != "reml" else settings.criterion
+        if self._is_pgls and criterion == settings.criterion:
             return self.estimator
-        # As phylolm does. The likelihood of a binary response may have no maximum, so that keeps its penalty.
-        is_plain = self.estimator.outcome.is_gaussian and settings.criterion != "reml"
-        settings = replace(settings, vary=[*x.columns[intercept]], jumps=False)
-        settings = replace(settings, criterion="ml") if is_plain else settings
+        settings = replace(settings, vary=[*self.rows.x.columns[self._intercept]], jumps=False, criterion=criterion)
         return self.fit_other(self.rows, self.locations.only_links(), settings.for_links_alone())
+
+    @property
+    def _is_pgls(self) -> bool:
+        is_plain = self.locations.is_layout and not self.settings.jumps
+        return is_plain and varying_terms(self.rows, self.settings) == self._intercept
+
+    @property
+    def _intercept(self) -> list[int]:
+        return np.flatnonzero(np.ptp(self.rows.x.to_numpy(), axis=0) == 0).tolist()
 
     @cached_property
     def of_sources(self) -> Comparison:

@@ -1,6 +1,7 @@
 """Fits on a tree as users meet them: against R's figures, at new tips, with jumps, and saved."""
 
 import json
+import re
 
 import networkx as nx
 import numpy as np
@@ -107,7 +108,8 @@ def test_a_jump_is_named_with_its_size_and_sharpens_the_estimates(tmp_path):
     knowing = (
         lh.fit(X.assign(jump=(X["x"] - X["x"].mean()) * inside), y, tree, vary=["Intercept"]).effects().loc["jump"]
     )
-    assert shift.estimate == pytest.approx(knowing["estimate"], abs=knowing["se"])
+    se = (shift.upper - shift.estimate) / 1.96
+    assert abs(shift.estimate - knowing["estimate"]) < 2 * (se**2 - knowing["se"] ** 2) ** 0.5  # Hausman's test
     assert 1 < (shift.upper - shift.lower) / (knowing["upper"] - knowing["lower"]) < 2
     assert shift.probability > 0.9
     errors = [(each.coef["x"] - 1 - inside).std() for each in (fit, lh.fit(X, y, tree))]
@@ -117,13 +119,43 @@ def test_a_jump_is_named_with_its_size_and_sharpens_the_estimates(tmp_path):
     x, nodes = np.column_stack([np.ones(200), X]), X.index.to_numpy()
     dense = trees.dense_field(fit, tree, x, y.to_numpy(), nodes, nodes, np.full(200, fit.stats.sigma2))
     np.testing.assert_allclose(fit.intervals()["se"] ** 2, (dense.response + dense.smoothing).diagonal(), rtol=1e-7)
-    assert f"Its mean is {fit.coef['x'][inside].mean():.3g} inside" in " ".join(fit.summary().split())
+    assert f"with a mean of {fit.coef['x'][inside].mean():.3g} inside" in " ".join(fit.summary().split())
     lh.write_report(fit, tmp_path / "report.html")
     assert f"<td>x</td><td>{clade}</td><td>{inside.sum()}</td>" in (tmp_path / "report.html").read_text()
     assert [text.get_text() for text in lh.plot.coefficients(fit, "x").texts] == ["1"]
     fit.save(tmp_path / "fit")
     pd.testing.assert_frame_equal(lh.load(tmp_path / "fit").shifts(), fit.shifts())
     pd.testing.assert_frame_equal(lh.load(tmp_path / "fit").intervals(), fit.intervals())
+
+
+def test_a_jump_between_the_two_halves_leaves_the_root_open_and_its_level_is_at_the_mean():
+    tree, X, *_ = planted()
+    smaller = min((trees.below(tree, X.index)[:, child] for child in (1, 2)), key=sum)
+    noise = np.random.default_rng(1).normal(0, 0.3, 200)
+    fit = lh.fit(X, X["x"] * (1 + 2 * smaller) + noise, tree, jumps=True)
+    slope, level = (fit.shifts().set_index("term").loc[term] for term in ("x", "Intercept"))
+    assert (slope["rows"], slope["estimate"]) == pytest.approx((smaller.sum(), 2), abs=0.2)
+    assert slope["probability"] > 0.9
+    assert fit.effects().loc["x", "lower"] < 1 < 3 < fit.effects().loc["x", "upper"]
+    assert level["estimate"] == pytest.approx(2 * X["x"].mean(), abs=0.5)
+    inside = re.search(r"Intercept by .*? with a mean of (\S+) inside", " ".join(fit.summary().split()))[1]
+    assert float(inside) == pytest.approx(3 * X["x"].mean(), abs=0.3)
+
+
+def test_lengths_that_are_not_read_and_trees_that_differ_draw_a_warning():
+    tree, X, y, *_ = planted(tips=30)
+    edges, fit = nx.to_pandas_edgelist(tree), lh.fit(X, y, tree)
+    for source in (edges, edges.rename(columns={"length": "weight"}), nx.DiGraph(tree.edges(data=True))):
+        with pytest.warns(UserWarning, match="If they are branch lengths"):
+            lh.fit(X, y, lh.Network(source))
+    pd.testing.assert_frame_equal(lh.fit(X, y, nx.DiGraph(tree.edges(data=True), dated=True)).coef, fit.coef)
+    first, last = X.index[[0, -1]]
+    with pytest.warns(UserWarning, match="Fit again on this tree"):
+        fit.predict(X, nx.relabel_nodes(tree, {first: last, last: first}))
+    with pytest.raises(ValueError, match="lacks 1 node.* with training rows"):
+        fit.predict(X[1:], nx.relabel_nodes(tree, {first: -1}))
+    on_one_tip = lh.fit(X.set_axis(X.index[[0] * 30]), y.to_numpy(), tree, vary=[])
+    np.testing.assert_allclose(on_one_tip.effects()["estimate"], np.polyfit(X["x"], y, 1)[::-1])
 
 
 def test_without_a_jump_none_is_found():

@@ -14,6 +14,8 @@ _MOST_QUERIES, _MOST_NEIGHBORS = 5000, 2000
 
 def near_separation(chart: Annotated[Tensor, "n F"]) -> float:
     """The median separation between a row and its fifth neighbour, where rows at one distance count as one."""
+    if len(chart) < 2:
+        return 1.0
     queries = chart[:: max(1, len(chart) // _MOST_QUERIES)].contiguous()
     search = NeighborSearch(Euclidean(), chart.contiguous())
     width = 4 * _NEAR

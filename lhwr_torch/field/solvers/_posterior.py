@@ -264,7 +264,7 @@ class Posterior:
         return total + broad @ self.to_weights.mT
 
     def prior_covariance(self, component: Component, weights: Annotated[Tensor, "q r B"]) -> Annotated[Tensor, "B B"]:
-        if component.is_sparse:
+        if component.is_of_steps:
             return component.of_sums(self.sites, weights)
         sets = [each for each in self.features.sets if each.component is component]
         total = weights.new_zeros(weights.shape[2], weights.shape[2])

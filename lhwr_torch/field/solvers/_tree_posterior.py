@@ -1,7 +1,9 @@
 """The exact posterior on a tree, in linear time. See "Trees" in docs/methods.md.
 
 The filter's state is the standardised coefficients, less the constants. A node's own effects are a step on one more
-branch, from which its rows hang. The constants and the groups' effects are features with unknown weights.
+branch, from which its rows hang. The constants and the groups' effects are features ``Phi``, with
+the weights ``w = W y``. Given those, the responses have the covariance ``C``. An estimate is the filter's, plus
+``broad @ w``, where ``broad`` is the target's features less the filter's estimate of them.
 """
 
 from collections.abc import Iterator
@@ -30,7 +32,7 @@ _PROBES = 64
 
 
 def suits_tree_solver(prior: Prior, sites: Sites) -> bool:
-    if sites.tree is None or not prior.located or not all(each.is_sparse for each in prior.components):
+    if sites.tree is None or not prior.located or not all(each.is_of_steps for each in prior.components):
         return False
     effects = sum(
         len(sites.levels[:, each.kernels.column].unique()) * len(each.basis.terms)
@@ -80,18 +82,25 @@ class TreePosterior:
         residuals = table - self._filter.at_rows(states)
         whitened = torch.cat([residuals, (self._filter.steps.sqrt()[:, :, None] * scores).flatten(0, 1)])
         products, is_random = whitened.mT @ whitened, self.features.is_random
-        self._gram = products[:-1, :-1]
+        self._gram = products[:-1, :-1]  # Phi' C^-1 Phi
         root = torch.linalg.cholesky(self._gram + torch.diag(is_random))
         self._weight_covariance = torch.cholesky_inverse(root)
         self._weights = self._weight_covariance @ products[:-1, -1]
-        self._of_features, self._solved = Smoothed(states[..., :-1], scores[..., :-1]), residuals[:, :-1]
-        self._to_weights = self._solved @ self._weight_covariance  # W'
+        self._of_features = Smoothed(states[..., :-1], scores[..., :-1])
+        self._solved_design = residuals[:, :-1]  # C^-1 Phi
+        self._to_weights = self._solved_design @ self._weight_covariance  # W'
 
-        net = torch.cat([-self._weights, self._weights.new_ones(1)])
-        self._states, self._scores, self._row_weights = states @ net, scores @ net, residuals @ net
-        self.squares = float((whitened @ net).square().sum() + self._weights[is_random].square().sum())  # y' P y
+        to_residual = torch.cat([-self._weights, self._weights.new_ones(1)])
+        self._states, self._scores, self._row_weights = (
+            states @ to_residual,
+            scores @ to_residual,
+            residuals @ to_residual,
+        )
+        self.squares = float(
+            (whitened @ to_residual).square().sum() + self._weights[is_random].square().sum()
+        )  # y' P y
         of_constants = self.features.loadings[: self.prior.terms].diagonal().abs().log().sum()
-        self._of_weights = float(root.diagonal().log().sum() - of_constants)
+        self._half_log_determinant_of_weights = float(root.diagonal().log().sum() - of_constants)
         within = float(self.rows.within_cell_residuals.square().sum())
         self.restricted_loss = self.half_log_determinant(True) + (self.squares + within) / 2
 
@@ -105,7 +114,9 @@ class TreePosterior:
     # The likelihood's parts. Unless it is ``restricted``, the inverse of the covariance takes the place of ``P``.
 
     def half_log_determinant(self, restricted: bool) -> float:
-        of_weights = self._of_weights if restricted else float(self._root_of_groups.diagonal().log().sum())
+        of_weights = (
+            self._half_log_determinant_of_weights if restricted else float(self._root_of_groups.diagonal().log().sum())
+        )
         return self._filter.half_log_determinant + of_weights
 
     @cached_property
@@ -141,7 +152,7 @@ class TreePosterior:
 
     def inverse_blocks(self, rows: Annotated[Tensor, "nodes w"], restricted: bool) -> Annotated[Tensor, "nodes w w"]:
         """Of ``P``, among rows that share their node."""
-        z, solved = self._filter.z[rows], self._solved[rows]
+        z, solved = self._filter.z[rows], self._solved_design[rows]
         of_states = z @ self._filter.covariances[self._filter.nodes[rows[:, 0]]] @ z.mT
         of_weights = solved @ self._covariance_of_weights(restricted) @ solved.mT
         return torch.eye(rows.shape[1], dtype=z.dtype) - of_states - of_weights
@@ -150,7 +161,7 @@ class TreePosterior:
         """``P`` times the values."""
         chunks = self._column_chunks(values.shape[1])
         explained = torch.cat([self._filter.at_rows(self._smoothed(values[:, part]).states) for part in chunks], 1)
-        return values - explained - self._solved @ (self._to_weights.mT @ values)
+        return values - explained - self._solved_design @ (self._to_weights.mT @ values)
 
     # What a ``Solver`` gives.
 
@@ -223,11 +234,11 @@ class TreePosterior:
         total, x = self._weights.new_zeros(len(sites), self.prior.terms, self.prior.terms), self.rows.x
         if self.prior.of_nodes is None:
             return total
-        places, hanging = self.sites.places, self._filter.gains[self._filter.nodes] @ self._filter.z[:, :, None]
+        places, passed_up = self.sites.places, self._filter.gains[self._filter.nodes] @ self._filter.z[:, :, None]
         for term, column in enumerate(x.unbind(1)):
             of_states, of_weights = (
                 each.new_zeros(len(self.tree), each.shape[1]).index_add_(0, places, column[:, None] * each)[..., None]
-                for each in (hanging[..., 0], self._to_weights)
+                for each in (passed_up[..., 0], self._to_weights)
             )
             for part, there, broad in self._broad(sites):
                 near = self._basis.matrix @ (self._filter.covariances[there] @ of_states[there])
@@ -260,7 +271,7 @@ class TreePosterior:
         squares = x[:, None] @ self._sandwich(self.sites, identity) @ x[:, :, None]
         return identity - noise @ inverse, float(squares.sum())
 
-    def spread(self) -> Annotated[Tensor, "q q"]:
+    def covariance_over_rows(self) -> Annotated[Tensor, "q q"]:
         """The covariance of the states over the rows, as the posterior expects it."""
         places, q = self.sites.places, len(self._basis.terms)
         loads = torch.zeros_like(self._filter.gains)

@@ -25,6 +25,7 @@ from ._search import optimum
 MOST_JUMPS = 20
 FEWEST_NODES = 5  # with rows, inside a clade and outside; with fewer, a jump could not be told from a wild response
 _PATIENCE = 2  # so many poor jumps in a row end the search; each may be masked by one that is still missing
+_TIE = 1e-3  # in a log Bayes factor
 _LEAST_CHANCE = 1e-3  # of a clade that stays in a jump's mixture, as a share of the best one's
 
 
@@ -72,7 +73,7 @@ class _Mixture(NamedTuple):
 
 
 class _Clades(NamedTuple):
-    """The candidates. No two part the rows in the same way."""
+    """The candidates. No two hold the same rows."""
 
     places: Annotated[Tensor, "C"]
     first: Annotated[Tensor, "C"]  # each holds the ``nodes`` from its first up to its last
@@ -88,9 +89,6 @@ class _Clades(NamedTuple):
         counts = stop - first
         is_kept = np.minimum(counts, total - counts) >= FEWEST_NODES
         is_kept[tree.parent[counts == counts[tree.parent]]] = False  # a child holds all its rows
-        left, right = (np.flatnonzero(is_kept & at_end)[:1] for at_end in (first == 0, stop == total))
-        if len(halves := np.append(left, right)) == 2 and counts[halves].sum() == total:
-            is_kept[halves[counts[halves].argmax()]] = False
         parts = places[is_kept], first[is_kept], stop[is_kept] - 1, tree.nodes[occupied]
         return cls(*map(torch.from_numpy, parts))
 
@@ -98,10 +96,18 @@ class _Clades(NamedTuple):
         return self.nodes[torch.column_stack([self.first[clades], self.last[clades]])]
 
     def resembling(self, clade: int) -> Annotated[Tensor, "C"]:
-        """Whether each has more than half of the nodes in common with it that either has."""
-        shared = self.last.minimum(self.last[clade]) - self.first.maximum(self.first[clade]) + 1
-        sizes = self.last - self.first + 1
-        return 2 * shared > sizes.maximum(sizes[clade])
+        """Whether more than half of the nodes of each and this one are in both. Its complement may stand for each."""
+        shared = (self.last.minimum(self.last[clade]) - self.first.maximum(self.first[clade]) + 1).clamp(min=0)
+        sizes, own = self.sizes, self.sizes[clade]
+        return (2 * shared > sizes + own - shared) | (2 * (own - shared) > len(self.nodes) - sizes + shared)
+
+    @property
+    def sizes(self) -> Annotated[Tensor, "C"]:
+        return self.last - self.first + 1
+
+    def best(self, log_bayes_factors: Annotated[Tensor, "C"]) -> int:
+        """The two halves of a tree tie, since a jump of one is the opposite jump of the other. The smaller wins."""
+        return int((log_bayes_factors - _TIE * self.sizes / len(self.nodes)).argmax())
 
 
 class FoundJumps(NamedTuple):
@@ -112,7 +118,7 @@ class FoundJumps(NamedTuple):
 
 def find_jumps(x: Annotated[Tensor, "n p"], responses: Responses, sites: Sites, unit_prior: Prior) -> FoundJumps | None:
     """On the tree, the groups and the nodes alone, and always by the penalised likelihood."""
-    prior = unit_prior.with_components([each for each in unit_prior.components if each.is_sparse])
+    prior = unit_prior.with_components([each for each in unit_prior.components if each.is_of_steps])
     clades = _Clades.of(sites)
     if not prior.located or responses.are_exact or not len(clades.places):
         return None
@@ -147,7 +153,7 @@ class _Search:
         model, misses = self._fitted([], self._parameters.start()), 0
         for _ in progress(range(MOST_JUMPS), "Jumps", MOST_JUMPS):
             scans = enumerate(self._scans(model, model.jumps))
-            proposals = [_Jump(block, int(scan.log_bayes_factors.argmax())) for block, scan in scans]
+            proposals = [_Jump(block, self._clades.best(scan.log_bayes_factors)) for block, scan in scans]
             tried = [self._fitted([*model.jumps, jump], model.values) for jump in proposals]
             best = min(tried, key=lambda each: each.loss)
             misses = 0 if model.loss - best.loss > self.threshold else misses + 1
@@ -170,7 +176,7 @@ class _Search:
 
     def _mixture(self, model: _Model, jump: _Jump, without: _Model) -> _Mixture:
         scan = self._scans(model, without.jumps)[jump.block]
-        chances, best = scan.log_bayes_factors.softmax(0), int(scan.log_bayes_factors.argmax())
+        chances, best = scan.log_bayes_factors.softmax(0), self._clades.best(scan.log_bayes_factors)
         squares = (scan.mean.square() + scan.covariance.diagonal(0, 1, 2)).mean(1)
         # The other clades add to the Bayes factor of this one, in the ratio of their chances.
         log_odds = without.loss - model.loss - self.threshold - scan.log_bayes_factors.log_softmax(0)[jump.clade]

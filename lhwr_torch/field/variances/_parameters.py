@@ -15,7 +15,7 @@ SD_PRIOR_RATE = 3.0
 _BARRIER = 1e-7
 _LEAST_NOISE = 1e-9  # in the unit; with less, rounding could leave the rows' covariance indefinite
 # With several terms on a tree, the diagonal of P has a relative error of the rounding over the square of the noise.
-_LEAST_IN_BLOCKS = 1e-6
+_LEAST_NOISE_OF_FILTER = 1e-6
 
 
 class Penalty(NamedTuple):
@@ -48,7 +48,7 @@ class Parameters:
         fixed = tuple(each for each in prior.components if each.is_of_jumps)
         has_blocks = any(isinstance(each.kernels, OnBranches) and len(each.basis.terms) > 1 for each in free)
         return cls(
-            prior.with_components(free), unit, has_noise, fixed, _LEAST_IN_BLOCKS if has_blocks else _LEAST_NOISE
+            prior.with_components(free), unit, has_noise, fixed, _LEAST_NOISE_OF_FILTER if has_blocks else _LEAST_NOISE
         )
 
     @cached_property

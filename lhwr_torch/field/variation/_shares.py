@@ -1,51 +1,64 @@
 """What each component adds to each coefficient and to the response. See "Choosing the variances" in docs/methods.md."""
 
-from typing import Annotated, Any
+from collections.abc import Iterator
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy import ndarray
 from scipy import special
+from torch import Tensor
 
 from ...design._terms import stem
 from ...inference._intervals import critical_value
 from .._fitted import FittedField
+from .._prior import Component
 
 NOISE = "noise"
 
 
+class _Line(NamedTuple):
+    component: str
+    term: Any
+    sd: float  # of the coefficient
+    variance: float  # that it adds to the response
+
+
 def component_table(fitted: FittedField, terms: list[Any], level: float) -> pd.DataFrame:
     critical_value(level, 1)
-    labels: list[tuple[str, Any]] = []
-    sds, totals, fixed = [], [], []
-    for component, variances in zip(fitted.prior.components, fitted.mean_variances, strict=True):
-        basis = component.basis
-        of_coefficients = basis.own_loadings.square() @ variances
-        for members in basis.members.bool():
-            if component.is_of_jumps and not variances[members].any():
-                continue
-            fixed += [len(labels)] if component.is_of_jumps else []
-            names = [terms[term] for term, is_member in zip(basis.terms, members, strict=True) if is_member]
-            labels.append(
-                (component.name, names[0] if len(names) == 1 else " + ".join(dict.fromkeys(map(stem, names))))
-            )
-            sds.append(float(of_coefficients[members].mean().sqrt()))
-            totals.append(float(variances[members].mean()))
+    pairs = list(zip(fitted.prior.components, fitted.mean_variances, strict=True))
+    chosen = [line for each, variances in pairs if not each.is_of_jumps for line in _lines(each, variances, terms)]
+    jumps = [line for each, variances in pairs if each.is_of_jumps for line in _lines(each, variances, terms)]
+    lines = [*chosen, *_noise_lines(fitted), *(line for line in jumps if line.variance)]
+    table = pd.DataFrame(lines, columns=_Line._fields).set_index(["component", "term"])
+    family, totals = fitted.data.outcome.family, table.pop("variance").to_numpy(float)
+    whole = totals.sum() + (family.latent_variance if family.name == "binomial" else 0)
+    shares, (lower, upper) = totals / whole, np.full((2, len(totals)), np.nan)
+    if fitted.precision is not None:
+        covariance = fitted.precision.covariance.numpy()
+        free = slice(len(covariance))  # the variances of jumps have no interval
+        jacobian = (np.eye(len(covariance)) - shares[free, None]) / whole
+        lower[free], upper[free] = _share_interval(shares[free], (jacobian @ covariance * jacobian).sum(1), level)
+    return table.astype(float).assign(share=shares, lower=lower, upper=upper)
+
+
+def _lines(component: Component, variances: Annotated[Tensor, "q"], terms: list[Any]) -> Iterator[_Line]:
+    """One for each block."""
+    basis = component.basis
+    of_coefficients = basis.own_loadings.square() @ variances
+    for members in basis.members.bool():
+        names = [terms[term] for term, is_member in zip(basis.terms, members, strict=True) if is_member]
+        name = names[0] if len(names) == 1 else " + ".join(dict.fromkeys(map(stem, names)))
+        yield _Line(
+            component.name, name, float(of_coefficients[members].mean().sqrt()), float(variances[members].mean())
+        )
+
+
+def _noise_lines(fitted: FittedField) -> list[_Line]:
     outcome, noise = fitted.data.outcome, fitted.noise.row_variance
     if outcome.is_gaussian:
         noise = fitted.noise.dispersion / float(outcome.row_weights[outcome.counted].mean())
-    if outcome.dispersion.least < outcome.dispersion.most:
-        labels, sds, totals = [*labels, (NOISE, "")], [*sds, noise**0.5], [*totals, noise]
-    whole = sum(totals) + (outcome.family.latent_variance if outcome.family.name == "binomial" else 0)
-    shares = np.array(totals) / whole
-    lower, upper = np.full((2, len(shares)), np.nan)
-    if fitted.precision is not None:
-        jacobian = np.delete(np.eye(len(shares)) - shares[:, None], fixed, 1) / whole
-        variances = (jacobian @ fitted.precision.covariance.numpy() * jacobian).sum(1)
-        lower, upper = _share_interval(shares, variances, level)
-        lower[fixed] = upper[fixed] = np.nan
-    index = pd.MultiIndex.from_arrays([[label[i] for label in labels] for i in (0, 1)], names=["component", "term"])
-    return pd.DataFrame({"sd": sds, "share": shares, "lower": lower, "upper": upper}, index)
+    return [_Line(NOISE, "", noise**0.5, noise)] if outcome.dispersion.least < outcome.dispersion.most else []
 
 
 def _share_interval(

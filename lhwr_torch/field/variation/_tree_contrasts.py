@@ -47,19 +47,20 @@ def _with_spare_row(values: Annotated[Tensor, "r B"]) -> Annotated[ndarray, "r+1
 def _rotations(parent: ndarray, sds: ndarray, places: ndarray, z: ndarray) -> ndarray:
     """Each is two rows, a cosine and a sine. One of the spare row with itself clears it."""
     spare, q = len(places), z.shape[1]
-    found = [(float(spare), float(spare), 0.0, 0.0)]
+    clearing = (float(spare), float(spare), 0.0, 0.0)
+    found = [clearing]
     held = np.full((len(parent), q), -1)  # at each node, the row whose terms begin with each column
     for row in range(spare):
         _join(row, held[places[row]], z, found)
     for node in range(len(parent) - 1, 0, -1):
         for term in range(q):
-            of_step = 1.0  # its coefficient in the spare row
+            of_step, before = 1.0, len(found)  # the step's coefficient in the spare row
             for column in range(term, -1, -1):
                 row = held[node, column]
                 if row >= 0 and sds[node, term] * z[row, term] != 0:
                     of_step = _turn(spare, row, of_step, sds[node, term] * z[row, term], z, found)
-            if found[-1][1] != spare and found[-1][0] == spare:
-                found.append(found[0])
+            if len(found) > before:
+                found.append(clearing)
                 z[spare] = 0
         for row in held[node]:
             if row >= 0:

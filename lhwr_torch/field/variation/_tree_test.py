@@ -32,7 +32,7 @@ def sizes_and_p_values(
         for start in range(0, draws, size):
             found.append(statistics.of(columns[:, own], null.weights(null.flipped(min(size, draws - start), rng))))
         p_values[own] = p_value(torch.cat(found, 1))
-    return (basis.own_loadings @ posterior.spread() @ basis.own_loadings.mT).diagonal().sqrt(), p_values
+    return (basis.own_loadings @ posterior.covariance_over_rows() @ basis.own_loadings.mT).diagonal().sqrt(), p_values
 
 
 class _Null:

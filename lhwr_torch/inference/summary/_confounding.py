@@ -22,9 +22,7 @@ _UNCHECKED = (
 def confounding_notes(result: Result, errors: str) -> list[str]:
     """For a field on a network. A clear difference passes Hausman's test, and is one standard error or more."""
     locations, x = result.locations, result.rows.x
-    is_on_network = (locations.links is not None and locations.tree is None) or locations.info(
-        "objective"
-    ) == "likelihood"
+    is_on_network = locations.network is not None or locations.info("objective") == "likelihood"
     if result.has_neighborhoods or not is_on_network or result.has_no_noise or result.settings.vary == []:
         return []
     if x.shape[1] > _MOST_TERMS or len(x) > _MOST_ROWS:

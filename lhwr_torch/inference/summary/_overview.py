@@ -9,7 +9,7 @@ from .._effects import effects
 from .._result import Result
 from ._confounding import confounding_notes
 from ._influential_rows import influential_rows
-from ._on_trees import NO_SHIFTS, SHIFTS_HEADING, SHIFTS_SCOPE, shifts_with_means, signal_in_words
+from ._on_trees import NO_SHIFTS, SHIFTS_HEADING, SHIFTS_SCOPE, shift_lines, shifts_with_means, signal_in_words
 
 SCALES_HEADING = "How much does the model let each vary? In brackets, the share of the variance that the effects leave."
 _CONDITIONAL = "These intervals count only the noise in the response."
@@ -53,15 +53,7 @@ class Overview(NamedTuple):
         paragraphs = [] if self.signal is None else [f"Phylogenetic signal\n{wrapped(self.signal, '  ')}"]
         if self.shifts is None:
             return paragraphs
-        lines = [
-            wrapped(
-                f"{shift.term} jumps by {shift.estimate:.3g} ({shift.lower:.3g} to {shift.upper:.3g}) on "
-                f"{shift.clade}, with {shift.rows} rows; probability {shift.probability:.2f}. Its mean is "
-                f"{shift.inside:.3g} inside, and {shift.outside:.3g} outside.",
-                f"  {shift.Index}. ",
-            )
-            for shift in self.shifts.itertuples()
-        ]
+        lines = shift_lines(self.shifts)
         return [*paragraphs, "\n".join([SHIFTS_HEADING, *lines, wrapped(SHIFTS_SCOPE if lines else NO_SHIFTS, "  ")])]
 
     def scales_text(self) -> list[str]:

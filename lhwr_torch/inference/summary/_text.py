@@ -4,6 +4,7 @@ import html
 from collections.abc import Mapping, Sequence
 from itertools import chain, filterfalse
 
+import numpy as np
 import pandas as pd
 
 from ...design._groupings import INTERCEPT
@@ -13,6 +14,7 @@ from ...support._messages import printable, wrapped
 from ...support._notes import POOLING_REMEDY, Caveat, Ranked, Risk, asks_for_pooling, ranked, with_caveats
 from .._alternatives import Comparison
 from .._result import Result
+from .._sums import for_all_terms
 from ._family_words import family_in_words, family_notes
 from ._far_tips import far_tip_notes
 from ._overview import Overview
@@ -29,7 +31,7 @@ FIXED_LOCATIONS = (
     "tree, graph or map as exactly known."
 )
 _EXACT_LINKS = "There is no embedding, and so no representation error: the intervals take the links as exactly known."
-_EXACT_TREE = "The intervals take the tree as exactly known. If you have several, pool the fits on them (--all-trees)."
+_EXACT_TREE = "The intervals take the tree as exactly known. Fits on several can be combined: lh.pool (--all-trees)."
 _ONE_SEED = f"This is one embedding. Another seed can give another, and move a borderline test. {POOLING_REMEDY}"
 _OWN_POINTS = (
     "The locations come from a model of your own, and no interval holds an error that it makes systematically. If they "
@@ -109,7 +111,11 @@ def settings_in_words(result: Result) -> dict[str, str]:
 def coefficient_spread(result: Result) -> pd.DataFrame:
     spread = result.coef.quantile([0, 0.25, 0.5, 0.75, 1]).T.set_axis(["min", "25%", "median", "75%", "max"], axis=1)
     name = "OLS" if result.estimator.outcome.is_gaussian else "global"
-    return spread.assign(**{name: result.global_fit.coefficients.numpy()})
+    spread[name] = result.global_fit.coefficients.numpy()
+    if result.pgls is not None:
+        weights = for_all_terms(np.full((1, len(result.rows.y)), 1 / len(result.rows.y)), result)
+        spread["PGLS"] = result.pgls.sum_error(weights, "conditional", "iid", True).estimate[0].numpy()
+    return spread
 
 
 def notes_on(result: Result) -> list[str]:
@@ -161,8 +167,8 @@ def _pooled_notes(members: Sequence[Result]) -> list[str]:
     notes += [note for member in members[1:] for note in notes_on(member) if isinstance(note, Caveat)]
     kept = [
         f"The effects, coefficients, averages and tests of variation are pooled over {_members_in_words(members)}. "
-        "Maps take their positions from the first, and so do the other figures: shares, left-out errors and "
-        "diagnostics."
+        "Maps take their positions from the first, and so do the other figures: shares, signal, jumps, left-out "
+        "errors, a cross-fit and diagnostics."
     ]
     for note in filterfalse(asks_for_pooling, notes):
         if not isinstance(note, Caveat):

@@ -111,7 +111,9 @@ def _against_pgls(comparison: Comparison) -> Answer | None:
     if comparison.clearly_better(own, PGLS):
         return Answer(question, _YES, reason)
     short = _UNCLEAR if loss[own] < loss[PGLS] else _NO
-    return Answer(question, short, f"{reason} {_how_to_run(PGLS, own)}", comparison.clearly_better(PGLS, own))
+    ml = ", and criterion='ml' (--criterion ml)" if comparison.outcome.is_gaussian else ""
+    advice = f"For that model, fit on the tree with vary=['Intercept'] (--vary Intercept){ml}."
+    return Answer(question, short, f"{reason} {advice}", comparison.clearly_better(PGLS, own))
 
 
 def _when_left_out(result: Result, comparison: Comparison) -> tuple[str, str]:
@@ -192,7 +194,7 @@ def _variation(
 
 def _effects(result: Result, variation: pd.DataFrame) -> list[Effect]:
     effects, coef, shifts = [], result.coef, result.estimator.shifts(1 - ALPHA)
-    jumping = [] if shifts is None else shifts["term"].tolist()
+    jumping = [] if shifts is None else shifts["term"][shifts["probability"] > 0.5].tolist()
     for term, sd, p in zip(variation.index, variation["sd"], variation["p"], strict=True):
         low, middle, high = coef[term].quantile([0.1, 0.5, 0.9])
         detail = ""
@@ -239,8 +241,6 @@ def _name(method: str, own: str) -> str:
 
 
 def _how_to_run(method: str, own: str) -> str:
-    if method == PGLS:
-        return "For that model, fit on the tree with vary=['Intercept'] (--vary Intercept)."
     if method == LINKS_ALONE:
         return "Fit again with the graph as z (--no-embedding)."
     if method == "field" and own == WITH_LINKS:

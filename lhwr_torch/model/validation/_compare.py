@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 
 from ...design._data import Data
-from ...design._graph_input import is_network, places_and_links
+from ...design._graph_input import is_network, links_of, places_and_links
 from ...design._locations import Locations
-from ...inference._estimator import LINKS_ALONE
+from ...design._tree import Tree
+from ...inference._estimator import LINKS_ALONE, TREE_ALONE
 from ...representation._embedding import Embedding
 from ...support._messages import collected_warnings, some, warn_once_each
 from .._estimators import with_estimator
@@ -47,7 +48,8 @@ def compare(
     if is_network(z):
         if tuple(metrics) != _METRICS:
             raise ValueError("z is a graph, which has no locations for metrics. Leave them out, or embed the graph.")
-        methods = {LINKS_ALONE: (z, "euclidean")}
+        graph = links_of(z)
+        methods = {TREE_ALONE if isinstance(graph, Tree) else LINKS_ALONE: (graph, "euclidean")}
     if clash := [name for name in others or {} if name in methods or name == "ols"]:
         raise ValueError(f"The name(s) {some(clash)} in others are taken. Choose other names.")
     methods |= dict(others or {})

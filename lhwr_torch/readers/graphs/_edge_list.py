@@ -81,6 +81,10 @@ class EdgeList:
         return arcs if self.directed else (arcs + arcs.T).tocsr()
 
 
+class UnusedValues(str):
+    """The note that the edges have columns or attributes which were not read."""
+
+
 @dataclass(frozen=True)
 class Origin:
     """Where the edges come from, and what the user has said about them. The defaults describe a Python object."""
@@ -98,9 +102,8 @@ class Origin:
     def unused(self, kind: str, names: Collection[Any]) -> list[str]:
         if not names:
             return []
-        if self.file:
-            return [f"The edge {kind}(s) {some(names)} are not used. Pass --weight to use one as weights."]
-        return [f"The edge {kind}(s) {some(names)} are not used; weights go in the {kind} named 'weight'."]
+        remedy = ". Pass --weight to use one as weights" if self.file else f"; weights go in the {kind} named 'weight'"
+        return [UnusedValues(f"The edge {kind}(s) {some(names)} are not used{remedy}.")]
 
 
 def as_numbers(values: Any) -> Annotated[ndarray, "n"]:
