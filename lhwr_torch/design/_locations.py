@@ -63,11 +63,6 @@ class Locations:
     def on_network(self, links: Links) -> "Locations":
         """The same rows in another network. A layout is that of the new one."""
         ids = self._ids_in_links()
-        if len(absent := ids[find_nodes_of_rows(links.nodes, ids) < 0].unique()):
-            raise ValueError(
-                f"The new tree lacks {len(absent)} node(s) with training rows: {some(absent)}. Pass one that holds "
-                "them beside the new tips."
-            )
         return self.of(links, ids) if self.is_layout else self.with_links(links, ids)
 
     def _ids_in_links(self) -> pd.Index:

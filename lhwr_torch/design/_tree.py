@@ -12,7 +12,7 @@ from scipy.sparse import csgraph
 from ..geometry._branches import Branches
 from ..readers.graphs._edge_list import EdgeList
 from ..representation._embedding import Embedding
-from ..support._ids import find_ids
+from ..support._ids import find_ids, node_index
 from ..support._messages import some, warn
 from ._links import IS_LAYOUT, Links
 
@@ -33,6 +33,11 @@ class Tree(Links):
         arcs = EdgeList(nodes, np.column_stack([children, parent[children]])).arcs()
         return cls(nodes, arcs, notes, parent=parent, lengths=lengths)
 
+    @property
+    def steps(self) -> Annotated[ndarray, "N"]:
+        """The ``lengths``, or ones."""
+        return np.ones(len(self.nodes)) if self.lengths is None else self.lengths
+
     @cached_property
     def branches(self) -> Branches:
         return self._rooted_at(len(self.nodes))
@@ -45,7 +50,7 @@ class Tree(Links):
     def _rooted_at(self, root: int) -> Branches:
         count = len(self.nodes)
         ends = np.column_stack([np.arange(count), np.where(self.parent < 0, count, self.parent)])
-        return Branches.of(ends, np.ones(count) if self.lengths is None else self.lengths, root)
+        return Branches.of(ends, self.steps, root)
 
     @cached_property
     def tips(self) -> Annotated[ndarray, "T"]:
@@ -66,30 +71,52 @@ class Tree(Links):
         return self
 
     def extended(self, other: Links) -> "Tree":
-        """A tree with new nodes takes the place of this one, since they may split its branches."""
+        """With the new nodes of ``other`` grafted on. The known ones keep their numbers and their paths."""
         if not isinstance(other, Tree):
             raise ValueError(
-                "This fit is on a tree, but the new graph is none. Pass a tree with the old tips and the new."
+                "This fit is on a tree, but the new graph is none. Pass a tree with known tips and the new."
             )
-        self._compare_paths(other)
-        return self if (find_ids(self.nodes, other.nodes) >= 0).all() else other
-
-    def _compare_paths(self, other: "Tree") -> None:
-        """The paths between successive tips cover all branches."""
-        there = find_ids(other.nodes, self.nodes[self.tips])
-        tips, there = self.tips[there >= 0], there[there >= 0]
-        if len(tips) < 2:
-            return
-        old, new = (
-            tree.branches.distances(tree.branches.place[own[:-1]], tree.branches.place[own[1:]])
-            for tree, own in ((self, tips), (other, there))
-        )
-        worst = np.abs(new - old).argmax()
-        if abs(new[worst] - old[worst]) > _ROUNDED_PATHS * old.mean():
+        numbers = find_ids(self.nodes, other.nodes)
+        is_new = numbers < 0
+        if is_new.all():
+            raise ValueError(
+                f"The new tree has no node of training, such as {some(self.nodes[self.tips], 3)}. Add some."
+            )
+        numbers[is_new] = len(self.nodes) + np.arange(is_new.sum())
+        grafted = self._with_grafts(other, numbers) if is_new.any() else self
+        # The paths between successive tips cover all branches.
+        here, there = grafted.paths(numbers[other.tips]), other.paths(other.tips)
+        if len(here) and (differences := np.abs(here - there)).max() > _ROUNDED_PATHS * here.mean():
+            worst = differences.argmax()
             warn(
-                f"The path between {some(self.nodes[tips[worst : worst + 2]])} is {new[worst]:.4g} long in this tree, "
-                f"and was {old[worst]:.4g} in training, whose variances may not suit it. Fit again on this tree."
+                f"The path between {some(other.nodes[other.tips[worst : worst + 2]])} is {there[worst]:.4g} long in "
+                f"this tree, but {here[worst]:.4g} in that of training, which counts. To change that, fit again on "
+                "this tree."
             )
+        return grafted
+
+    def _with_grafts(self, other: "Tree", numbers: Annotated[ndarray, "M"]) -> "Tree":
+        """A new node with a known descendant lies as far above that as in ``other``. The rest keep their parent."""
+        new, there = np.flatnonzero(numbers >= len(self.nodes)), other.branches
+        parent = np.append(self.parent, np.append(numbers, -1)[other.parent[new]])
+        lengths = np.append(self.steps, other.steps[new])
+        known = np.append(np.sort(there.place[np.flatnonzero(numbers < len(self.nodes))]), len(there))
+        places = np.sort(there.place[new])[::-1]
+        descendants = known[np.searchsorted(known, places)]
+        is_above = descendants < places + there.sizes[places]
+        for place, descendant in zip(places[is_above], descendants[is_above], strict=True):
+            node, below = numbers[there.nodes[place]], numbers[there.nodes[descendant]]
+            height = there.depths[descendant] - there.depths[place]
+            while height > lengths[below] and parent[below] >= 0:
+                below, height = parent[below], height - lengths[below]
+            parent[node], lengths[node] = parent[below], max(0, lengths[below] - height)
+            parent[below], lengths[below] = node, height
+        return Tree.of(node_index([*self.nodes, *other.nodes[new]]), parent, lengths, self.notes)
+
+    def paths(self, nodes: Annotated[ndarray, "m"]) -> Annotated[ndarray, "m-1"]:
+        """The lengths of those between successive nodes."""
+        places = self.branches.place[nodes]
+        return self.branches.distances(places[:-1], places[1:])
 
     @cached_property
     def layout(self) -> Embedding:

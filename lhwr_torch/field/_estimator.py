@@ -115,8 +115,7 @@ class FieldEstimator:
         locations, field = self.locations.on_network(links), self.field
         data = replace(field.data, z=locations.z, nodes=locations.nodes, network=locations.network, tree=locations.tree)
         charts = _charts_of(data) if data.is_layout else field.training.charts
-        prior = field.prior.on_other_nodes(field.data.nodes, data.nodes)
-        larger = replace(field, data=data, training=TrainingSites.of(data, charts), prior=prior, jumps=())
+        larger = replace(field, data=data, training=TrainingSites.of(data, charts))
         return FieldEstimator(self.rows, locations, self.settings, larger)
 
     @property

@@ -104,18 +104,6 @@ class Prior:
     def of_nodes(self) -> Component | None:
         return next((component for component in self.components if component.is_of_nodes), None)
 
-    def on_other_nodes(self, old: Annotated[Tensor, "n"], new: Annotated[Tensor, "n"]) -> "Prior":
-        """For a larger graph, in which the rows' nodes have ``new`` numbers."""
-        numbers = new.new_zeros(int(old.max()) + 1).index_put_((old,), new)
-        return self.with_components(
-            [
-                replace(each, kernels=replace(each.kernels, ends=numbers[each.kernels.ends]))
-                if isinstance(each.kernels, Jumps)
-                else each
-                for each in self.components
-            ]
-        )
-
     def with_components(self, components: list[Component]) -> "Prior":
         return replace(self, components=components)
 

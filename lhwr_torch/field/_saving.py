@@ -42,7 +42,7 @@ def restored_field(data: Data, saved: dict[str, Any]) -> FittedField:
         shift=saved["shift"],
         precision=search and Precision(search["covariance"], search["parameters"], search["has_converged"]),
         loss_of_rows=saved["loss_of_rows"],
-        jumps=tuple(Shift(**shift) for shift in saved.get("shifts", ())),
+        jumps=tuple(Shift(**shift) for shift in saved["shifts"]),
     )
     field.posterior  # noqa: B018  (what does not fit together fails now, and is blamed on the file)
     return field

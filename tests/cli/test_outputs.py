@@ -89,7 +89,10 @@ def test_an_input_is_known_by_any_path_and_also_if_the_command_wrote_it(lhwr, pa
 @pytest.mark.parametrize(
     ("arguments", "names"),
     [
-        ([*FIT, "--by", "g", "--reference", 0, "--folds", 3, "--influence", "a"], _outputs.FIT),
+        (
+            [*FIT, "--by", "g", "--reference", 0, "--folds", 3, "--influence", "a", "--adjusted", "--jumps"],
+            _outputs.FIT,
+        ),
         (["demo", "--out", "out"], ["nodes.csv", "edges.csv", "report.html"]),
         (["compare", *FIT[1:]], ["comparison.csv"]),
         ([*PREDICT, "--out", "out/a.csv"], ["a.csv"]),
@@ -116,8 +119,11 @@ def test_a_users_files_with_the_names_of_optional_results_stay(lhwr, out, no_pic
 
 @pytest.mark.slow
 def test_a_rerun_knows_every_file_of_the_last_run(lhwr, out):
-    lhwr(*FIT[:4], "--edges", "edges.csv", *FIT[6:], "--by", "g", "--reference", 0, "--folds", 3, "--influence", "a")
-    assert {name for name, output in _outputs.FIT.items() if output.is_at(out / name)} == set(_outputs.FIT)
+    extras = "--by", "g", "--reference", 0, "--folds", 2, "--influence", "a", "--adjusted"
+    lhwr(*FIT[:4], "--edges", "edges.csv", *FIT[6:], *extras)
+    assert {name for name, output in _outputs.FIT.items() if output.is_at(out / name)} == set(_outputs.FIT) - {
+        "shifts.csv"
+    }
     lhwr(*FIT)
     assert set(contents(out)) == {name for name, output in _outputs.FIT.items() if output.option is None}
 

@@ -29,9 +29,10 @@ def table(tmp_path, monkeypatch):
     pd.DataFrame({"node": ["A 15", "B_15", "B new"], "x": 0.0}).to_csv("others.csv", index=False)
 
 
-def test_a_fit_on_a_tree_predicts_tips_without_rows_and_new_tips(lhwr, table):
-    said = lhwr("fit", "nodes.csv", *MODEL, "--tree", "old.nwk", "--estimator", "field", "--out", "out")
-    assert "distance objective" in said
+@pytest.mark.parametrize("flags", [[], ["--dim", 4]], ids=["as it is", "embedded"])
+def test_a_fit_on_a_tree_predicts_tips_without_rows_and_new_tips(lhwr, table, flags):
+    said = lhwr("fit", "nodes.csv", *MODEL, "--tree", "old.nwk", "--estimator", "field", *flags, "--out", "out")
+    assert ("distance objective" in said) == bool(flags)
     assert "spaces and underscores" in " ".join(said.split())
     assert json.loads(Path("out/summary.json").read_text())["n"] == 30
     known = pd.read_csv(io.StringIO(lhwr("predict", "out", "others.csv")))["prediction"]

@@ -9,6 +9,7 @@ import pytest
 import lhwr_torch as lh
 from experiments.benchmarks.tree_fits import example
 from lhwr_embeddings import hierarchy_graph, read_tree, read_trees
+from lhwr_torch.cli import _outputs
 
 
 @pytest.fixture
@@ -28,6 +29,7 @@ def test_a_fit_with_jumps_and_its_prediction_at_a_new_tip_equal_the_library(lhwr
     fit = lh.fit(table[["x"]], table["y"], read_tree(tmp_path / "tree.nwk"), jumps=True)
     np.testing.assert_allclose(pd.read_csv(tmp_path / "out/effects.csv", index_col="term"), fit.effects(), rtol=1e-6)
     assert pd.read_csv(tmp_path / "out/shifts.csv").columns[:7].tolist() == fit.shifts().columns.tolist()
+    assert _outputs.FIT["shifts.csv"].is_at(tmp_path / "out/shifts.csv")
     (tmp_path / "larger.nwk").write_text((tmp_path / "tree.nwk").read_text().replace("t7:", "(t7:0,new:0.5):"))
     new = pd.DataFrame({"x": [1.0, 2.0]}, pd.Index(["new", "t3"], name="node"))
     new.to_csv(tmp_path / "new.csv")

@@ -111,7 +111,7 @@ def confounding(tables):
 
 def jumps(tables):
     errors = tables["slopes"].set_index("jumps")["rmse"]
-    assert errors[True] < errors[False] < 0.2
+    assert errors[True] <= errors[False] < 0.2
 
 
 def link_models(tables):

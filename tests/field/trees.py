@@ -77,8 +77,7 @@ def dense_field(fit, tree, x, y, nodes, groups, noise):
     parts = {"node": np.zeros((m * p, m * p))}
     for each in field.prior.components:
         if each.name == "jumps":
-            clades = [np.flatnonzero(below(tree, ends).all(0))[-1] for ends in each.kernels.ends.tolist()]
-            inside = below(tree, nodes)[:, clades]
+            inside = below(tree, nodes)[:, each.kernels.clades.tolist()]
             kernels["jumps"] = [inside * weights @ inside.T for weights in each.kernels.weights.numpy()]
         of_terms = [(each.basis.matrix * variances @ each.basis.matrix.T).numpy() for variances in each.variances]
         parts[each.name] = sum(map(np.kron, kernels[each.name], of_terms))

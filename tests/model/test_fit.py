@@ -234,7 +234,7 @@ def test_column_names_do_not_make_locations_a_graph():
 def test_first_tries_are_told_what_to_pass():
     X, y, graph, z = examples.network(40)
     with pytest.raises(ValueError, match="Embed the graph first"):
-        lh.fit(X, y, graph)
+        lh.fit(X, y, graph, estimator="local")
     with pytest.raises(ValueError, match="Pass the column"):
         lh.fit(X, "income", z)
     with pytest.raises(ValueError, match="differ only in type"):

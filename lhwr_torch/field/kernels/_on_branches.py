@@ -64,15 +64,15 @@ class Brownian(OnBranches):
 class Jumps(OnBranches):
     """A kernel for each jump, which steps on the stems of the clades where it may lie."""
 
-    ends: Annotated[Tensor, "C 2"]  # two nodes with rows, whose last common ancestor is the clade's in any tree
+    clades: Annotated[Tensor, "C"]  # their inner nodes
     weights: Annotated[Tensor, "k C"]
 
     def __len__(self) -> int:
         return len(self.weights)
 
     def steps(self, tree: Branches) -> Annotated[Tensor, "N k"]:
-        clades = torch.from_numpy(tree.common_ancestors(*tree.place[self.ends.numpy()].T))
-        return self.weights.new_zeros(len(tree), len(self)).index_add_(0, clades, self.weights.mT)
+        places = torch.from_numpy(tree.place)[self.clades]
+        return self.weights.new_zeros(len(tree), len(self)).index_add_(0, places, self.weights.mT)
 
     def saved(self) -> dict[str, Any]:
-        return {"kind": "jumps", "ends": self.ends, "weights": self.weights}
+        return {"kind": "jumps", "clades": self.clades, "weights": self.weights}

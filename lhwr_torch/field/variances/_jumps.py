@@ -76,9 +76,10 @@ class _Clades(NamedTuple):
     """The candidates. No two hold the same rows."""
 
     places: Annotated[Tensor, "C"]
-    first: Annotated[Tensor, "C"]  # each holds the ``nodes`` from its first up to its last
+    nodes: Annotated[Tensor, "C"]
+    first: Annotated[Tensor, "C"]  # of the nodes with rows, in preorder, each holds those from its first to its last
     last: Annotated[Tensor, "C"]
-    nodes: Annotated[Tensor, "m"]  # those with rows, in preorder
+    total: int
 
     @classmethod
     def of(cls, sites: Sites) -> "_Clades":
@@ -89,17 +90,14 @@ class _Clades(NamedTuple):
         counts = stop - first
         is_kept = np.minimum(counts, total - counts) >= FEWEST_NODES
         is_kept[tree.parent[counts == counts[tree.parent]]] = False  # a child holds all its rows
-        parts = places[is_kept], first[is_kept], stop[is_kept] - 1, tree.nodes[occupied]
-        return cls(*map(torch.from_numpy, parts))
-
-    def ends(self, clades: Annotated[Tensor, "c"]) -> Annotated[Tensor, "c 2"]:
-        return self.nodes[torch.column_stack([self.first[clades], self.last[clades]])]
+        kept, nodes, starts, ends = (torch.from_numpy(each[is_kept]) for each in (places, tree.nodes, first, stop - 1))
+        return cls(kept, nodes, starts, ends, total)
 
     def resembling(self, clade: int) -> Annotated[Tensor, "C"]:
         """Whether more than half of the nodes of each and this one are in both. Its complement may stand for each."""
         shared = (self.last.minimum(self.last[clade]) - self.first.maximum(self.first[clade]) + 1).clamp(min=0)
         sizes, own = self.sizes, self.sizes[clade]
-        return (2 * shared > sizes + own - shared) | (2 * (own - shared) > len(self.nodes) - sizes + shared)
+        return (2 * shared > sizes + own - shared) | (2 * (own - shared) > self.total - sizes + shared)
 
     @property
     def sizes(self) -> Annotated[Tensor, "C"]:
@@ -107,7 +105,7 @@ class _Clades(NamedTuple):
 
     def best(self, log_bayes_factors: Annotated[Tensor, "C"]) -> int:
         """The two halves of a tree tie, since a jump of one is the opposite jump of the other. The smaller wins."""
-        return int((log_bayes_factors - _TIE * self.sizes / len(self.nodes)).argmax())
+        return int((log_bayes_factors - _TIE * self.sizes / self.total).argmax())
 
 
 class FoundJumps(NamedTuple):
@@ -182,10 +180,9 @@ class _Search:
         log_odds = without.loss - model.loss - self.threshold - scan.log_bayes_factors.log_softmax(0)[jump.clade]
         probability = float(log_odds.sigmoid() * chances[self._clades.resembling(best)].sum().clamp(max=1))
         own = self._basis.members[jump.block].nonzero()[:, 0]
-        loadings, tree = self._basis.own_loadings[own[:, None], own], self._sites.tree
-        assert tree is not None
+        loadings = self._basis.own_loadings[own[:, None], own]
         shift = Shift(
-            clade=int(tree.nodes[self._clades.places[best]]),
+            clade=int(self._clades.nodes[best]),
             terms=[self._basis.terms[column] for column in own],
             estimate=(loadings @ scan.mean[best]).tolist(),
             se=(loadings @ scan.covariance[best] @ loadings.mT).diagonal().sqrt().tolist(),
@@ -197,7 +194,7 @@ class _Search:
     def component(self, blocks: list[int], variances: Annotated[Tensor, "k C"]) -> Component:
         (used,) = variances.any(0).nonzero(as_tuple=True)
         return Component(
-            "jumps", Jumps(self._clades.ends(used), variances[:, used]), self._basis, self._basis.members[blocks]
+            "jumps", Jumps(self._clades.nodes[used], variances[:, used]), self._basis, self._basis.members[blocks]
         )
 
     def _with(self, jumps: list[_Jump]) -> Parameters:

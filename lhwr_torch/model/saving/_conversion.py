@@ -125,7 +125,7 @@ def _saved_locations(locations: Locations) -> Saved:
 
 
 def _restored_locations(saved: Saved) -> Locations:
-    embedding, links = saved["embedding"], saved.get("links")
+    embedding, links = saved["embedding"], saved["links"]
     locations = Locations(saved["points"], saved["index"], embedding, saved["columns"])
     if links is None:
         return locations
@@ -153,6 +153,4 @@ def _saved_settings(settings: Settings) -> Saved:
 
 
 def _restored_settings(saved: Saved) -> Settings:
-    return Settings(
-        family=as_family(saved["family"]), **{key: saved[key] for key in _SETTINGS if key in saved}
-    ).checked()
+    return Settings(family=as_family(saved["family"]), **{key: saved[key] for key in _SETTINGS}).checked()

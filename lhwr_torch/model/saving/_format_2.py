@@ -29,6 +29,7 @@ _LAYER = {
     "reference": None,
     "family": "gaussian",
     "vary": None,
+    "jumps": False,
 }
 _APPROXIMATION = {
     "exact_up_to": 3500,
@@ -51,7 +52,8 @@ def migrated(content: Saved) -> Saved:
     layer = content["settings"]["layer"]
     check_form(layer, dict, "'layer' of the fit", {})
     rows = content["rows"] | {"variances": None, "groupings": None}
-    content = content | {"rows": rows, "settings": content["settings"] | _LAYER | layer}
+    locations = content["locations"] | {"links": None}
+    content = content | {"rows": rows, "locations": locations, "settings": content["settings"] | _LAYER | layer}
     return _with_field(content) if content["settings"]["estimator"] == "field" else content
 
 
@@ -72,6 +74,7 @@ def _with_field(content: Saved) -> Saved:
         "working_precision": precision / dispersion,
         "shift": torch.zeros_like(x[0]),
         "loss_of_rows": 0.0,
+        "shifts": [],
         "search": None,
         "charts": _charts(content),
         "approximation": _APPROXIMATION,
