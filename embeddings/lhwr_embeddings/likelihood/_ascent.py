@@ -1,18 +1,22 @@
 """The moves that raise the posterior of the link model. See "The link likelihood" in docs/methods.md."""
 
 import math
-from typing import Annotated
+from collections.abc import Callable
+from functools import wraps
+from typing import Annotated, ParamSpec
 
 import numpy as np
 import torch
 from numpy import ndarray
 from torch import Tensor
 
-from lhwr_torch.internal import progress, stretch
+from lhwr_torch.internal import ordinary, progress, stretch
 
 from ..shared._manifolds import chart_of, geoopt
 from ._model import Likelihood, State, link_scoring_step
 from ._pair_terms import Score, log_likelihoods, score
+
+P = ParamSpec("P")
 
 _RATE, _MOMENTUM = 0.35, 0.85
 _STEPS_PER_ROUND = 15
@@ -28,6 +32,19 @@ _FIRST_LINK_STEPS, _LATER_LINK_STEPS = 8, 3
 _HALVINGS = 8
 
 
+def _without_autograd(move: Callable[P, State]) -> Callable[P, State]:
+    """The scores are analytic, and on a small graph autograd's bookkeeping would take a third of the time."""
+
+    @wraps(move)
+    def run(*arguments: P.args, **options: P.kwargs) -> State:
+        with torch.inference_mode():
+            state = move(*arguments, **options)
+        return state._replace(q=ordinary(state.q))
+
+    return run
+
+
+@_without_autograd
 def improve(likelihood: Likelihood, state: State, rounds: int) -> State:
     """Rounds of the three moves: resize the whole, let single points jump, and follow the gradient.
 
@@ -69,6 +86,7 @@ def _with_link_step(state: State, step: Annotated[ndarray, "2"]) -> State:
     return State(state.q, float(state.a + step[0]), max(float(state.b + step[1]), _LEAST_B))
 
 
+@_without_autograd
 def ascend(likelihood: Likelihood, state: State, steps: int) -> State:
     """Fisher scoring node by node, ``H_ii^-1 gradient_i``, with momentum.
 

@@ -61,8 +61,8 @@ def score(
     if not pairs.mirrored:
         link_sums = link_sums / 2  # each pair was met from both of its ends
     by_a, by_b, aa, ab, bb = link_sums
-    above, beside = np.triu_indices(d, 1)
-    information[:, above, beside] = information[:, beside, above]
+    for row in range(1, d):
+        information[:, :row, row] = information[:, row, :row]
     return Score(gradient, information, np.array([by_a, by_b]), np.array([[aa, ab], [ab, bb]]))
 
 
