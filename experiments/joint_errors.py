@@ -13,14 +13,16 @@ from experiments.coverage import DESIGNS, NOISE
 from experiments.study import Case, Records, Study, dot_figure, with_errors
 from lhwr_embeddings import LorentzEmbedder
 
-PAIRS = 25
+NODES_PER_PAIR = 20
 FLAT_ERROR, FEATURE_ERROR = 0.1, 0.15  # in each coordinate
 
 
 def cases(quick: bool) -> Iterator[Case]:
     for replication in range(1 if quick else 40):
-        for design in ["A", "C", "flat", "features"][: 4 if replication < 20 else 2]:
-            yield {"design": design, "n": 80 if quick else 500, "replication": replication}
+        for design in (
+            ["A", "flat", "features"] if quick else ["A", "C", "flat", "features"][: 4 if replication < 20 else 2]
+        ):
+            yield {"design": design, "n": 60 if quick else 500, "replication": replication}
 
 
 def replicate(rng: np.random.Generator, design: str, n: int, replication: int) -> Records:
@@ -43,7 +45,7 @@ def replicate(rng: np.random.Generator, design: str, n: int, replication: int) -
 
     is_linked = ~torch.tensor(embedding.nodes.isin(embedding.info["isolated"]))
     (linked,) = is_linked.nonzero(as_tuple=True)
-    ends = torch.tensor(rng.choice(linked, (2, PAIRS), replace=False))
+    ends = torch.tensor(rng.choice(linked, (2, n // NODES_PER_PAIR), replace=False))
     first, second = (is_linked & (sign * z[:, 1] > 0) for sign in (1, -1))
 
     def distance(pair: torch.Tensor) -> Callable[[torch.Tensor], torch.Tensor]:

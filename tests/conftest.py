@@ -7,6 +7,7 @@ from hypothesis import settings
 
 import lhwr_torch as lh
 from lhwr_torch.cli import main
+from lhwr_torch.report import _pictures
 
 settings.register_profile("quick", max_examples=25, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
@@ -31,8 +32,13 @@ def wdi(data):
 
 
 @pytest.fixture
-def lhwr(capsys):
-    """Run the command line, check its exit code, and return what it printed."""
+def lhwr(capsys, monkeypatch, request):
+    """Run the command line, check its exit code, and return what it printed.
+
+    Drawing takes most of a small run's time, so only a test that is marked ``pictures`` gets those of a report.
+    """
+    if request.node.get_closest_marker("pictures") is None:
+        monkeypatch.setattr(_pictures, "_picture", lambda caption, *_: _pictures.Picture(caption, ""))
 
     def run(*arguments, code=0):
         with pytest.raises(SystemExit) as stop:

@@ -37,6 +37,7 @@ def is_alike(quoted, printed):
     return all(abs(float(a) - float(b)) < 0.015 for a, b in pairs)
 
 
+@pytest.mark.pictures
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python") or commands(p)], ids=lambda p: p.name)
 def test_examples_run(page, tmp_path, monkeypatch, capsys, lhwr):
     matplotlib.use("agg")

@@ -128,6 +128,7 @@ def test_the_publishers_observations_with_a_hierarchy(lhwr, data, tmp_path):
         levels,
         "--formula",
         formula,
+        "--no-embedding",
         "--out",
         tmp_path,
     )

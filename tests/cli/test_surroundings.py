@@ -28,6 +28,7 @@ def is_shown_as_text(text):
     return SHOWN in text and text.replace("\n", "").isprintable()
 
 
+@pytest.mark.pictures
 @pytest.mark.filterwarnings("error:Glyph")
 def test_the_command_line_shows_control_characters_as_text_and_its_tables_keep_them(lhwr, table, tmp_path):
     assert is_shown_as_text(lhwr(*FIT, "--formula", "y ~ a + g", "--id", "node", "--by", "g"))

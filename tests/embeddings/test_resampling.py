@@ -1,3 +1,4 @@
+import joblib
 import networkx as nx
 import numpy as np
 import pytest
@@ -38,9 +39,11 @@ def test_ranking_has_a_bootstrap_that_reaches_placed_nodes(graph):
 
 
 def test_the_bootstrap_does_not_depend_on_n_jobs():
-    embeddings = [
-        LorentzEmbedder(uncertainty="bootstrap", draws=4, seed=0, n_jobs=n).fit(nx.karate_club_graph()) for n in (1, 2)
-    ]
+    with joblib.parallel_config(backend="threading"):  # the test of cross_fit starts processes
+        embeddings = [
+            LorentzEmbedder(uncertainty="bootstrap", draws=4, seed=0, n_jobs=n).fit(nx.karate_club_graph())
+            for n in (1, 2)
+        ]
     torch.testing.assert_close(*(embedding.covariance.dense() for embedding in embeddings))
 
 

@@ -111,8 +111,8 @@ def test_a_sampled_search_comes_near_the_exact_one_and_says_that_it_estimates(wa
     y = y if family == "gaussian" else y > 0.5
     sampled, exact = (lh.fit(x, y, z, k=k, **options) for k in (None, [100, 150, 220, 330, 500, 750]))
     assert 2 / 3 < sampled.k / exact.k < 3 / 2
-    assert "are estimates" in sampled.summary()
-    assert "are estimates" not in exact.summary()
+    assert "are estimates" in " ".join(sampled.internal.estimator.notes())
+    assert "are estimates" not in " ".join(exact.internal.estimator.notes())
 
 
 def test_a_k_that_time_holds_back_comes_with_the_best_one(wave, monkeypatch, tmp_path):

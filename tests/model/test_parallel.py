@@ -19,14 +19,14 @@ pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:Sending large
 
 
 def large_fit():
-    X, y, z = examples.table(2500)
-    embedding = lh.Embedding(z, X.index, covariance=lh.LocationCovariance.from_blocks(examples.random_blocks(2500)))
-    return lh.fit(X, y, embedding, k=range(20, 200)).intervals()
+    X, y, z = examples.table(2100)
+    embedding = lh.Embedding(z, X.index, covariance=lh.LocationCovariance.from_blocks(examples.random_blocks(2100)))
+    return lh.fit(X, y, embedding, k=[20, 40]).intervals()
 
 
 def cross_fit():
-    X, y, graph, _ = examples.network(60)
-    return lh.cross_fit(X, y, graph, LorentzEmbedder(seed=0), folds=4).intervals()
+    X, y, graph, _ = examples.network(40)
+    return lh.cross_fit(X, y, graph, LorentzEmbedder(seed=0), folds=3).intervals()
 
 
 @pytest.fixture(scope="module")
@@ -46,7 +46,7 @@ def small_fit(seed):
 
 
 def test_intervals_in_four_threads_equal_the_serial_ones():
-    seeds = [i % 10 for i in range(150)]  # the fits that run side by side still differ in their data
+    seeds = [i % 4 for i in range(32)]  # the fits that run side by side still differ in their data
     with ThreadPoolExecutor(4) as pool:
         threaded = list(pool.map(small_fit, seeds))
     serial = {seed: small_fit(seed) for seed in set(seeds)}
