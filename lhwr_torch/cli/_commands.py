@@ -49,17 +49,19 @@ def demo(
 ) -> None:
     """Run the whole job on a simulated network, and check the intervals against the known truth."""
     from ._analysis import analyse, write_analysis
-    from ._demo import coverage, write_example
+    from ._demo import coverage, own_quantity, write_example
     from ._recipe import Recipe
     from ._study import read_study
 
     with tempfile.TemporaryDirectory() if out is None else ResultFolder(out, DEMO).writing() as scratch:
         folder = Path(scratch)
         beta = write_example(folder, seed)
-        recipe = Recipe.of("y ~ x", "node", -1.0, seed, {"edges": folder / "edges.csv"})
+        recipe = Recipe.of("y ~ x", "node", -1.0, seed, {"edges": folder / "edges.csv"}, dim="auto")
+        recipe = recipe.with_network(embeds=True, directed=False)
         study = read_study(folder / "nodes.csv", recipe, o.reading(None, None))
-        analysis = analyse(study, {}, {"level": 0.95, "method": "total", "errors": "iid"})
-        say(f"{analysis.summary()}\n\n{coverage(analysis, beta)}")
+        options = {"estimator": "field", "links": study.source}
+        analysis = analyse(study, options, {"level": 0.95, "method": "total", "errors": "iid"})
+        say(f"{analysis.summary()}\n\n{own_quantity(analysis, beta)}\n\n{coverage(analysis, beta)}")
         names = [] if out is None else write_analysis(analysis, folder)
     if names:
         say(f"\nWrote {', '.join(names)} to {out}")

@@ -4,6 +4,8 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import torch
+from torch import Tensor
 
 from .. import simulate
 from ._analysis import Analysis
@@ -23,6 +25,22 @@ def write_example(folder: Path, seed: int) -> np.ndarray:
     write_csv(pd.DataFrame(nodes), folder / "nodes.csv")
     write_csv(pd.DataFrame(graph.edges, columns=["source", "target"]), folder / "edges.csv")
     return beta
+
+
+def own_quantity(analysis: Analysis, beta: np.ndarray) -> str:
+    """As a user would ask with ``fit.propagate``."""
+    truth = torch.from_numpy(beta[analysis.study.ids.astype(int)])
+    is_high = truth[:, 1] > truth[:, 1].median()
+
+    def contrast(coef: Tensor) -> Tensor:
+        return coef[is_high, 1].mean() - coef[~is_high, 1].mean()
+
+    found = analysis.fit.propagate(contrast)
+    return (
+        "A quantity of your own, by fit.propagate: how much steeper is the slope in the steeper half of the nodes?\n"
+        f"  {found.estimate:.3f}, with a 95% interval from {found.lower:.3f} to {found.upper:.3f}. "
+        f"The truth is {contrast(truth):.3f}."
+    )
 
 
 def coverage(analysis: Analysis, beta: np.ndarray) -> str:
