@@ -1,4 +1,4 @@
-"""The real data sets, from the folder that LHWR_DATA names. docs/real-data.md says where each comes from."""
+"""The real data sets, from the folder that LHWR_DATA names. docs/evidence.md says where each comes from."""
 
 import os
 from collections.abc import Sequence
