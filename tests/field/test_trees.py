@@ -2,6 +2,7 @@
 
 import json
 import re
+from pathlib import Path
 
 import networkx as nx
 import numpy as np
@@ -126,6 +127,18 @@ def test_a_jump_is_named_with_its_size_and_sharpens_the_estimates(tmp_path):
     fit.save(tmp_path / "fit")
     pd.testing.assert_frame_equal(lh.load(tmp_path / "fit").shifts(), fit.shifts())
     pd.testing.assert_frame_equal(lh.load(tmp_path / "fit").intervals(), fit.intervals())
+
+
+def test_the_jump_of_the_manuals_example_is_found():
+    folder = Path(__file__).parents[2] / "examples"
+    traits = pd.read_csv(folder / "traits.csv", index_col="species")
+    (shift,) = (
+        lh.fit_formula("log(rate) ~ log(mass)", traits, read_tree(folder / "tree.nwk"), jumps=True)
+        .shifts()
+        .itertuples()
+    )
+    assert (shift.term, shift.rows) == ("log(mass)", (traits["clade"] == "B").sum())
+    assert shift.lower < -0.25 < shift.upper
 
 
 def test_a_jump_between_the_two_halves_leaves_the_root_open_and_its_level_is_at_the_mean():

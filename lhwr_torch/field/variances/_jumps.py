@@ -14,7 +14,7 @@ from torch import Tensor
 from ...support._progress import progress
 from .._prior import Component, Prior
 from ..kernels._kernels import Sites
-from ..kernels._on_branches import Jumps
+from ..kernels._on_branches import Brownian, Jumps
 from ..solvers._tree_posterior import MOST_GROUP_EFFECTS, TreePosterior, suits_tree_solver
 from ._choosing import SMALL_TOLERANCE
 from ._likelihood import Likelihood, Point
@@ -116,7 +116,7 @@ class FoundJumps(NamedTuple):
 
 def find_jumps(x: Annotated[Tensor, "n p"], responses: Responses, sites: Sites, unit_prior: Prior) -> FoundJumps | None:
     """On the tree, the groups and the nodes alone, and always by the penalised likelihood."""
-    prior = unit_prior.with_components([each for each in unit_prior.components if each.is_of_steps])
+    prior = unit_prior.with_components([_at_constant_rate(each) for each in unit_prior.components if each.is_of_steps])
     clades = _Clades.of(sites)
     if not prior.located or responses.are_exact or not len(clades.places):
         return None
@@ -132,6 +132,13 @@ def find_jumps(x: Annotated[Tensor, "n p"], responses: Responses, sites: Sites, 
     component = search.component([each.block for each in kept], torch.stack([each.variances for each in kept]))
     shifts = sorted((each.shift for each in kept), key=lambda shift: -shift.probability)
     return FoundJumps(component, tuple(shifts), len(shifts) * search.threshold)
+
+
+def _at_constant_rate(component: Component) -> Component:
+    """A rate that falls with time would imitate any jump near the root."""
+    if not isinstance(component.kernels, Brownian):
+        return component
+    return replace(component, kernels=replace(component.kernels, trends=[0.0]), variances=component.variances[:1])
 
 
 class _Search:
