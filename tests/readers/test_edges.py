@@ -348,3 +348,21 @@ def test_columns_that_name_nodes_meet_their_rows(tmp_path, table):
 def test_columns_that_pandas_numbered_follow_the_named_rows(tmp_path, rows):
     edges = read(tmp_path, pd.DataFrame(PATH, rows).to_csv(sep=" ", index_label=False))
     assert set(map(frozenset, pairs(edges))) == set(map(frozenset, pairwise(map(str, rows))))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        ",V,W\nbat,2,0\nrat,1,3\ncat,0,1\n",
+        "Hosts and viruses\n,V,W,\nbat,2,0,\nrat,1,3,\ncat,0,1,\n",
+        "host,V,W,All\nbat,2,0,2\nrat,1,3,4\ncat,0,1,1\nTotal,3,4,7\n",
+    ],
+)
+def test_a_rectangular_matrix_reads_alike_with_a_title_or_totals(tmp_path, text):
+    (path := tmp_path / "hosts.csv").write_text(text)
+    edges = read_edges(path, Reading(), bipartite=True)
+    assert edges.nodes.tolist() == ["bat", "rat", "cat", "V", "W"]
+    assert edges.arcs().toarray()[:3, 3:].tolist() == [[2, 0], [1, 3], [0, 1]]
+    path.write_text("U,V,W,X\n0,1,0,1\n1,0,0,1\n0,0,1,1\n")
+    with pytest.raises(ValueError, match="holds no labels"):
+        read_edges(path, Reading(), bipartite=True)

@@ -118,17 +118,25 @@ def matrix_in_grid(grid: Grid, reading: Reading, known: Collection[Hashable]) ->
 
 def rectangle_in_grid(grid: Grid, reading: Reading, known: Collection[Hashable]) -> EdgeList | None:
     """The graph, if the cells link one side's nodes to the other's, with labels on both sides or on none."""
-    width = max(map(len, grid.rows))
-    cells = pd.DataFrame([(row + [""] * width)[:width] for row in grid.rows], grid.lines, dtype=object)
-    table, top = Table(grid.path, cells, grid.delimiter, reading.decimal, []), grid.rows[0]
+    first = next((i for i, row in enumerate(grid.rows) if sum(map(bool, row)) > 1), 0)
+    rows = grid.rows[first:]
+    width = max((j + 1 for row in rows for j, cell in enumerate(row) if cell), default=1)
+    cells = pd.DataFrame([(row + [""] * width)[:width] for row in rows], grid.lines[first:], dtype=object)
+    table, top = Table(grid.path, cells, grid.delimiter, reading.decimal, []), cells.iloc[0].tolist()
+    notes = [*grid.notes, f"{first} line(s) above the matrix were skipped."] if first else grid.notes
     if all(map(is_number, top)) and _all_numeric(cells):
         edges = from_rectangle(_values(cells, table))
-        return edges and _numbered(replace(edges, notes=(*grid.notes, _COLUMNS_FOLLOW)), known, default=0)
-    if width <= EDGE_COLUMNS or not _mostly_numeric(cells.iloc[1:, 1:]):
+        return edges and _numbered(replace(edges, notes=(*notes, _COLUMNS_FOLLOW)), known, default=0)
+    side = cells.iloc[1:, 0]
+    if width <= EDGE_COLUMNS and top[0]:
         return None
-    columns = top[1:] if len(top) == width else top  # R writes no corner cell
-    edges = from_rectangle(pd.DataFrame(_values(cells.iloc[1:, 1:], table), cells.iloc[1:, 0].tolist(), columns))
-    return edges and edges.noting(*grid.notes)
+    if side.isin(["0", ""]).sum() > max(1, len(side) / 5):  # no ids are so often zero
+        raise ValueError(f"{grid.path} seems to be a matrix whose first column holds no labels. Put the rows' there.")
+    if not _mostly_numeric(cells.iloc[1:, 1:]):
+        return None
+    columns = top[1:] if top[-1] else top[:-1]  # R writes no corner cell
+    edges = from_rectangle(pd.DataFrame(_values(cells.iloc[1:, 1:], table), side.tolist(), columns))
+    return edges and edges.noting(*notes)
 
 
 def _by_layout(cells: pd.DataFrame, table: Table, known: Collection[Hashable]) -> EdgeList | None:

@@ -20,6 +20,7 @@ from ._matrices import shares_labels
 from ._spellings import with_nodes
 
 EDGE_COLUMNS = 3  # two ends and a weight
+_TOTALS = ("total", "totals", "grand total", "sum", "all")
 _OPEN_SIDES = Caveat(
     Risk.INPUT,
     "The graph has several components, and does not say which of their nodes are on the same side, so that is a guess.",
@@ -80,10 +81,15 @@ def _from_table(table: pd.DataFrame) -> EdgeList | None:
     values = table.to_numpy(float, na_value=np.nan)
     if all(axis.equals(pd.RangeIndex(len(axis))) for axis in table.axes):
         return from_rectangle(values)
-    if not table.index.is_unique or (pd.api.types.is_numeric_dtype(table.index) and _may_list_edges(values)):
+    if (
+        table.empty
+        or not table.index.is_unique
+        or (pd.api.types.is_numeric_dtype(table.index) and _may_list_edges(values))
+    ):
         return None
     if shares_labels(table.index, table.columns) and among(table.index, table.columns).all():
         return None
+    table, notes = _without_totals(table)
     labels = node_index([*table.index, *table.columns])
     if len(repeated := labels[id_keys(labels).duplicated()]):
         raise ValueError(
@@ -91,7 +97,20 @@ def _from_table(table: pd.DataFrame) -> EdgeList | None:
             "two sides number their own nodes, give the labels of one side a prefix."
         )
     note = f"The table was read as a matrix from its {len(table)} rows to its {table.shape[1]} columns."
-    return with_nodes(replace(_from_matrix(_entries(values)), notes=(note,)), labels.tolist())
+    edges = _from_matrix(_entries(table.to_numpy(float, na_value=np.nan)))
+    return with_nodes(replace(edges, notes=(note, *notes)), labels.tolist())
+
+
+def _without_totals(table: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
+    """A last row or column that is named as a total, and is the sum of the others."""
+    notes = []
+    for kind in ("row", "column"):
+        name, values = table.index[-1], table.to_numpy(float, na_value=np.nan)
+        if str(name).casefold() in _TOTALS and np.allclose(values[-1], values[:-1].sum(0)):
+            table = table.iloc[:-1]
+            notes.append(f"The {kind} {name!r} is the sum of the others, and was left out.")
+        table = table.T
+    return table, notes
 
 
 def with_sides(edges: EdgeList) -> EdgeList:
