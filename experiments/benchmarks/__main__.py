@@ -26,6 +26,7 @@ BENCHMARKS = {
     "backward": regression.backward,
     "compiling": regression.compiling,
     "multiscale": field.against_multiscale,
+    "gpboost": field.against_gpboost,
     "field_exact": field.against_exact,
     "field_scaling": field.scaling,
     "mammals": wordnet.mammals,

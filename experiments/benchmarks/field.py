@@ -1,5 +1,7 @@
-"""The field estimator: against multiscale GWR, its route for large tables against the exact one, and at scale."""
+"""The field estimator: beside multiscale GWR and GPBoost, its route for large tables beside the exact, at scale."""
 
+from collections.abc import Callable
+from importlib.util import find_spec
 from typing import Any
 from unittest.mock import patch
 
@@ -82,3 +84,55 @@ def scaling(quick: bool) -> dict[str, Any]:
     runs = {n: isolated(with_intervals, n) for n in sizes}
     results = {f"{n}_rows_{name}": value for n, run in runs.items() for name, value in run.items()}
     return results | {"ratio": runs[sizes[1]]["s"] / runs[sizes[0]]["s"]}
+
+
+def in_unit_square(n: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """A constant intercept, and the slope, which is smooth."""
+    rng = np.random.default_rng(0)
+    points, x = rng.random((n, 2)), rng.standard_normal(n)
+    slope = 1 + np.sin(2 * np.pi * points[:, 0]) * np.cos(np.pi * points[:, 1])
+    return x, 0.5 + slope * x + 0.5 * rng.standard_normal(n), points, slope
+
+
+def our_slopes(x: np.ndarray, y: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    table = lh.fit(x, y, points, metric="euclidean", estimator="field").intervals().xs("x0", level="term")
+    return table["estimate"].to_numpy(), table["se"].to_numpy()
+
+
+def gpboost_slopes(x: np.ndarray, y: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Matern 1.5, with Vecchia's approximation on 20 neighbours. A slope is the difference of two predictions.
+
+    Its variance is half that of the predictions at ``x = 1`` and ``-1``, less that at zero.
+    """
+    from gpboost import GPModel
+
+    options = {"cov_function": "matern", "cov_fct_shape": 1.5, "gp_approx": "vecchia", "num_neighbors": 20}
+    model, ones = GPModel(gp_coords=points, gp_rand_coef_data=x[:, None], **options), np.ones((len(x), 1))
+    model.fit(y, np.column_stack([ones, x]))
+    low, middle, high = (
+        model.predict(
+            gp_coords_pred=points,
+            gp_rand_coef_data_pred=at * ones,
+            X_pred=ones * [1, at],
+            predict_var=True,
+            predict_response=False,
+        )
+        for at in (-1, 0, 1)
+    )
+    return (high["mu"] - low["mu"]) / 2, ((high["var"] + low["var"]) / 2 - middle["var"]).clip(0) ** 0.5
+
+
+def scored_slopes(method: Callable[..., tuple[np.ndarray, np.ndarray]], n: int) -> dict[str, Any]:
+    method(*in_unit_square(100)[:3])
+    *data, slope = in_unit_square(n)
+    seconds, (estimate, se) = timed(lambda: method(*data))
+    errors = estimate - slope
+    return {"s": seconds, "rmse": (errors**2).mean() ** 0.5, "coverage": (np.abs(errors) < 1.96 * se).mean()}
+
+
+def against_gpboost(quick: bool) -> dict[str, Any]:
+    """Its side runs only if the package gpboost is installed."""
+    methods = {"field": our_slopes} | ({"gpboost": gpboost_slopes} if find_spec("gpboost") else {})
+    sizes = [150] if quick else [2000, 10_000]
+    runs = {f"{n}_rows_{name}": isolated(scored_slopes, method, n) for n in sizes for name, method in methods.items()}
+    return {f"{name}_{key}": value for name, run in runs.items() for key, value in run.items()}

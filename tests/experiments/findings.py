@@ -131,6 +131,7 @@ BENCHMARKS = {
     "field_exact": lambda r: r["rmse"] == approx(r["exact_rmse"], rel=0.02) and r["rms_change_of_se"] < 0.05,
     "field_on_links": lambda r: r["alone_coverage"] > 0.88,
     "field_scaling": lambda r: r["200_rows_coverage"] > 0.88,
+    "gpboost": lambda r: r["150_rows_field_coverage"] > 0.85 and r["150_rows_field_rmse"] < 0.25,
     "links": lambda r: r["simulated_converged"] and r["simulated_auc"] > 0.9,
     "main_job": lambda r: r["conditional_coverage_x"] < 0.85 < r["total_coverage_x"],
     "mammals": lambda r: r["2d_LorentzEmbedder_map"] > 0.95,
