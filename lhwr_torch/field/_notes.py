@@ -47,6 +47,11 @@ def _on_links(fitted: FittedField) -> list[str]:
             f"The network has more than {LONG_WALKS_UP_TO} nodes, so its links are compared only by their degrees and "
             "by the neighbours that they share. An embedding beside them can carry its broad shape."
         )
+    if links is not None and fitted.data.is_layout and not fitted.posterior.is_exact:
+        problem = (
+            "On so large a network the links alone are approximated, and single nodes' intervals can be too narrow."
+        )
+        notes.append(Caveat(Risk.COVERAGE, problem, "Fit on an embedding, and pass the graph as links."))
     return notes
 
 

@@ -182,7 +182,9 @@ def test_a_large_table_comes_near_the_exact_answer(monkeypatch):
     X, y, graph, _ = examples.network(300)
     exact = lh.fit(X.rename_axis("node"), y, graph).intervals()
     monkeypatch.setattr(_layout, "ON_LINKS", _layout.Approximation(100, 40, 140, 20, 60))
-    table = lh.fit(X.rename_axis("node"), y, graph).intervals()
+    large = lh.fit(X.rename_axis("node"), y, graph)
+    table = large.intervals()
+    assert "can be too narrow" in " ".join(large.internal.estimator.notes())
     assert ((table["estimate"] - exact["estimate"]) / exact["se"]).std() < 0.25
     assert (table["se"] / exact["se"]).median() == pytest.approx(1, abs=0.1)
 

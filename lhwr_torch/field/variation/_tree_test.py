@@ -16,7 +16,7 @@ from ..solvers._tree_posterior import TreePosterior, steps_on_branches
 from ._score_test import LEAST_KEPT, draw_count, p_value
 from ._tree_contrasts import TreeContrasts
 
-_CELLS_PER_CHUNK = 1 << 21
+_CELLS_PER_CHUNK, _FEWEST_DRAWS_AT_ONCE = 1 << 21, 16
 
 
 def sizes_and_p_values(
@@ -25,7 +25,7 @@ def sizes_and_p_values(
     rng, basis, places = np.random.default_rng(seed), fitted.prior.located[0].basis, posterior.sites.places
     columns, p_values = fitted.rows.x @ basis.matrix, basis.matrix.new_empty(len(basis.terms))
     statistics, draws = _ScoreStatistics(posterior.tree, places), draw_count(len(places))
-    size = max(1, _CELLS_PER_CHUNK // len(posterior.tree))
+    size = max(_FEWEST_DRAWS_AT_ONCE, _CELLS_PER_CHUNK // len(posterior.tree))
     for own in progress(basis.members.bool(), "Testing variation", len(basis.members)):
         null = _Null(fitted, posterior, own)
         found = [statistics.of(columns[:, own], null.weights(null.residuals))]
