@@ -24,7 +24,7 @@ _RADIUS, _FOLDS = 2.5, 3
 def cases(quick: bool) -> Iterator[Case]:
     for replication in range(1 if quick else 30):
         for scenario in list(SCENARIOS)[:: 2 if quick else 1]:
-            yield {"scenario": scenario, "n": 70 if quick else 300, "replication": replication}
+            yield {"scenario": scenario, "n": 90 if quick else 300, "replication": replication}
 
 
 def replicate(rng: np.random.Generator, scenario: str, n: int, replication: int) -> Records:

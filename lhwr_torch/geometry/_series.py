@@ -33,9 +33,6 @@ def root(squared: Tensor) -> Tensor:
 
 
 def _ratio(squared: Tensor, odd: Callable[[Tensor], Tensor], series: tuple[float, ...]) -> Tensor:
-    if torch.is_inference_mode_enabled():  # only the derivatives need the series
-        length = squared.sqrt().clamp(min=torch.finfo(squared.dtype).tiny ** 0.5)
-        return odd(length) / length
     # Each branch sees only arguments that are safe for it: `where` would pass on a NaN gradient.
     small = squared < _SMALL
     near = torch.where(small, squared, 0.0)

@@ -119,7 +119,7 @@ def test_a_users_files_with_the_names_of_optional_results_stay(lhwr, out, no_pic
 
 @pytest.mark.slow
 def test_a_rerun_knows_every_file_of_the_last_run(lhwr, out):
-    extras = "--by", "g", "--reference", 0, "--folds", 2, "--influence", "a", "--adjusted"
+    extras = "--by", "g", "--reference", 0, "--folds", 3, "--influence", "a", "--adjusted"
     lhwr(*FIT[:4], "--edges", "edges.csv", *FIT[6:], *extras)
     assert {name for name, output in _outputs.FIT.items() if output.is_at(out / name)} == set(_outputs.FIT) - {
         "shifts.csv"

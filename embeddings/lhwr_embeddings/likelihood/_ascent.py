@@ -33,7 +33,7 @@ _HALVINGS = 8
 
 
 def _without_autograd(move: Callable[P, State]) -> Callable[P, State]:
-    """The scores are analytic, and on a small graph autograd's bookkeeping would take a third of the time."""
+    """The scores are analytic, and on a small graph autograd's bookkeeping would take a quarter of the time."""
 
     @wraps(move)
     def run(*arguments: P.args, **options: P.kwargs) -> State:
