@@ -43,6 +43,7 @@ def test_new_edges_need_no_weights_where_training_ignored_them(lhwr, network):
     assert results[2].equals(results[0])
 
 
+@pytest.mark.slow
 def test_new_edges_need_weights_where_training_used_them(lhwr, network):
     edges = nx.to_pandas_edgelist(nx.complete_graph(59))
     edges.assign(weight=1 / (edges["target"] - edges["source"])).to_csv("old.csv", index=False)

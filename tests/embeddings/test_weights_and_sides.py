@@ -34,6 +34,7 @@ def errors(embedding):
 
 
 @pytest.mark.parametrize("option", ["weighted", "bipartite"])
+@pytest.mark.slow
 def test_each_model_finds_the_distances_and_places_new_nodes(option, tmp_path):
     graph, embedder = drawn(option), LorentzEmbedder(seed=0, **{option: True})
     plain, embedding = LorentzEmbedder(seed=0).fit(graph), embedder.fit(graph, exclude=range(110, 120))
@@ -149,6 +150,7 @@ def test_links_beside_a_bipartite_embedding_are_read_as_it_read_them():
     pd.testing.assert_frame_equal(plain.coef, wrapped.coef)
 
 
+@pytest.mark.slow
 def test_placing_keeps_the_sides_of_unlinked_nodes_and_needs_the_weights():
     embedder = LorentzEmbedder(seed=0, bipartite=True, uncertainty=None)
     placed = embedder.place(embedder.fit(drawn("bipartite")), [(1, "even"), ("odd", "also even")])
@@ -158,6 +160,7 @@ def test_placing_keeps_the_sides_of_unlinked_nodes_and_needs_the_weights():
         embedder.place(embedder.fit(drawn("weighted")), [("new", 0)])
 
 
+@pytest.mark.slow
 def test_a_link_models_embedding_has_the_line_of_its_own_points():
     law = LinkModel(drawn("weighted"), weighted=True).embedding(Z).info["weight_law"]
     assert (law["intercept"], law["slope"]) == pytest.approx((3, 1), rel=0.05)

@@ -52,6 +52,7 @@ def test_a_local_fit_and_a_pool_take_theirs_from_the_field():
     np.testing.assert_allclose(lh.pool([field, field]).effects(adjusted=True)["se"], field.effects(adjusted=True)["se"])
 
 
+@pytest.mark.slow
 def test_repeating_the_rows_of_a_node_does_not_narrow_the_interval_of_its_predictor():
     X, y, _ = confounded(1)
     once = lh.fit(X, y, GRAPH).effects(adjusted=True).loc["x"]

@@ -63,6 +63,7 @@ def test_draws_hold_for_group_effects_and_for_a_ridge():
         np.testing.assert_allclose(fit.draws(6000).std(0).flatten(), fit.intervals()["se"], rtol=0.05)
 
 
+@pytest.mark.slow
 def test_draws_hold_on_the_route_for_large_tables(monkeypatch):
     sizes = _layout.Approximation(exact_up_to=100, block_rows=40, neighborhood_rows=150, landmarks=60)
     monkeypatch.setattr(_layout, "APPROXIMATION", sizes)
@@ -175,6 +176,7 @@ def test_limits_from_draws_allow_for_few_clusters():
     np.testing.assert_allclose(drawn.upper - drawn.lower, exact.upper - exact.lower, rtol=0.1)
 
 
+@pytest.mark.slow
 def test_a_value_that_follows_the_size_of_an_embedded_graph_says_so():
     known = located()
     embedding = lh.Embedding(known.z, known.nodes, covariance=known.covariance, info={"objective": "likelihood"})
@@ -182,6 +184,7 @@ def test_a_value_that_follows_the_size_of_an_embedded_graph_says_so():
     assert "overall size" not in lh.propagate(lambda z: z[0, 1].atan2(z[0, 2]), embedding).note
 
 
+@pytest.mark.slow
 def test_a_far_point_whose_direction_is_vague_keeps_its_radius():
     z = lh.geometry.from_polar(torch.tensor([9.0, 0.0]).double(), torch.tensor([0.7, 0.0]).double())
     sideways = 5000 * torch.stack([-z[0, 2], z[0, 1]]) / z[0, 1:].norm()

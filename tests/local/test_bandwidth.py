@@ -115,6 +115,7 @@ def test_a_sampled_search_comes_near_the_exact_one_and_says_that_it_estimates(wa
     assert "are estimates" not in " ".join(exact.internal.estimator.notes())
 
 
+@pytest.mark.slow
 def test_a_k_that_time_holds_back_comes_with_the_best_one(wave, monkeypatch, tmp_path):
     monkeypatch.setattr(_sampled_search, "_LONGEST_FIT", 4000 * 40)
     fit = lh.fit(*wave[:3], metric="euclidean")
