@@ -212,7 +212,8 @@ class Posterior:
         for number, targets in self.chunks(sites, "Intervals"):
             operator, covariance[targets] = self._of_coefficients(number, sites[targets])
             by_model[targets] = of_assumed(operator)
-            from_own_node[targets] = self._from_own_node(operator, sites.nodes[targets])
+            if self.prior.of_nodes is not None:
+                from_own_node[targets] = self._from_own_node(operator, sites.nodes[targets])
             if of_observed is not None:
                 by_residuals[targets], rows = of_observed(operator), operator.rows.numpy()
                 shares = shares_by_node(self._at_block_rows(operator), assumed[rows][:, rows], self.sites.nodes[rows])

@@ -20,7 +20,7 @@ class Pointwise(NamedTuple):
     assumed: Annotated[Tensor, "m p p"]  # A M A', for the noise that the model assumes
     observed: Annotated[Tensor, "m p p"]  # the same for the observed noise, if that is given
     df: Annotated[Tensor, "m p"]  # of the latter: how many nodes it rests on, in effect
-    from_own_node: Annotated[Tensor, "m p p"]  # the sum of A_i x_i' over the rows on the target's node
+    from_own_node: Annotated[Tensor, "m p p"]  # the sum of A_i x_i' over the target's rows; 0 without node effects
 
 
 class Solver(Protocol):
