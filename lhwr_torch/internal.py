@@ -25,6 +25,7 @@ from .simulate._points import radius_quantiles
 from .simulate._sampled_pairs import sample_pairs
 from .support._compiled import compiled, square
 from .support._derivatives import flat_gradient, jacobian, tall_jacobian
+from .support._elementary import exp, log1p
 from .support._ids import BLANKS, among, find_ids, id_key, natural_order, node_index
 from .support._messages import check_choice, check_count, collected_warnings, some, warn
 from .support._modes import differentiating, ordinary, wide, without_autocast
