@@ -14,7 +14,6 @@ from .graphs._graph import Graph, read_graph
 from .likelihood._model import Likelihood, State
 from .likelihood._pairs import PairSource
 from .likelihood._response import Optimum
-from .shared._manifolds import Hyperboloid
 
 _SAMPLING_ERROR = 0.05  # the most by which two estimates of a large graph's log-likelihood differ
 _PATHS = (
@@ -48,7 +47,7 @@ def link_influence(fit: Fit, graph: Any, term: Any, rows: Any = None, *, seed: i
     ends = ends[np.sort(np.unique(np.sort(ends, 1), axis=0, return_index=True)[1])]
     ends = ends[links[ends[:, 0], ends[:, 1]] > 0]
 
-    likelihood = Likelihood(PairSource(links, sides=sides), Hyperboloid(), np.random.default_rng(seed))
+    likelihood = Likelihood(PairSource(links, sides=sides), np.random.default_rng(seed))
     if abs(likelihood.value(state) / embedding.info["log_likelihood"] - 1) > _SAMPLING_ERROR:
         raise ValueError("These are other links than the embedding was trained on. Pass the graph that was embedded.")
     optimum = Optimum(likelihood, state)

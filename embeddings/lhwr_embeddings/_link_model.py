@@ -90,7 +90,7 @@ class LinkModel(nn.Module):
         if prior is not None:
             given = GivenPrior.of(prior, self.nodes, self.curvature, dim)
             start, dim = prior if start is None else start, given.mean.shape[1]
-        self._likelihood = Likelihood(PairSource(links, sides=self._graph.sides), Hyperboloid(), rng, given=given)
+        self._likelihood = Likelihood(PairSource(links, sides=self._graph.sides), rng, given=given)
         if start is None:
             layouts = list(spectral_start(links, dim or 2, rng))
         else:
@@ -157,7 +157,7 @@ class LinkModel(nn.Module):
             law = likelihood.weights.refitted(q, None).law._replace(sd=likelihood.weights.law.sd)
             likelihood = replace(likelihood, weights=replace(likelihood.weights, law=law))
         state = with_fitted_link(likelihood, q)
-        request = Request(q.shape[1], likelihood.manifold, likelihood.rng, "laplace", None, 0, None)
+        request = Request(q.shape[1], Hyperboloid(), likelihood.rng, "laplace", None, 0, None)
         layout, shortfall = layout_at(likelihood, state, request), self.shortfall(z)
         layout.findings["shortfall"] = shortfall
         notes = [*self._notes, *layout.notes]

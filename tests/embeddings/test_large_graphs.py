@@ -10,7 +10,6 @@ from lhwr_embeddings import LorentzEmbedder
 from lhwr_embeddings.likelihood import _laplace, _pairs
 from lhwr_embeddings.likelihood._ascent import ascend
 from lhwr_embeddings.likelihood._model import Likelihood, State
-from lhwr_embeddings.shared._manifolds import Hyperboloid
 from lhwr_torch.geometry import lift, log
 from tests import examples
 from tests.embeddings.test_likelihood import log_likelihood
@@ -22,7 +21,7 @@ def both_likelihoods(graph, monkeypatch):
     links, likelihoods = nx.to_scipy_sparse_array(graph, dtype=float), []
     for limit in (10**9, 0):
         monkeypatch.setattr(_pairs, "ALL_PAIRS_UP_TO", limit)
-        likelihoods.append(Likelihood(_pairs.PairSource(links), Hyperboloid(), np.random.default_rng(0)))
+        likelihoods.append(Likelihood(_pairs.PairSource(links), np.random.default_rng(0)))
     return likelihoods
 
 

@@ -78,7 +78,7 @@ def test_the_loss_is_the_formula_and_the_embedders_gradient_is_its_derivative(op
         model.weight_intercept.data.fill_(likelihood.weights.law.intercept)
         model.weight_slope.data.fill_(likelihood.weights.law.slope)
     model.loss().backward()
-    expected = likelihood.gradient(state.q, likelihood.score(state))
+    expected = torch.from_numpy(likelihood.derivatives(state.q, likelihood.score(state)).gradient)
     np.testing.assert_allclose(-model.position.grad, expected, atol=1e-2)  # the loss rounds off the distance at zero
 
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import wraps
+from operator import itemgetter
 from typing import Annotated, ParamSpec
 
 import numpy as np
@@ -10,11 +11,12 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from lhwr_torch.internal import ordinary, progress, stretch
+from lhwr_torch.internal import ordinary, progress
 
-from ..shared._manifolds import chart_of, geoopt
+from ..shared._manifolds import Steps, geoopt
 from ._model import Likelihood, State, link_scoring_step
-from ._pair_terms import Score, log_likelihoods, score
+from ._pair_terms import link_score, log_likelihoods, score
+from ._point_terms import charts, trusted_steps
 
 P = ParamSpec("P")
 
@@ -24,10 +26,7 @@ _STEPS_PER_SAMPLE = 3  # of the pairs of a large graph
 _NEIGHBORS_TRIED = 6
 _SHRINK, _GROW = 0.93, 1.07
 _LEAST_B = 0.1  # links must grow rarer with distance
-# A point's step is trusted for a few standard errors, and for a fraction of the curvature's length.
-_MOST_STANDARD_ERRORS, _LONGEST_STEP = 3, 0.5
 _LARGEST_SHARE_OF_B = 0.1
-_DAMPING = 0.25
 _FIRST_LINK_STEPS, _LATER_LINK_STEPS = 8, 3
 _HALVINGS = 8
 
@@ -69,7 +68,7 @@ def with_first_link(likelihood: Likelihood, q: Annotated[Tensor, "m d"], most_st
     state = State(q, a=math.log(density / (1 - density)), b=0.0)
     for _ in range(most_steps):
         terms = likelihood.terms(state, likelihood.source.stride)
-        step = link_scoring_step(state, score(*terms, state.a, state.b))
+        step = link_scoring_step(state, link_score(*terms, state.a, state.b))
         before = log_likelihoods(*terms, state.a, state.b).sum()
         for halving in range(_HALVINGS):
             moved = _with_link_step(state, step / 2**halving)
@@ -92,60 +91,29 @@ def ascend(likelihood: Likelihood, state: State, steps: int) -> State:
 
     See "The link likelihood" in docs/methods.md.
     """
-    position = likelihood.manifold.parameter(state.q)
+    position = Steps().parameter(state.q)
     link = torch.tensor([state.a, state.b], dtype=torch.float64, requires_grad=True)
     optimizer = geoopt.optim.RiemannianSGD([position, link], lr=_RATE, momentum=_MOMENTUM)
-    # geoopt would start the momentum at the gradient itself, which is in other coordinates.
-    optimizer.state[position]["momentum_buffer"] = torch.zeros_like(state.q)
+    optimizer.state[position]["momentum_buffer"] = torch.zeros_like(state.q)  # geoopt would count the first step twice
     # With room to fit its links perfectly a point has almost no information, and would take steps that break them.
     # So beyond two dimensions a link counts with the largest variance that it could have.
     least_variance = 0.25 if state.q.shape[1] > 2 else 0.0
     for step in progress(range(steps), "Embedding", steps):
-        if step % _STEPS_PER_SAMPLE == 0:
-            pairs = likelihood.terms(state).pairs
         points, nodes = likelihood.charts(state)
+        if step % _STEPS_PER_SAMPLE == 0:
+            pairs = likelihood.source.joint(points, nodes, state.a, state.b, likelihood.rng)
         scores = score(points, nodes, pairs, state.a, state.b, least_variance)
-        move = _trusted_step(likelihood.gradient(state.q, scores), _step_metric(likelihood, state.q, scores))
-        # The optimiser descends, and the manifold undoes this stretch, so the points go along ``move``.
-        position.grad = -stretch(state.q, move)
+        position.grad = -torch.from_numpy(trusted_steps(state.q.numpy(), *likelihood.derivatives(state.q, scores)))
         if likelihood.learns_link:
-            link_step = link_scoring_step(state, scores, likelihood.cox_reid_power(state.q.shape[1]))
+            link_step = link_scoring_step(state, scores.link, likelihood.cox_reid_power(state.q.shape[1]))
             link.grad = -torch.from_numpy(_trusted_link_step(state, link_step))
         # The full rate for half of the steps, and then down to zero.
         optimizer.param_groups[0]["lr"] = _RATE * min(1, 2 * (1 - step / steps)) ** 2
         optimizer.step()
         link.data[1].clamp_(min=_LEAST_B)
         a, b = link.tolist()
-        state = State(likelihood.manifold.normal(position.detach()), a, b)
+        state = State(position.detach().clone(), a, b)
     return state
-
-
-def _step_metric(likelihood: Likelihood, q: Annotated[Tensor, "m d"], scores: Score) -> Annotated[Tensor, "m d d"]:
-    """Each point's block of the precision, damped sideways beyond two dimensions.
-
-    A point with few partners has no information across the directions toward them, yet its distances grow there too.
-    """
-    precision, d = likelihood.precision_blocks(q, scores), q.shape[1]
-    if d <= 2:
-        return precision
-    return precision + _DAMPING * sideways_mean(q, precision)[:, None, None] * _sideways_projector(q)
-
-
-def sideways_mean(q: Annotated[Tensor, "m d"], blocks: Annotated[Tensor, "m d d"]) -> Annotated[Tensor, "m"]:
-    """The mean of each block's diagonal over the ``d - 1`` directions that keep the radius."""
-    return (blocks * _sideways_projector(q)).sum((1, 2)) / (q.shape[1] - 1)
-
-
-def _sideways_projector(q: Annotated[Tensor, "m d"]) -> Annotated[Tensor, "m d d"]:
-    outward = torch.nn.functional.normalize(q)
-    return torch.eye(q.shape[1], dtype=q.dtype) - outward[:, :, None] * outward[:, None]
-
-
-def _trusted_step(gradient: Annotated[Tensor, "m d"], precision: Annotated[Tensor, "m d d"]) -> Tensor:
-    step = torch.linalg.solve(precision, gradient)
-    standard_errors = (step * gradient).sum(1).abs().sqrt()  # sqrt(step' H step)
-    excess = torch.maximum(standard_errors / _MOST_STANDARD_ERRORS, step.norm(dim=1) / _LONGEST_STEP)
-    return step / excess.clamp(min=1)[:, None]
 
 
 def _trusted_link_step(state: State, step: Annotated[ndarray, "2"]) -> Annotated[ndarray, "2"]:
@@ -162,12 +130,12 @@ def _jump(likelihood: Likelihood, state: State) -> State:
         return state
     degree = np.diff(links.indptr)
     partners = likelihood.partners(state.q)
-    nodes = chart_of(partners).numpy()
+    nodes = charts(partners.numpy())
     radii = state.q.norm(dim=1, keepdim=True)
 
     def log_likelihood_at(candidate: Annotated[Tensor, "m d"], wanted: ndarray | bool) -> Annotated[ndarray, "m"]:
         """Of each point, if it alone moved, with any given prior and weights."""
-        points = chart_of(candidate).numpy()
+        points = charts(candidate.numpy())
         pairs = likelihood.source.each(points, nodes, state.a, state.b, likelihood.rng, wanted=wanted)
         values = log_likelihoods(points, nodes, pairs, state.a, state.b) - likelihood.given_losses(candidate).numpy()
         if likelihood.weights is not None:
@@ -175,10 +143,10 @@ def _jump(likelihood: Likelihood, state: State) -> State:
         return np.where(wanted, values, -np.inf)
 
     def of_links_at(candidate: Annotated[Tensor, "m d"]) -> Annotated[ndarray, "m"]:
-        return log_likelihoods(chart_of(candidate).numpy(), nodes, likelihood.source.only_links, state.a, state.b)
+        return log_likelihoods(charts(candidate.numpy()), nodes, likelihood.source.only_links, state.a, state.b)
 
     q = state.q.clone()
-    best = log_likelihood_at(q, True)
+    best, of_links = log_likelihood_at(q, True), of_links_at(q)
     offset = likelihood.rng.random(len(q))
     for attempt in range(_NEIGHBORS_TRIED):
         # The attempts are spaced evenly along each point's list of neighbours, from a random offset.
@@ -186,29 +154,28 @@ def _jump(likelihood: Likelihood, state: State) -> State:
         entry = links.indptr[:-1] + (along * degree).astype(int)
         neighbor = links.indices[np.minimum(entry, links.nnz - 1)]  # arbitrary for a point without links
         candidate = torch.nn.functional.normalize(partners[neighbor]) * radii
-        # In the largest graphs the non-links are dear, so only a jump that suits the links gets a full trial.
-        value = log_likelihood_at(candidate, likelihood.source.scanned or of_links_at(candidate) > of_links_at(q))
+        # In a large graph the non-links are dear, so only a jump that suits the links gets a full trial.
+        of_its_links = of_links_at(candidate)
+        value = log_likelihood_at(candidate, not likelihood.source.sampled or of_its_links > of_links)
         better = (value > best) & (degree > 0)
         q[better] = candidate[better]
-        best[better] = value[better]
+        best[better], of_links[better] = value[better], of_its_links[better]
     return state._replace(q=q)
 
 
 def _resize(likelihood: Likelihood, state: State) -> State:
     """Move all points in or out together, with ``r0``: a direction too flat for the gradient to follow."""
-    radii, pull = (
-        state.q.norm(dim=1, keepdim=True),
-        likelihood.cox_reid_power(state.q.shape[1]) / likelihood.source.stride,
-    )
+    radii, stride = state.q.norm(dim=1, keepdim=True), likelihood.source.stride
+    pull = likelihood.cox_reid_power(state.q.shape[1]) / stride
 
-    def resized(factor: float) -> State:
+    def resized(factor: float) -> tuple[float, State]:
         shift = (factor - 1) * radii.median()
         # Every radius changes by ``shift``, but by no more than a third, so that no point crosses the origin.
-        moved = state.q * (1 + shift / torch.maximum(radii, 3 * shift.abs()))
+        moved = state.q * (1 + shift / torch.maximum(radii, 3 * shift.abs()).clamp(min=1e-300))
         result = State(moved, state.a + float(shift) * state.b, state.b)
-        for _ in range(_LATER_LINK_STEPS):
-            scores = likelihood.score(result, likelihood.source.stride)
-            result = _with_link_step(result, link_scoring_step(result, scores, pull))
-        return result
+        terms = likelihood.terms(result, stride)
+        for _ in range(_LATER_LINK_STEPS if factor != 1 else 0):
+            result = _with_link_step(result, link_scoring_step(result, link_score(*terms, result.a, result.b), pull))
+        return likelihood.value(result, stride, terms) + likelihood.log_prior(result), result
 
-    return max(state, resized(_SHRINK), resized(_GROW), key=likelihood.rough_posterior)
+    return max(map(resized, (1, _SHRINK, _GROW)), key=itemgetter(0))[1]

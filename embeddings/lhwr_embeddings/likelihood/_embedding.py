@@ -29,7 +29,7 @@ _LAPLACE_DRAWS = 128
 
 def embed_network(graph: Graph, request: Request) -> Layout:
     links, notes = graph.links()
-    likelihood = Likelihood(PairSource(links, sides=graph.sides), request.manifold, request.rng, given=request.prior)
+    likelihood = Likelihood(PairSource(links, sides=graph.sides), request.rng, given=request.prior)
     findings = Findings()
     if request.start is not None:
         search, findings["start_shortfall"] = refine(likelihood, request.start, request.restarts)
@@ -85,4 +85,4 @@ def _redrawn(fitted: Likelihood, state: State, rng: np.random.Generator) -> Anno
     arcs = sparse.csr_array((np.exp(logs), tuple(ends.T)), shape=(n, n))
     weights = fitted.weights and Weights.of(arcs + arcs.T, fitted.weights.law)
     source = PairSource(binary(arcs + arcs.T), sides=sides)
-    return ascend(Likelihood(source, fitted.manifold, rng, given=given, weights=weights), state, _REFITTING_STEPS).q
+    return ascend(Likelihood(source, rng, given=given, weights=weights), state, _REFITTING_STEPS).q

@@ -2,7 +2,7 @@
 
 import torch
 
-from ._ascent import ascend, improve, sideways_mean
+from ._ascent import ascend, improve
 from ._model import Likelihood, State
 
 _ROUNDS, _STEPS = 2, 60
@@ -23,7 +23,9 @@ def _widened(likelihood: Likelihood, state: State, dim: int) -> State:
     q = state.q
     added = dim - q.shape[1]
     radii = q.norm(dim=1)
-    standard_error = sideways_mean(q, likelihood.precision_blocks(q, likelihood.score(state))).rsqrt()
+    blocks, outward = likelihood.precision_blocks(q, likelihood.score(state)), torch.nn.functional.normalize(q)
+    sideways = torch.eye(q.shape[1], dtype=q.dtype) - outward[:, :, None] * outward[:, None]
+    standard_error = ((blocks * sideways).sum((1, 2)) / (q.shape[1] - 1)).rsqrt()
     length = torch.minimum(_STANDARD_ERRORS * standard_error, _SHARE_OF_RADIUS * radii)
     noise = torch.from_numpy(likelihood.rng.standard_normal((len(q), added))) / added**0.5
     direction = torch.nn.functional.normalize(torch.cat([q, length[:, None] * noise], 1))

@@ -13,12 +13,10 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from lhwr_torch.internal import stretch, stretch_matrix
-
 from ..shared._given_prior import GivenPrior
-from ..shared._manifolds import Hyperboloid, chart_of
-from ._pair_terms import Pairs, Score, log_likelihoods, score
+from ._pair_terms import LinkScore, Pairs, Score, log_likelihoods, score
 from ._pairs import PairSource
+from ._point_terms import charts, in_normal_coordinates
 from ._weights import Weights
 
 # (a, b) have a weak normal prior, which keeps them finite when the links are separable.
@@ -50,6 +48,13 @@ class Terms(NamedTuple):
     pairs: Pairs
 
 
+class Derivatives(NamedTuple):
+    """Of the log posterior, in each point's normal coordinates."""
+
+    gradient: Annotated[ndarray, "m d"]
+    precision: Annotated[ndarray, "m d d"]
+
+
 @dataclass(frozen=True)
 class Likelihood:
     """The links of some moving points: among themselves, or to ``anchors`` that stay where they are.
@@ -58,7 +63,6 @@ class Likelihood:
     """
 
     source: PairSource
-    manifold: Hyperboloid
     rng: np.random.Generator
     anchors: Annotated[Tensor, "n d"] | None = None
     given: GivenPrior | None = None  # it multiplies the weak prior
@@ -85,9 +89,9 @@ class Likelihood:
         degrees = np.diff(self.source.links.indptr)
         return float(degrees[degrees <= dim].sum()) / 2
 
-    def value(self, state: State, stride: int = 1) -> float:
+    def value(self, state: State, stride: int = 1, terms: Terms | None = None) -> float:
         """The log-likelihood, without the priors. See "The link likelihood" in docs/methods.md."""
-        points, nodes, pairs = self.terms(state, stride)
+        points, nodes, pairs = terms or self.terms(state, stride)
         total = stride * float(log_likelihoods(points, nodes, pairs, state.a, state.b).sum())
         counted_twice = self.source.own and not pairs.mirrored
         return total / 2 if counted_twice else total
@@ -96,11 +100,11 @@ class Likelihood:
         """The log-likelihood, estimated from a few thousand of the points if there are many more."""
         return self.value(state, self.source.stride)
 
-    def rough_posterior(self, state: State) -> float:
-        """The same, plus the log prior of the positions."""
+    def log_prior(self, state: State) -> float:
+        """Of the positions, with the adjustment for sides."""
         weak = float(state.q.square().sum()) / (2 * self.spread**2)
         of_b = self.cox_reid_power(state.q.shape[1]) * math.log(state.b)
-        return self.rough_value(state) - weak - of_b - float(self.given_losses(state.q).sum())
+        return -weak - of_b - float(self.given_losses(state.q).sum())
 
     def given_losses(self, q: Annotated[Tensor, "m d"]) -> Annotated[Tensor, "m"]:
         """What a given prior adds to each point's negative log posterior."""
@@ -115,8 +119,8 @@ class Likelihood:
 
     def charts(self, state: State) -> tuple[Annotated[ndarray, "m d+1"], Annotated[ndarray, "n d+1"]]:
         """Of the moving points, and of their partners."""
-        points = chart_of(state.q).numpy()
-        nodes = points if self.anchors is None else chart_of(self.anchors).numpy()
+        points = charts(state.q.numpy())
+        nodes = points if self.anchors is None else charts(self.anchors.numpy())
         return points, nodes
 
     def terms(self, state: State, stride: int = 1) -> Terms:
@@ -131,33 +135,22 @@ class Likelihood:
         points, nodes, pairs = self.terms(state, stride)
         return score(points, nodes, pairs, state.a, state.b)
 
-    def gradient(self, q: Annotated[Tensor, "m d"], scores: Score) -> Annotated[Tensor, "m d"]:
-        """``S_i g_i - q_i / s^2``: the log posterior's gradient in normal coordinates.
-
-        See "The link likelihood" in docs/methods.md.
-        """
-        gradient = stretch(q, torch.from_numpy(scores.gradient)) - q / self.spread**2
+    def derivatives(self, q: Annotated[Tensor, "m d"], scores: Score) -> Derivatives:
+        """``S_i g_i - q_i / s^2``, and ``H_ii = S_i G_i S_i + I / s^2``."""
+        gradient, information = scores.gradient, scores.information
         if self.weights is not None:
-            gradient += stretch(q, self.weights.gradient(q, self.partners(q)))
+            gradient = gradient + self.weights.gradient(q, self.partners(q)).numpy()
+            information = information + self.weights.information(q, self.partners(q)).numpy()
+        gradient, precision = in_normal_coordinates(q.numpy(), gradient, information)
+        gradient -= q.numpy() / self.spread**2
+        np.einsum("mii->mi", precision)[:] += self.spread**-2
         if self.given is not None:
-            gradient -= (self.given.precision @ (q - self.given.mean)[..., None])[..., 0]
-        return gradient
+            gradient -= (self.given.precision @ (q - self.given.mean)[..., None])[..., 0].numpy()
+            precision += self.given.precision.numpy()
+        return Derivatives(gradient, precision)
 
     def precision_blocks(self, q: Annotated[Tensor, "m d"], scores: Score) -> Annotated[Tensor, "m d d"]:
-        """``H_ii = S_i G_i S_i + I / s^2``: each point's own block of the precision, in normal coordinates.
-
-        See "The link likelihood" in docs/methods.md.
-        """
-        to_frame, in_frame = stretch_matrix(q), torch.from_numpy(scores.information)
-        if self.weights is not None:
-            in_frame = in_frame + self.weights.information(q, self.partners(q))
-        information = to_frame @ in_frame @ to_frame
-        # Far out, the stretch magnifies the rounding of the radial information. This keeps the block positive.
-        rounding = 1e-14 * in_frame.diagonal(0, 1, 2).sum(1) * to_frame.square().sum((1, 2))
-        diagonal = self.spread**-2 + rounding
-        if self.given is not None:
-            information += self.given.precision
-        return information + diagonal[:, None, None] * torch.eye(q.shape[1], dtype=q.dtype)
+        return torch.from_numpy(self.derivatives(q, scores).precision)
 
 
 def link_prior_loss(a: Tensor, b: Tensor) -> Annotated[Tensor, ""]:
@@ -165,11 +158,11 @@ def link_prior_loss(a: Tensor, b: Tensor) -> Annotated[Tensor, ""]:
     return (_LINK_PRECISION[0] * (a - _LINK_MEAN[0]) ** 2 + _LINK_PRECISION[1] * (b - _LINK_MEAN[1]) ** 2) / 2
 
 
-def link_scoring_step(state: State, scores: Score, pull: float = 0.0) -> Annotated[ndarray, "2"]:
+def link_scoring_step(state: State, scores: LinkScore, pull: float = 0.0) -> Annotated[ndarray, "2"]:
     """The step of Fisher scoring in ``(a, b)``, with their prior. See "The link likelihood" in docs/methods.md."""
     link = np.array([state.a, state.b])
-    gradient = scores.link_gradient - _LINK_PRECISION * (link - _LINK_MEAN)
-    precision = scores.link_information + np.diag(_LINK_PRECISION)
+    gradient = scores.gradient - _LINK_PRECISION * (link - _LINK_MEAN)
+    precision = scores.information + np.diag(_LINK_PRECISION)
     if pull:
         gradient[1] -= pull / state.b
         precision[1, 1] += pull / state.b**2

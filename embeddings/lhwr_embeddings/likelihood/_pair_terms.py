@@ -3,17 +3,18 @@
 Points are chart rows, as in ``shared/_distances.py``. See "The link likelihood" in docs/methods.md.
 """
 
-import math
 from typing import Annotated, NamedTuple
 
 import numpy as np
 from numpy import ndarray
 
-from lhwr_torch.internal import compiled, over_ranges, square
+from lhwr_torch.internal import compiled, exp, log1p, over_ranges, square
 
 from ..shared._distances import Axes, measure, toward
 
 _NODES_PER_RANGE = 256
+_PAIRS_PER_BATCH = 512  # one point may have too few pairs to fill a vectorised loop
+_LARGEST_EXPONENT = 600.0  # short of overflow
 
 
 class Pairs(NamedTuple):
@@ -30,11 +31,17 @@ class Pairs(NamedTuple):
         return np.repeat(np.arange(len(self.start) - 1), np.diff(self.start))
 
 
+class LinkScore(NamedTuple):
+    """In ``(a, b)``."""
+
+    gradient: Annotated[ndarray, "2"]
+    information: Annotated[ndarray, "2 2"]
+
+
 class Score(NamedTuple):
     gradient: Annotated[ndarray, "m d"]  # in frame coordinates, as is the information
     information: Annotated[ndarray, "m d d"]
-    link_gradient: Annotated[ndarray, "2"]
-    link_information: Annotated[ndarray, "2 2"]
+    link: LinkScore
 
 
 def score(
@@ -53,17 +60,40 @@ def score(
     In the points' information, a link's ``pi (1 - pi)`` counts as at least ``least_variance``.
     """
     m, d = len(points), points.shape[1] - 1
-    gradient, information = np.zeros((m, d)), np.zeros((m, d, d))
-    arguments = (tuple(range(d)), points, nodes, *pairs, a, b, least_variance, gradient, information)
-    # A mirrored pair also writes to its partner's row, so those cannot be shared among threads.
-    grain = m if pairs.mirrored else _NODES_PER_RANGE
-    link_sums = np.sum(over_ranges(lambda first, last: _score(first, last, *arguments), m, grain), 0)
-    if not pairs.mirrored:
-        link_sums = link_sums / 2  # each pair was met from both of its ends
-    by_a, by_b, aa, ab, bb = link_sums
+
+    def add(first: int, last: int, gradient: ndarray, information: ndarray) -> ndarray:
+        terms = (tuple(range(d)), points, nodes, *pairs[:4], a, b)
+        return _score(first, last, *terms, 1 + pairs.mirrored, least_variance, gradient, information)
+
+    if pairs.mirrored:
+        # A pair also writes to its partner's row, so each half of the pairs has sums of its own.
+        bounds = 0, int(pairs.start.searchsorted(pairs.start[-1] // 2)), m
+        gradients, informations = np.zeros((2, m, d)), np.zeros((2, m, d, d))
+        parts = over_ranges(
+            lambda half, _: add(bounds[half], bounds[half + 1], gradients[half], informations[half]), 2, 1
+        )
+        gradient, information = gradients.sum(0), informations.sum(0)
+    else:
+        gradient, information = np.zeros((m, d)), np.zeros((m, d, d))
+        parts = over_ranges(lambda first, last: add(first, last, gradient, information), m, _NODES_PER_RANGE)
     for row in range(1, d):
         information[:, :row, row] = information[:, row, :row]
-    return Score(gradient, information, np.array([by_a, by_b]), np.array([[aa, ab], [ab, bb]]))
+    return Score(gradient, information, _link_score(parts, pairs))
+
+
+def link_score(
+    points: Annotated[ndarray, "m d+1"], nodes: Annotated[ndarray, "n d+1"], pairs: Pairs, a: float, b: float
+) -> LinkScore:
+    """``score(...).link``, for less work."""
+    terms = (tuple(range(points.shape[1] - 1)), points, nodes, *pairs[:4], a, b)
+    unused = (0, 0.0, np.empty((0, 0)), np.empty((0, 0, 0)))
+    parts = over_ranges(lambda first, last: _score(first, last, *terms, *unused), len(points), _NODES_PER_RANGE)
+    return _link_score(parts, pairs)
+
+
+def _link_score(parts: list[Annotated[ndarray, "5"]], pairs: Pairs) -> LinkScore:
+    by_a, by_b, aa, ab, bb = np.sum(parts, 0) / (1 if pairs.mirrored else 2)  # or each pair was met from both ends
+    return LinkScore(np.array([by_a, by_b]), np.array([[aa, ab], [ab, bb]]))
 
 
 def log_likelihoods(
@@ -96,58 +126,55 @@ def _score(
     partner: ndarray,
     weight: ndarray,
     linked: ndarray,
-    mirrored: bool,
     a: float,
     b: float,
+    ends: int,
     least_variance: float,
     gradient: ndarray,
     information: ndarray,
 ) -> ndarray:
-    """Add to ``gradient`` and the lower triangles of ``information``, and return the five sums for ``(a, b)``."""
-    d, work = len(axes), np.empty((5, np.diff(start[first : last + 1]).max()))
+    """The five sums for ``(a, b)``. So many ``ends`` of each pair add to ``gradient`` and the lower ``information``."""
+    d, work, owners = len(axes), np.empty((5, _PAIRS_PER_BATCH)), _owners(first, last, start)
     gap, distance, factor, residual, variance = work[0], work[1], work[2], work[3], work[4]
     by_a = by_b = aa = ab = bb = 0.0
-    unit, back = np.empty((d, work.shape[1])), np.empty(d)
-    for i in range(first, last):
-        span = slice(start[i], start[i + 1])
-        point, partners, weights, links = points[i], partner[span], weight[span], linked[span]
-        measure(axes, point, nodes, partners, work)
-        # The odds against a link, capped short of overflow, wait in ``residual`` for the next loop.
+    unit = np.empty(d)
+    for begin in range(start[first], start[last], _PAIRS_PER_BATCH):
+        span = slice(begin, min(begin + _PAIRS_PER_BATCH, start[last]))
+        own, partners, weights, links = owners[begin - start[first] :], partner[span], weight[span], linked[span]
+        measure(axes, points, own, nodes, partners, work)
         for e in range(len(partners)):
-            residual[e] = math.exp(min(b * distance[e] - a, 600.0))
-        for e in range(len(partners)):
-            p = 1 / (1 + residual[e])
+            p = link_probability(a - b * distance[e])
             residual[e], variance[e] = weights[e] * (links[e] - p), weights[e] * p * (1 - p)
             by_a, by_b = by_a + residual[e], by_b - residual[e] * distance[e]
             aa, ab, bb = aa + variance[e], ab - variance[e] * distance[e], bb + variance[e] * square(distance[e])
             variance[e] = max(variance[e], links[e] * least_variance)
         for e in range(len(partners)):
-            j = np.uint32(partners[e])
-            for c in range(d):
-                unit[c, e] = b * toward(point[c], nodes[j, c], point[d], nodes[j, d], gap[e], factor[e])
-        for c in range(d):
-            gradient[i, c] += _dot(residual, unit[c], None, len(partners))
-            for k in range(c + 1):
-                information[i, c, k] += _dot(variance, unit[c], unit[k], len(partners))
-        # The same terms, seen from the partner's end.
-        for e in range(len(partners) if mirrored else 0):
-            j = np.uint32(partners[e])
-            for c in range(d):
-                back[c] = b * toward(nodes[j, c], point[c], nodes[j, d], point[d], gap[e], factor[e])
-            for c in range(d):
-                gradient[j, c] += residual[e] * back[c]
-                weighted = variance[e] * back[c]
-                for k in range(c + 1):
-                    information[j, c, k] += weighted * back[k]
+            i, j = np.uint32(own[e]), np.uint32(partners[e])
+            for _ in range(ends):
+                for c in range(d):
+                    unit[c] = b * toward(points[i, c], nodes[j, c], points[i, d], nodes[j, d], gap[e], factor[e])
+                for c in range(d):
+                    gradient[i, c] += residual[e] * unit[c]
+                    weighted = variance[e] * unit[c]
+                    for k in range(c + 1):
+                        information[i, c, k] += weighted * unit[k]
+                i, j = j, i
     return np.array([by_a, by_b, aa, ab, bb])
 
 
-@compiled(fastmath=True, forceinline=True)
-def _dot(left: ndarray, right: ndarray, third: ndarray | None, size: int) -> float:
-    total = 0.0
-    for e in range(size):
-        total += left[e] * right[e] * (1.0 if third is None else third[e])
-    return total
+@compiled()
+def _owners(first: int, last: int, start: ndarray) -> ndarray:
+    """The point of each of their pairs."""
+    owners = np.empty(start[last] - start[first], np.int32)
+    for i in range(first, last):
+        for e in range(start[i], start[i + 1]):
+            owners[e - start[first]] = i
+    return owners
+
+
+@compiled(error_model="numpy", fastmath=True, forceinline=True)
+def link_probability(log_odds: float) -> float:
+    return 1 / (1 + exp(min(max(-log_odds, -_LARGEST_EXPONENT), _LARGEST_EXPONENT)))
 
 
 @compiled(error_model="numpy", fastmath=True)
@@ -165,20 +192,15 @@ def _log_likelihoods(
     b: float,
     totals: ndarray,
 ) -> None:
-    work = np.empty((4, np.diff(start[first : last + 1]).max()))
-    distance, tail = work[1], work[3]
-    for i in range(first, last):
-        span = slice(start[i], start[i + 1])
-        weights, links, total = weight[span], linked[span], 0.0
-        measure(axes, points[i], nodes, partner[span], work)
+    work, owners = np.empty((4, _PAIRS_PER_BATCH)), _owners(first, last, start)
+    distance, terms = work[1], work[3]
+    for begin in range(start[first], start[last], _PAIRS_PER_BATCH):
+        span = slice(begin, min(begin + _PAIRS_PER_BATCH, start[last]))
+        own, weights, links = owners[begin - start[first] :], weight[span], linked[span]
+        measure(axes, points, own, nodes, partner[span], work)
         for e in range(len(weights)):
-            tail[e] = math.exp(-abs(a - b * distance[e]))
+            odds = a - b * distance[e]  # the term is Y odds - log(1 + exp(odds))
+            tail = log1p(exp(-min(abs(odds), _LARGEST_EXPONENT)))
+            terms[e] = weights[e] * (links[e] * odds - max(odds, 0.0) - tail)
         for e in range(len(weights)):
-            # The term is Y odds - log(1 + exp(odds)) = Y odds - max(odds, 0) - log(1 + t), with t = exp(-|odds|).
-            # log(1 + t) = 2 atanh(t / (2 + t)); unlike the logarithm, the series is vectorised.
-            odds, s = a - b * distance[e], tail[e] / (2 + tail[e])
-            series = 0.0
-            for order in range(19, 0, -2):
-                series = series * s * s + 2 / order
-            total += weights[e] * (links[e] * odds - max(odds, 0.0) - s * series)
-        totals[i] = total
+            totals[own[e]] += terms[e]

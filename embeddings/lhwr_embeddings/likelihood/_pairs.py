@@ -60,10 +60,8 @@ class PairSource:
             return self._all
         links = self.links[::stride] if stride > 1 else self.links
         own_stride = stride if self.own else 0  # tells the sampler which node each point is, if any
-        if self.scanned:
-            pairs = scan_pairs(points, nodes, (a, b), _BOOST, links, own_stride, rng, _room(links))
-        else:
-            pairs = Pairs(*sample_pairs(points, nodes, (a, b), _BOOST, links, own_stride, rng, _room(links) * wanted))
+        arguments = points, nodes, (a, b), _BOOST, links, own_stride, rng, _room(links) * wanted
+        pairs = scan_pairs(*arguments) if self.scanned else Pairs(*sample_pairs(*arguments))
         return self._across(pairs, stride)
 
     def joint(self, points: ndarray, nodes: ndarray, a: float, b: float, rng: np.random.Generator) -> Pairs:

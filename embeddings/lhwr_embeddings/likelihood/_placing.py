@@ -38,7 +38,7 @@ def place_in_network(
     sides = _sides(graph, arcs, nodes, n, known.info["second_side"]) if "second_side" in known.info else None
     source = PairSource(links, False, None if sides is None else sides[:n])
     weights = None if law is None else Weights.of(arcs[n:, :n], WeightLaw(**law))
-    likelihood = Likelihood(source, manifold, rng, anchors=known.q, weights=weights)
+    likelihood = Likelihood(source, rng, anchors=known.q, weights=weights)
     r0, T = known.lengths["r0"], known.lengths["T"]
     state = State(_start(links, known.q, rng), a=r0 / T, b=1 / T)
     state = improve(likelihood, state, _ROUNDS)

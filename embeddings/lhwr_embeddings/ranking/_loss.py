@@ -99,7 +99,7 @@ def _gradient(
             if j >= 0 and seen[j] != i:
                 partners[size], seen[j] = j, i
                 size += 1
-        measure(axes, charts[i], charts, partners[:size], work)
+        measure(axes, charts, np.full(size, i), charts, partners[:size], work)
 
         crowd = pressure = 0.0
         for e in range(size):

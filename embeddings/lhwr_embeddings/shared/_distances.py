@@ -13,7 +13,7 @@ import math
 import numpy as np
 from numpy import ndarray
 
-from lhwr_torch.internal import compiled, square
+from lhwr_torch.internal import compiled, log1p, square
 
 # Rounds the tip of the distance, which has no gradient at zero, within a distance of 0.002.
 TIP = 1e-6
@@ -21,24 +21,33 @@ TIP = 1e-6
 Axes = tuple[int, ...]
 
 
-@compiled(error_model="numpy", fastmath=True, forceinline=True)
-def measure(axes: Axes, point: ndarray, nodes: ndarray, partners: ndarray, work: ndarray) -> None:
-    """Fill the rows of ``work`` with ``|u_j - u_i|^2``, the distance, and ``2 / sinh(distance)``.
+@compiled(fastmath=True, forceinline=True)
+def gap_between(axes: Axes, points: ndarray, i: int, nodes: ndarray, j: int) -> float:
+    """``|u_j - u_i|^2``."""
+    total = 0.0
+    for c in range(len(axes)):
+        total += square(nodes[np.uint32(j), c] - points[np.uint32(i), c])
+    return total
 
-    Each step has its own loop, so that the slow functions of successive partners overlap.
-    """
+
+@compiled(error_model="numpy", fastmath=True, forceinline=True)
+def distance_of(separation: float) -> tuple[float, float]:
+    """``d`` and ``2 / sinh(d)``, from ``sinh^2(d / 2)``. A loop over it is vectorised, unless it also reads charts."""
+    rounded = separation + TIP
+    half_sinh = math.sqrt(rounded * (1 + rounded))
+    return log1p(2 * (rounded + half_sinh)), 1 / half_sinh
+
+
+@compiled(error_model="numpy", fastmath=True, forceinline=True)
+def measure(axes: Axes, points: ndarray, owners: ndarray, nodes: ndarray, partners: ndarray, work: ndarray) -> None:
+    """Fill the rows of ``work`` with each pair's ``|u_j - u_i|^2``, its distance, and ``2 / sinh(distance)``."""
     d, gap, distance, factor = len(axes), work[0], work[1], work[2]
-    # The row ``distance`` holds sinh^2(d / 2) after the first loop, exp(d) after the second, and d after the third.
     for e in range(len(partners)):
-        j, total = np.uint32(partners[e]), 0.0
-        for c in range(d):
-            total += square(nodes[j, c] - point[c])
-        gap[e], distance[e] = total, total * point[d] * nodes[j, d] + TIP
+        i, j = np.uint32(owners[e]), np.uint32(partners[e])
+        gap[e] = gap_between(axes, points, i, nodes, j)
+        distance[e] = gap[e] * points[i, d] * nodes[j, d]  # so far, the separation
     for e in range(len(partners)):
-        half_sinh = math.sqrt(distance[e] * (1 + distance[e]))
-        distance[e], factor[e] = 1 + 2 * (distance[e] + half_sinh), 1 / half_sinh
-    for e in range(len(partners)):
-        distance[e] = math.log(distance[e])
+        distance[e], factor[e] = distance_of(distance[e])
 
 
 @compiled(fastmath=True, forceinline=True)

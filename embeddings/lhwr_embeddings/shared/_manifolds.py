@@ -94,6 +94,15 @@ class NormalCoordinates(Hyperboloid):
         return stretch(x, u, -2)
 
 
+class Steps(NormalCoordinates):
+    """For Fisher scoring: ``.grad`` holds minus the step, in normal coordinates."""
+
+    name = "Steps"
+
+    def egrad2rgrad(self, x: Tensor, u: Tensor) -> Tensor:
+        return u
+
+
 def chart_of(q: Annotated[Tensor, "n d"]) -> Annotated[Tensor, "n d+1"]:
     return ball.chart(from_normal(q))
 
