@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 # Below this many rows all pairs are cheap, and not worth loading or compiling the tree for.
 TREE_FROM = 2000
 _FEW = 7  # targets for which building the tree costs more than it saves
-_PAIRS_PER_BLOCK = 1 << 20
+_PAIRS_PER_BLOCK = 1 << 17
 # Two ways of computing one location may differ by this many roundings.
 COINCIDENT_ROUNDINGS = 8
 
@@ -88,4 +88,6 @@ class NeighborSearch:
         return (COINCIDENT_ROUNDINGS * torch.finfo(targets.dtype).eps * size).square()
 
     def separations(self, targets: Annotated[Tensor, "m F"]) -> Annotated[Tensor, "m n"]:
-        return targets.square() if self._precomputed else _ball.separation(targets[:, None], self.rows)
+        if self._precomputed:
+            return targets.square()
+        return _ball.separation(targets[:, None], self.rows.mT.contiguous().mT)  # each coordinate together in memory
