@@ -35,6 +35,9 @@ def test_contrasts_of_clusters_are_orthogonal_and_a_jump_touches_few():
     matrix = contrasts.of(identity)
     np.testing.assert_allclose(matrix @ matrix.T, identity, atol=1e-12)
     np.testing.assert_allclose(contrasts.undone(identity), matrix.T, atol=1e-12)
+    np.testing.assert_allclose(
+        contrasts.of_covariance(gaps.tril()).tril(), (matrix @ gaps @ matrix.T).tril(), atol=1e-10
+    )
     np.testing.assert_allclose((matrix @ constant)[:-1], 0, atol=1e-12)
     assert ((matrix @ (constant * (clade < 16))).abs() > 1e-12).sum() == 3
 

@@ -64,16 +64,17 @@ def sizes_and_p_values(fitted: FittedField, seed: int) -> tuple[Annotated[Tensor
     gaps = many_gaps(sites.charts[:, : GEODESIC + 1], sites.charts[:, : GEODESIC + 1])[GEODESIC]
     contrasts = ClusterContrasts(gaps, times(fitted.rows.rotation, fitted.rows.scales)[rows])
     signs = torch.from_numpy(rng.choice([-1.0, 1.0], (len(rows), draw_count(len(rows)))))
-    p_values = table.new_empty(len(basis.terms))
+    p_values, null = table.new_empty(len(basis.terms)), torch.empty_like(covariance)
     for members in progress(basis.members, "Testing variation", len(basis.members)):
         # What the block's fields explained becomes a node effect, so that each response keeps about its variance.
-        own, null = members.nonzero()[:, 0], covariance.clone()
+        own = members.nonzero()[:, 0]
+        null.copy_(covariance)
         for component in fitted.prior.located:
             matrices[component].add_to(null, columns[:, own], -component.variances[:, own])
         of_nodes.add_to(null, columns[:, own], fitted.located_variances[None, own])
         if any(is_intercept) and not is_intercept[own[0]]:
             # Flipping contrasts keeps the intercept's jumps in the null, where they cannot pass for a slope's.
-            turned = contrasts.of(contrasts.of(null.tril() + null.tril(-1).mT).mT)
+            turned = contrasts.of_covariance(null)
             weights = contrasts.undone(_Whitened.of(turned, contrasts.of(table)).flipped(signs))
         else:
             nodes = sites.nodes.contiguous()

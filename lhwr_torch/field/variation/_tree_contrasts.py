@@ -15,6 +15,7 @@ from torch import Tensor
 
 from ...geometry._branches import Branches
 from ...support._compiled import compiled
+from ._rotations import rotate, rotated
 
 
 class TreeContrasts:
@@ -32,11 +33,11 @@ class TreeContrasts:
 
     def of(self, values: Annotated[Tensor, "r B"]) -> Annotated[Tensor, "r B"]:
         """``W`` times the values."""
-        return torch.from_numpy(_rotated(self._rotations, _with_spare_row(values), False)[:-1])
+        return torch.from_numpy(rotated(self._rotations, _with_spare_row(values), False)[:-1])
 
     def transposed(self, contrasts: Annotated[Tensor, "r B"]) -> Annotated[Tensor, "r B"]:
         """``W'`` times the contrasts."""
-        return torch.from_numpy(_rotated(self._rotations, _with_spare_row(contrasts), True)[:-1])
+        return torch.from_numpy(rotated(self._rotations, _with_spare_row(contrasts), True)[:-1])
 
 
 def _with_spare_row(values: Annotated[Tensor, "r B"]) -> Annotated[ndarray, "r+1 B"]:
@@ -86,20 +87,5 @@ def _turn(first: int, second: int, a: float, b: float, z: ndarray, found: list[t
     """By the rotation that takes ``(a, b)`` to ``(length, 0)``."""
     length = math.hypot(a, b)
     found.append((float(first), float(second), a / length, b / length))
-    _rotate(z, first, second, a / length, b / length)
+    rotate(z, first, second, a / length, b / length)
     return length
-
-
-@compiled()
-def _rotated(rotations: ndarray, values: ndarray, is_transposed: bool) -> ndarray:
-    for step in range(len(rotations)):
-        first, second, cosine, sine = rotations[len(rotations) - 1 - step if is_transposed else step]
-        _rotate(values, int(first), int(second), cosine, -sine if is_transposed else sine)
-    return values
-
-
-@compiled(inline="always")
-def _rotate(values: ndarray, first: int, second: int, cosine: float, sine: float) -> None:
-    for column in range(values.shape[1]):
-        a, b = values[first, column], values[second, column]
-        values[first, column], values[second, column] = cosine * a + sine * b, cosine * b - sine * a
