@@ -25,7 +25,7 @@ from ._fitted import FittedField
 from ._prior import Component
 from ._training import one_row_a_node
 from .kernels._charts import FLAT, GEODESIC, RADIAL, Charts
-from .kernels._kernels import CHART_NAMES, NODE, Geometric, SameLevel, Sites
+from .kernels._kernels import CHART_NAMES, NODE, DifferentiableGeometric, Geometric, SameLevel, Sites
 from .variances._choosing import field_effort
 
 MOST_ROWS = 10_000
@@ -243,7 +243,9 @@ def dense_model(field: CoefficientField, table: Table) -> tuple[Charts, DenseFie
     for chart, of_chart in groupby(enumerate(field.charts.tolist()), lambda kernel: kernel[1]):
         numbers = [number for number, _ in of_chart]
         own = slice(numbers[0], numbers[-1] + 1)
-        located.append(Component(CHART_NAMES[chart], Geometric(chart, decays[own]), basis, variances[own]))
+        located.append(
+            Component(CHART_NAMES[chart], DifferentiableGeometric(chart, decays[own]), basis, variances[own])
+        )
     of_nodes = Component("node", SameLevel(NODE), basis, field.log_node_variance.to(x).exp().expand(1, len(terms)))
     sites = Sites(charts.sites(table.z), table.nodes[:, None])
     return charts, DenseField(x, outcome, sites, located, of_nodes, field.log_sigma2.to(x).exp())

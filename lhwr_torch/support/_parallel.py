@@ -13,6 +13,7 @@ from ._messages import collected_warnings, warn_once_each
 from ._progress import progress
 
 T = TypeVar("T")
+_CELLS_PER_RANGE = 1 << 15
 
 
 def parallel_map(function: Callable[..., T], jobs: Sequence[tuple[Any, ...]], n_jobs: int | None, task: str) -> list[T]:
@@ -71,6 +72,11 @@ def over_ranges(kernel: Callable[[int, int], T], count: int, grain: int) -> list
             if not other.cancel():
                 other.result()
     return [results[start] for start in starts]
+
+
+def over_rows(kernel: Callable[[int, int], T], rows: int, columns: int) -> list[T]:
+    """The same for the rows of a matrix, in ranges that are worth handing to a thread."""
+    return over_ranges(kernel, rows, max(1, _CELLS_PER_RANGE // max(1, columns)))
 
 
 @cache

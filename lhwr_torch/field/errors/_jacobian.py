@@ -13,10 +13,9 @@ from ...support._progress import progress
 from .._fitted import FittedField
 from .._prior import Component, Prior
 from ..kernels._kernels import Geometric, Sites, first_rows
-from ..kernels._space import separations
 from ..solvers._features import FeatureSet
 from ..solvers._posterior import Posterior
-from ._kernel_changes import ChartPoints, covariance_slopes, kernel_sum_changes, separation_error
+from ._kernel_changes import ChartPoints, covariance_slopes, kernel_sum_changes
 from ._site_jacobian import Moving, SiteJacobian
 
 _PAIRS_PER_CHUNK, _TARGETS_PER_CHUNK = 1 << 16, 2000
@@ -118,10 +117,9 @@ def site_gradient(fitted: FittedField, weights: Annotated[Tensor, "n p"], probes
         left = ((aims - operator[:, None] * rows.x) @ component.basis.matrix).mT
         right = (rows.x @ component.basis.matrix).mT * posterior.all_row_weights()
         chart = component.kernels.chart
-        probed = ChartPoints.of(sites[:, chart], probes.moves[:, chart], chart)
+        probed = ChartPoints.of(probes._replace(sites=sites), chart)
         for part in progress(parts, "Derivatives", len(parts)):
-            separation = separations(sites[part], sites, chart)
-            slopes = covariance_slopes(component, separation, separation_error(probed.part(part), probed, separation))
+            separation, slopes = covariance_slopes(component, probed.part(part), probed)
             # A site is the first of some pairs and the second of others.
             slope = (slopes * (left[:, part, None] * right[:, None] + right[:, part, None] * left[:, None])).sum(0)
             gradient[part, chart] = _through_separations(sites[part, chart], sites[:, chart], separation, slope)

@@ -10,14 +10,14 @@ import torch
 from torch import Tensor
 
 from ...geometry._branches import Branches
+from ...geometry._metrics import Euclidean
 from ._charts import FLAT, GEODESIC, RADIAL
+from ._decaying import LEAST_EXPONENT, correlations
 from ._similarities import Similarities
-from ._space import FieldSpace, gap_of, many_gaps, separations
+from ._space import FieldSpace, gap_of, in_chart, many_gaps, separations
 
 NODE = 0  # the column of a site's levels that holds its node
 CHART_NAMES = {GEODESIC: "geodesic", FLAT: "tangent", RADIAL: "radial"}
-# exp() of less gives subnormal numbers in the products that follow, which are very slow.
-_LEAST_EXPONENT = -60.0
 _COUNTS = {GEODESIC: 3, FLAT: 4}
 # In units of the mean gap. The last gives a tangent kernel that is as good as linear.
 _SLOWEST_DECAY, _RADIAL_DECAY, _LINEAR_DECAY = 0.25, 1.0, 0.01
@@ -82,16 +82,24 @@ class Geometric:
         return len(self.decays)
 
     def between(self, a: Sites, b: Sites) -> Annotated[Tensor, "k m n"]:
-        return self.of_gaps(gap_of(self.chart, separations(a.charts, b.charts, self.chart)))
+        here, there = in_chart(a.charts, self.chart), in_chart(b.charts, self.chart)
+        return correlations(here, there, self.decays, self.chart == GEODESIC)
 
     def of_gaps(self, gaps: Annotated[Tensor, "m n"]) -> Annotated[Tensor, "k m n"]:
-        return _decayed(gaps, self.decays)
+        return (gaps * -self.decays[:, None, None]).clamp_min_(LEAST_EXPONENT).exp_()
 
     def at(self, sites: Sites) -> Annotated[Tensor, "k m"]:
         return self.decays.new_ones(len(self), len(sites))
 
     def saved(self) -> dict[str, Any]:
         return {"kind": "geometric", "chart": self.chart, "decays": self.decays}
+
+
+class DifferentiableGeometric(Geometric):
+    """The same kernels without compiled loops: slower, but for autograd, and on any device."""
+
+    def between(self, a: Sites, b: Sites) -> Annotated[Tensor, "k m n"]:
+        return self.of_gaps(gap_of(self.chart, separations(a.charts, b.charts, self.chart)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,9 +144,7 @@ class OfLinks:
 
     def between(self, a: Sites, b: Sites) -> Annotated[Tensor, "k m n"]:
         assert a.network is not None
-        of_walks = [a.network.of_walks(steps, a.nodes, b.nodes) for steps in self.steps]
-        of_partners = [a.network.of_partners(kind, a.nodes, b.nodes) for kind in self.partners]
-        return torch.stack(of_walks + [_to_power(each, power) for power in self.powers for each in of_partners])
+        return a.network.cosines(self.steps, self.partners, self.powers, a.nodes, b.nodes)
 
     def at(self, sites: Sites) -> Annotated[Tensor, "k m"]:
         return sites.charts.new_ones(len(self), len(sites))
@@ -168,12 +174,9 @@ class OfDegrees:
 
     def between(self, a: Sites, b: Sites) -> Annotated[Tensor, "k m n"]:
         assert a.network is not None
-        gaps = self.decays.new_zeros(len(a), len(b))
-        for name, scale in zip(self.measures, self.scales, strict=True):
-            measure = scale * a.network.measure(name, self.unit)
-            step = measure[a.nodes, None] - measure[b.nodes]
-            gaps.addcmul_(step, step)
-        return _decayed(gaps, self.decays / len(self.measures))
+        measures = torch.stack([a.network.measure(name, self.unit) for name in self.measures], 1)
+        here, there = (Euclidean().rows(measures[each.nodes] * measures.new_tensor(self.scales)) for each in (a, b))
+        return correlations(here, there, self.decays / len(self.measures), is_geodesic=False)
 
     def at(self, sites: Sites) -> Annotated[Tensor, "k m"]:
         return self.decays.new_ones(len(self), len(sites))
@@ -186,18 +189,6 @@ class OfDegrees:
             "unit": self.unit,
             "decays": self.decays,
         }
-
-
-def _to_power(values: Annotated[Tensor, "m n"], power: int) -> Annotated[Tensor, "m n"]:
-    """By squaring, which is far quicker than ``pow``."""
-    if power == 1:
-        return values
-    square = _to_power(values, power // 2).square()
-    return square * values if power % 2 else square
-
-
-def _decayed(gaps: Annotated[Tensor, "m n"], decays: Annotated[Tensor, "k"]) -> Annotated[Tensor, "k m n"]:
-    return (gaps * -decays[:, None, None]).clamp_min_(_LEAST_EXPONENT).exp_()
 
 
 def geometric_kernels(space: FieldSpace) -> list[Geometric]:

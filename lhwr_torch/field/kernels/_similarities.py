@@ -1,7 +1,7 @@
 """How alike two nodes are in their links, and in their degrees. See "Networks" in docs/methods.md."""
 
 from functools import cached_property
-from typing import Annotated
+from typing import Annotated, NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -12,11 +12,24 @@ from torch import Tensor
 
 from ...design._links import Links
 from ...support._compiled import compiled
-from ...support._parallel import over_ranges
+from ...support._parallel import over_ranges, over_rows
 
 # A walk of several steps takes a dense matrix over all nodes. A fit leaves room for new nodes.
 LONG_WALKS_UP_TO, _MOST_NODES = 12_000, 15_000
 _COLUMNS = 32  # so many of that matrix stay in the processor's cache
+
+
+class _Csr(NamedTuple):
+    """A sparse matrix for compiled loops, which index faster without a sign."""
+
+    starts: Annotated[ndarray, "N+1"]
+    columns: Annotated[ndarray, "entries"]
+    values: Annotated[ndarray, "entries"]
+
+    @classmethod
+    def of(cls, matrix: sparse.sparray) -> "_Csr":
+        rows = sparse.csr_array(matrix)
+        return cls(rows.indptr.astype(np.uint64), rows.indices.astype(np.uint32), rows.data.astype(float))
 
 
 class Similarities:
@@ -24,8 +37,8 @@ class Similarities:
 
     def __init__(self, links: Links) -> None:
         self._arcs, self._mutual = links.arcs, links.mutual
-        self._dense: dict[int, Annotated[Tensor, "N N"]] = {}
-        self._sparse: dict[str, tuple[sparse.csr_array, sparse.csr_array]] = {}
+        self._dense: dict[int, Annotated[ndarray, "N N"]] = {}
+        self._sparse: dict[str, tuple[_Csr, _Csr]] = {}
 
     @classmethod
     def of(cls, links: Links) -> "Similarities":
@@ -42,22 +55,50 @@ class Similarities:
         among = np.bincount(nodes.numpy(), minlength=self._walk.shape[0]).clip(max=1)
         return torch.from_numpy(self._walk @ (self._walk @ among))
 
-    def of_walks(self, steps: int, a: Annotated[Tensor, "m"], b: Annotated[Tensor, "n"]) -> Annotated[Tensor, "m n"]:
-        """The cosine between the places where walks from two nodes may end."""
-        if steps == 1:
-            return self.of_partners("walk", a, b)
+    def cosines(
+        self,
+        steps: list[int],
+        partners: list[str],
+        powers: list[int],
+        a: Annotated[Tensor, "m"],
+        b: Annotated[Tensor, "n"],
+    ) -> Annotated[Tensor, "k m n"]:
+        """First between the places where two nodes' walks of so many ``steps`` may end.
+
+        Then, to each of the ``powers``, between their ``"neighbors"``, ``"sources"`` or ``"targets"``.
+        """
+        here, there = a.contiguous().numpy(), b.contiguous().numpy()
+        values = np.empty((len(steps) + len(powers) * len(partners), len(a), len(b)))
+        walks = [self._unit_rows("walk") if each == 1 else self._of_long_walks(each) for each in steps]
+        sources = walks + [self._unit_rows(kind) for kind in partners]
+
+        def fill(first: int, last: int) -> None:
+            for number, source in enumerate(sources):
+                own = values[number, first:last]
+                if isinstance(source, ndarray):
+                    _gather(source, here[first:last], there, own)
+                else:
+                    _products(*source, here[first:last], there, own)
+            # The first power comes last, since it overwrites the plain cosines.
+            for rank, power in reversed(list(enumerate(powers))):
+                for number in range(len(steps), len(sources)):
+                    _to_power(values[number, first:last], power, values[number + rank * len(partners), first:last])
+
+        over_rows(fill, len(a), len(b))
+        return torch.from_numpy(values)
+
+    def _of_long_walks(self, steps: int) -> Annotated[ndarray, "N N"]:
         if steps not in self._dense:
             self._dense[steps] = _walk_cosines(self._walk, steps)
-        return self._dense[steps].index_select(0, a).index_select(1, b)
+        return self._dense[steps]
 
-    def of_partners(self, kind: str, a: Annotated[Tensor, "m"], b: Annotated[Tensor, "n"]) -> Annotated[Tensor, "m n"]:
-        """The cosine between two nodes' ``"neighbors"``, ``"sources"`` or ``"targets"``."""
+    def _unit_rows(self, kind: str) -> tuple[_Csr, _Csr]:
+        """Each node's partners as a row of unit length, and the transpose."""
         if kind not in self._sparse:
             rows = self._partners(kind)
-            rows = (sparse.diags_array(rows.power(2).sum(1) ** -0.5) @ rows).tocsr()
-            self._sparse[kind] = rows, rows.T.tocsr()
-        rows, columns = self._sparse[kind]
-        return torch.from_numpy((rows[a.numpy()] @ columns)[:, b.numpy()].toarray())
+            rows = sparse.diags_array(rows.power(2).sum(1) ** -0.5) @ rows
+            self._sparse[kind] = _Csr.of(rows), _Csr.of(rows.T)
+        return self._sparse[kind]
 
     def _partners(self, kind: str) -> Annotated[sparse.csr_array, "N N"]:
         if kind == "walk":
@@ -94,9 +135,9 @@ def _with_own(partners: Annotated[sparse.sparray, "N N"]) -> Annotated[sparse.cs
     return sparse.csr_array(partners + sparse.diags_array(1.0 * (partners.sum(1) == 0)))
 
 
-def _walk_cosines(walk: Annotated[sparse.csr_array, "N N"], steps: int) -> Annotated[Tensor, "N N"]:
+def _walk_cosines(walk: Annotated[sparse.csr_array, "N N"], steps: int) -> Annotated[ndarray, "N N"]:
     """From ``W^t W'^t``, a few columns at a time."""
-    nodes, back = walk.shape[0], walk.T.tocsr()
+    nodes, forth, back = walk.shape[0], _Csr.of(walk), _Csr.of(walk.T)
     if nodes > _MOST_NODES:
         raise ValueError(
             f"This fit compares walks between all pairs of nodes, which for {nodes} would take too much memory. Fit "
@@ -106,23 +147,53 @@ def _walk_cosines(walk: Annotated[sparse.csr_array, "N N"], steps: int) -> Annot
 
     def fill(first: int, last: int) -> None:
         columns = np.eye(nodes, last - first, -first)
-        for matrix in [back] * steps + [walk] * steps:
-            columns = _times(matrix.indptr, matrix.indices, matrix.data, columns)
+        for matrix in [back] * steps + [forth] * steps:
+            columns = _times(matrix, columns)
         products[first:last] = columns.T
 
     over_ranges(fill, nodes, _COLUMNS)
-    cosines = torch.from_numpy(products)
-    scales = cosines.diagonal().rsqrt()
-    return cosines.mul_(scales).mul_(scales[:, None])
+    scales = products.diagonal() ** -0.5
+    products *= scales
+    products *= scales[:, None]
+    return products
 
 
 @compiled(fastmath=True)
-def _times(indptr: ndarray, indices: ndarray, data: ndarray, columns: ndarray) -> ndarray:
+def _times(matrix: _Csr, columns: ndarray) -> ndarray:
     """SciPy's product holds the interpreter's lock, and is slower."""
     result = np.zeros_like(columns)
     for row in range(len(result)):
-        for entry in range(indptr[row], indptr[row + 1]):
-            other, value = np.uint32(indices[entry]), data[entry]
+        for entry in range(matrix.starts[row], matrix.starts[row + 1]):
+            other, value = matrix.columns[entry], matrix.values[entry]
             for k in range(columns.shape[1]):
                 result[row, k] += value * columns[other, k]
     return result
+
+
+@compiled()
+def _products(left: _Csr, right: _Csr, rows: ndarray, columns: ndarray, result: ndarray) -> None:
+    """These ``rows`` and ``columns`` of ``left @ right``."""
+    whole_row = np.empty(len(left.starts) - 1)
+    for i, row in enumerate(rows):
+        whole_row.fill(0)
+        for entry in range(left.starts[row], left.starts[row + 1]):
+            middle, value = left.columns[entry], left.values[entry]
+            for other in range(right.starts[middle], right.starts[middle + 1]):
+                whole_row[right.columns[other]] += value * right.values[other]
+        for j, column in enumerate(columns):
+            result[i, j] = whole_row[column]
+
+
+@compiled()
+def _gather(matrix: ndarray, rows: ndarray, columns: ndarray, result: ndarray) -> None:
+    for i, row in enumerate(rows):
+        for j, column in enumerate(columns):
+            result[i, j] = matrix[row, column]
+
+
+def _to_power(values: Annotated[ndarray, "m n"], power: int, result: Annotated[ndarray, "m n"]) -> None:
+    """By squaring, which is far quicker than ``pow``."""
+    total = values
+    for bit in f"{power:b}"[1:]:
+        total = total * total * values if bit == "1" else total * total
+    result[:] = total

@@ -88,6 +88,11 @@ def separations(a: Annotated[Tensor, "... m c F"], b: Annotated[Tensor, "... n c
     return total if chart == FLAT else total * (here[..., -1] * there[..., -1])
 
 
+def in_chart(sites: Annotated[Tensor, "m c F ..."], chart: int) -> Annotated[Tensor, "m d+1 ..."]:
+    """The rows ``(u, s)`` of one chart, without the zeros that pad the radial one."""
+    return sites[:, chart, [0, -1]] if chart == RADIAL else sites[:, chart]
+
+
 def gap_of(chart: int, separation: Tensor) -> Tensor:
     # The geodesic separation is sinh^2(d / 2), and cosh d = 1 + 2 sinh^2(d / 2).
     return torch.log1p(2 * separation) if chart == GEODESIC else separation

@@ -13,15 +13,17 @@ from scipy import sparse
 from torch import Tensor
 
 from ...support._progress import progress
-from .._prior import Component, Prior, covariance_of_rows
+from .._prior import Component, Prior
 from ..kernels._kernels import Sites
+from ..kernels._matrices import add_kernels
 from ._condensed import Condensed
 from ._features import Features
 from ._layout import Approximation, Block, Layout
 from ._sandwich import Operator, Sandwich, shares_by_node
 from ._solver import ByNode, Pointwise
 
-_CELLS_PER_CHUNK, _PAIRS_IN_CACHE, _ROWS_PER_CHUNK = 1 << 22, 1 << 16, 2000
+_CELLS_PER_CHUNK, _PAIRS_IN_CACHE, _ROWS_PER_CHUNK = 1 << 22, 1 << 18, 2000
+_KEPT_CELLS = 1 << 25
 
 
 class Chunk(NamedTuple):
@@ -39,6 +41,7 @@ class Posterior:
         for start in range(0, len(rows.y), _ROWS_PER_CHUNK):
             part = slice(start, start + _ROWS_PER_CHUNK)
             self._values[part] = self.features.values(self.sites[part])
+        self._kept_roots: dict[int, Tensor] = {}
         self._last_root: tuple[int, Tensor] | None = None
         self._estimate_weights()
 
@@ -76,7 +79,7 @@ class Posterior:
 
     def design(self, rows: Annotated[Tensor, "K"]) -> Annotated[Tensor, "K R"]:
         """``Phi``: what a unit weight on each feature adds to these responses."""
-        return self._values[rows] * (self.rows.x[rows] @ self.features.loadings.mT)
+        return self._values.index_select(0, rows).mul_(self.rows.x[rows] @ self.features.loadings.mT)
 
     def inner_products(self, values: Annotated[sparse.csr_array, "r B"]) -> Annotated[Tensor, "B B"]:
         width = values.shape[1]
@@ -91,27 +94,32 @@ class Posterior:
         """Each block, with its earlier neighbours and its own rows, and the root that whitens these."""
         for number, block in self.numbered_blocks("Fields"):
             rows = block.rows[: block.own.stop]
-            yield block, rows, self.root(number) if len(rows) == len(block.rows) else self._root_of(rows)
+            is_whole = len(rows) == len(block.rows) or self._keeps(number)
+            yield block, rows, self.root(number)[: len(rows), : len(rows)] if is_whole else self._root_of(rows)
 
     def numbered_blocks(self, task: str) -> Iterator[tuple[int, Block]]:
         return enumerate(progress(self.layout.blocks, task, len(self.layout.blocks)))
 
     def root(self, number: int) -> Annotated[Tensor, "K K"]:
         """The Cholesky factor of the covariance of a block's responses, given the features' weights."""
+        if self._keeps(number):
+            if number not in self._kept_roots:
+                self._kept_roots[number] = self._root_of(self.layout.blocks[number].rows)
+            return self._kept_roots[number]
         last = self._last_root  # read once, since another thread may replace it
         if last is None or last[0] != number:
             last = self._last_root = number, self._root_of(self.layout.blocks[number].rows)
         return last[1]
 
+    def _keeps(self, number: int) -> bool:
+        """The first blocks' roots are kept, as far as memory allows."""
+        return number * len(self.layout.blocks[0].rows) ** 2 < _KEPT_CELLS
+
     def _root_of(self, rows: Annotated[Tensor, "K"]) -> Annotated[Tensor, "K K"]:
         sites, x, random = self.sites[rows], self.rows.x[rows], self.design(rows)[:, self.prior.terms :]
-        lower = torch.eye(len(rows), dtype=x.dtype)
-        for part in _cached_ranges(len(rows), len(rows)):
-            before = slice(part.stop)
-            lower[part, before] += covariance_of_rows(
-                self.prior.components, sites[part], x[part], sites[before], x[before]
-            )
-            lower[part, before].addmm_(random[part], random[before].mT, alpha=-1)
+        lower = torch.eye(len(rows), dtype=x.dtype).addmm_(random, random.mT, alpha=-1)
+        for component in self.prior.components:
+            add_kernels(lower, component.kernels, sites, x @ component.basis.matrix, component.variances)
         return torch.linalg.cholesky(lower)
 
     def _solve(self, number: int, values: Annotated[Tensor, "K B"]) -> Annotated[Tensor, "K B"]:
@@ -235,7 +243,7 @@ class Posterior:
         rows, directions = self.layout.blocks[number].rows, self.prior.directions
         with_rows, values = self._beyond_features(number, sites, self.prior.estimated)
         near = self._solve(number, with_rows.flatten(0, 1).mT).mT.reshape(with_rows.shape)
-        broad = values[:, None] * self.features.loadings.mT - directions @ (near @ self.design(rows))
+        broad = values[:, None] * self.features.loadings.mT.contiguous() - directions @ (near @ self.design(rows))
         remaining = torch.zeros_like(with_rows[..., 0])
         for component in self.prior.estimated:
             remaining.index_add_(1, self.prior.positions(component), component.at(sites))
