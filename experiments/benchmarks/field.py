@@ -133,6 +133,6 @@ def scored_slopes(method: Callable[..., tuple[np.ndarray, np.ndarray]], n: int) 
 def against_gpboost(quick: bool) -> dict[str, Any]:
     """Its side runs only if the package gpboost is installed."""
     methods = {"field": our_slopes} | ({"gpboost": gpboost_slopes} if find_spec("gpboost") else {})
-    sizes = [150] if quick else [2000, 10_000]
+    sizes = [150] if quick else [2000, 10_000, 100_000]
     runs = {f"{n}_rows_{name}": isolated(scored_slopes, method, n) for n in sizes for name, method in methods.items()}
     return {f"{name}_{key}": value for name, run in runs.items() for key, value in run.items()}

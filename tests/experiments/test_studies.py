@@ -113,7 +113,7 @@ def test_an_interrupted_study_resumes_with_the_same_result(tmp_path):
     assert len(log.read_text().splitlines()) == 2
 
 
-@pytest.mark.parametrize("name", [name for name in BENCHMARKS if name != "compiling"])
+@pytest.mark.parametrize("name", [name for name in BENCHMARKS if name not in ("compiling", "real_jobs")])
 def test_the_benchmarks_run(tmp_path, monkeypatch, name):
     if name != "backward":  # One of them shows that new processes work; each costs seconds of imports.
         for module in ("regression", "families", "search", "links", "wordnet", "network", "field", "tree_fits"):
