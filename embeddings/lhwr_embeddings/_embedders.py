@@ -173,7 +173,7 @@ class GraphEmbedder:
 
 
 class LorentzEmbedder(GraphEmbedder):
-    """Embed a graph in hyperbolic space, with geoopt's optimisers working on the hyperboloid.
+    """Embed a graph in hyperbolic space, with geoopt's optimisers.
 
     ``objective`` is ``"likelihood"``, for the model ``P(i ~ j) = sigmoid((r0 - d_ij) / T)``, ``"ranking"``,
     the loss of Nickel and Kiela, or ``"distance"``, which keeps a tree's path lengths. ``"auto"`` takes the last for
@@ -195,7 +195,7 @@ class LorentzEmbedder(GraphEmbedder):
 
 
 class PoincareEmbedder(GraphEmbedder):
-    """As ``LorentzEmbedder``, with the optimisers working in the Poincaré ball. The result holds Lorentz points."""
+    """As ``LorentzEmbedder``, but a ranking is optimised in the Poincaré ball. The result holds Lorentz points."""
 
     _manifold = Ball
 

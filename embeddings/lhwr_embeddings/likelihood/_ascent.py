@@ -171,11 +171,12 @@ def _resize(likelihood: Likelihood, state: State) -> State:
     def resized(factor: float) -> tuple[float, State]:
         shift = (factor - 1) * radii.median()
         # Every radius changes by ``shift``, but by no more than a third, so that no point crosses the origin.
-        moved = state.q * (1 + shift / torch.maximum(radii, 3 * shift.abs()).clamp(min=1e-300))
+        moved = state.q * (1 + shift / torch.maximum(radii, 3 * shift.abs()))
         result = State(moved, state.a + float(shift) * state.b, state.b)
         terms = likelihood.terms(result, stride)
-        for _ in range(_LATER_LINK_STEPS if factor != 1 else 0):
+        for _ in range(_LATER_LINK_STEPS):
             result = _with_link_step(result, link_scoring_step(result, link_score(*terms, result.a, result.b), pull))
-        return likelihood.value(result, stride, terms) + likelihood.log_prior(result), result
+        return stride * likelihood.value_of(terms, result) + likelihood.log_prior(result), result
 
-    return max(map(resized, (1, _SHRINK, _GROW)), key=itemgetter(0))[1]
+    unchanged = likelihood.rough_value(state) + likelihood.log_prior(state), state
+    return max(unchanged, resized(_SHRINK), resized(_GROW), key=itemgetter(0))[1]

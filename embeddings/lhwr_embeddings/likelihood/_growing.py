@@ -25,7 +25,8 @@ def _widened(likelihood: Likelihood, state: State, dim: int) -> State:
     radii = q.norm(dim=1)
     blocks, outward = likelihood.precision_blocks(q, likelihood.score(state)), torch.nn.functional.normalize(q)
     sideways = torch.eye(q.shape[1], dtype=q.dtype) - outward[:, :, None] * outward[:, None]
-    standard_error = ((blocks * sideways).sum((1, 2)) / (q.shape[1] - 1)).rsqrt()
+    mean_sideways_precision = (blocks * sideways).sum((1, 2)) / (q.shape[1] - 1)
+    standard_error = mean_sideways_precision.rsqrt()
     length = torch.minimum(_STANDARD_ERRORS * standard_error, _SHARE_OF_RADIUS * radii)
     noise = torch.from_numpy(likelihood.rng.standard_normal((len(q), added))) / added**0.5
     direction = torch.nn.functional.normalize(torch.cat([q, length[:, None] * noise], 1))

@@ -89,11 +89,14 @@ class Likelihood:
         degrees = np.diff(self.source.links.indptr)
         return float(degrees[degrees <= dim].sum()) / 2
 
-    def value(self, state: State, stride: int = 1, terms: Terms | None = None) -> float:
+    def value(self, state: State, stride: int = 1) -> float:
         """The log-likelihood, without the priors. See "The link likelihood" in docs/methods.md."""
-        points, nodes, pairs = terms or self.terms(state, stride)
-        total = stride * float(log_likelihoods(points, nodes, pairs, state.a, state.b).sum())
-        counted_twice = self.source.own and not pairs.mirrored
+        return stride * self.value_of(self.terms(state, stride), state)
+
+    def value_of(self, terms: Terms, state: State) -> float:
+        """That of these pairs alone, at the state's ``a`` and ``b``."""
+        total = float(log_likelihoods(*terms, state.a, state.b).sum())
+        counted_twice = self.source.own and not terms.pairs.mirrored
         return total / 2 if counted_twice else total
 
     def rough_value(self, state: State) -> float:
@@ -131,9 +134,8 @@ class Likelihood:
         points = points[::stride].copy()
         return Terms(points, nodes, self.source.each(points, nodes, state.a, state.b, self.rng, stride))
 
-    def score(self, state: State, stride: int = 1) -> Score:
-        points, nodes, pairs = self.terms(state, stride)
-        return score(points, nodes, pairs, state.a, state.b)
+    def score(self, state: State) -> Score:
+        return score(*self.terms(state), state.a, state.b)
 
     def derivatives(self, q: Annotated[Tensor, "m d"], scores: Score) -> Derivatives:
         """``S_i g_i - q_i / s^2``, and ``H_ii = S_i G_i S_i + I / s^2``."""

@@ -3,7 +3,7 @@
 Points are chart rows, as in ``shared/_distances.py``. See "The link likelihood" in docs/methods.md.
 """
 
-from typing import Annotated, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 from numpy import ndarray
@@ -60,10 +60,10 @@ def score(
     In the points' information, a link's ``pi (1 - pi)`` counts as at least ``least_variance``.
     """
     m, d = len(points), points.shape[1] - 1
+    terms, ends = _loop_arguments(points, nodes, pairs, a, b), 2 if pairs.mirrored else 1
 
     def add(first: int, last: int, gradient: ndarray, information: ndarray) -> ndarray:
-        terms = (tuple(range(d)), points, nodes, *pairs[:4], a, b)
-        return _score(first, last, *terms, 1 + pairs.mirrored, least_variance, gradient, information)
+        return _score(first, last, *terms, ends, least_variance, gradient, information)
 
     if pairs.mirrored:
         # A pair also writes to its partner's row, so each half of the pairs has sums of its own.
@@ -78,20 +78,26 @@ def score(
         parts = over_ranges(lambda first, last: add(first, last, gradient, information), m, _NODES_PER_RANGE)
     for row in range(1, d):
         information[:, :row, row] = information[:, row, :row]
-    return Score(gradient, information, _link_score(parts, pairs))
+    return Score(gradient, information, _summed_over_ranges(parts, pairs))
 
 
 def link_score(
     points: Annotated[ndarray, "m d+1"], nodes: Annotated[ndarray, "n d+1"], pairs: Pairs, a: float, b: float
 ) -> LinkScore:
     """``score(...).link``, for less work."""
-    terms = (tuple(range(points.shape[1] - 1)), points, nodes, *pairs[:4], a, b)
-    unused = (0, 0.0, np.empty((0, 0)), np.empty((0, 0, 0)))
-    parts = over_ranges(lambda first, last: _score(first, last, *terms, *unused), len(points), _NODES_PER_RANGE)
-    return _link_score(parts, pairs)
+    terms, no_sums = _loop_arguments(points, nodes, pairs, a, b), (np.empty((0, 0)), np.empty((0, 0, 0)))
+    parts = over_ranges(
+        lambda first, last: _score(first, last, *terms, 0, 0.0, *no_sums), len(points), _NODES_PER_RANGE
+    )
+    return _summed_over_ranges(parts, pairs)
 
 
-def _link_score(parts: list[Annotated[ndarray, "5"]], pairs: Pairs) -> LinkScore:
+def _loop_arguments(points: ndarray, nodes: ndarray, pairs: Pairs, a: float, b: float) -> tuple[Any, ...]:
+    axes = tuple(range(points.shape[1] - 1))
+    return axes, points, nodes, pairs.start, pairs.partner, pairs.weight, pairs.linked, a, b
+
+
+def _summed_over_ranges(parts: list[Annotated[ndarray, "5"]], pairs: Pairs) -> LinkScore:
     by_a, by_b, aa, ab, bb = np.sum(parts, 0) / (1 if pairs.mirrored else 2)  # or each pair was met from both ends
     return LinkScore(np.array([by_a, by_b]), np.array([[aa, ab], [ab, bb]]))
 
@@ -100,10 +106,8 @@ def log_likelihoods(
     points: Annotated[ndarray, "m d+1"], nodes: Annotated[ndarray, "n d+1"], pairs: Pairs, a: float, b: float
 ) -> Annotated[ndarray, "m"]:
     """For each point, ``sum_j w (Y log pi + (1 - Y) log(1 - pi))`` over its listed pairs."""
-    totals = np.zeros(len(points))
-    axes = tuple(range(points.shape[1] - 1))
-    arguments = (axes, points, nodes, pairs.start, pairs.partner, pairs.weight, pairs.linked, a, b, totals)
-    over_ranges(lambda first, last: _log_likelihoods(first, last, *arguments), len(points), _NODES_PER_RANGE)
+    totals, terms = np.zeros(len(points)), _loop_arguments(points, nodes, pairs, a, b)
+    over_ranges(lambda first, last: _log_likelihoods(first, last, *terms, totals), len(points), _NODES_PER_RANGE)
     return totals
 
 
@@ -133,7 +137,11 @@ def _score(
     gradient: ndarray,
     information: ndarray,
 ) -> ndarray:
-    """The five sums for ``(a, b)``. So many ``ends`` of each pair add to ``gradient`` and the lower ``information``."""
+    """The five sums for ``(a, b)``.
+
+    With one of its ``ends``, a pair also adds to its owner's ``gradient`` and lower ``information``. With two it adds
+    to its partner's as well, and with none to neither.
+    """
     d, work, owners = len(axes), np.empty((5, _PAIRS_PER_BATCH)), _owners(first, last, start)
     gap, distance, factor, residual, variance = work[0], work[1], work[2], work[3], work[4]
     by_a = by_b = aa = ab = bb = 0.0

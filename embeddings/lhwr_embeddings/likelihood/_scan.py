@@ -90,7 +90,7 @@ def _scan(
 ) -> tuple[ndarray, ndarray, ndarray, ndarray]:
     n, d = len(nodes), len(axes)
     capacity = indptr[last] - indptr[first] + np.minimum(room[first:last], n).sum()
-    partner, weight, kept = np.empty(capacity, np.int32), np.empty(capacity, np.float32), np.empty(capacity)
+    partner, weight, kept_separations = np.empty(capacity, np.int32), np.empty(capacity, np.float32), np.empty(capacity)
     linked, counts = np.zeros(capacity, np.bool_), np.empty(last - first, np.int64)
     drawn, found, separations = np.zeros(8 * (n // 8 + 1), np.uint8), np.empty(n + 8, np.int32), np.empty(n)
     size = 0
@@ -102,7 +102,7 @@ def _scan(
             drawn[i * own] = 0
         for j in indices[indptr[i] : indptr[i + 1]]:
             if j < stop:
-                partner[size], linked[size], kept[size], drawn[j] = j, True, 0, 0
+                partner[size], linked[size], kept_separations[size], drawn[j] = j, True, 0, 0
                 size += 1
         count = 0
         for e in range(_list_nonzero(drawn, stop if room[i] else 0, found)):
@@ -113,11 +113,11 @@ def _scan(
         # A point that drew too many keeps every so many, from a random first one.
         every = max(1, -(-count // max(1, room[i])))
         for e in range(int(phases[i] * every), count, every):
-            partner[size], weight[size], kept[size] = found[e], every, separations[e]
+            partner[size], weight[size], kept_separations[size] = found[e], every, separations[e]
             size += 1
         counts[i - first] = size - begin
     for e in range(size):
-        chance = min(1.0, boost * link_probability(a - b * distance_of(kept[e])[0]))
+        chance = min(1.0, boost * link_probability(a - b * distance_of(kept_separations[e])[0]))
         weight[e] = 1.0 if linked[e] else weight[e] * _LEVELS / np.ceil(chance * _LEVELS)
     return counts, partner[:size], weight[:size], linked[:size]
 
