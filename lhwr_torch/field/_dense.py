@@ -54,7 +54,7 @@ class DenseField:
 
     @cached_property
     def _covariance(self) -> Annotated[Tensor, "n n"]:
-        return covariance_of_rows([*self.located, self.of_nodes], self.sites, self.x, self.sites, self.x)
+        return covariance_of_rows([*self.located, self.of_nodes], self.sites, self.x)
 
     @cached_property
     def _responses(self) -> Responses:
@@ -119,7 +119,7 @@ class DenseField:
     def _shift(self, outcome: Outcome, constants: Tensor, weights: Tensor) -> Tensor | float:
         if outcome.family.name != "poisson":
             return 0.0
-        located = covariance_of_rows(self.located, self.sites, self.x, self.sites, self.x)
+        located = covariance_of_rows(self.located, self.sites, self.x)
         return smearing(self.x, outcome, constants @ self.x.mT + weights @ located)
 
     def log_likelihood(self, unit: Annotated[Tensor, ""]) -> Annotated[Tensor, ""]:

@@ -11,7 +11,7 @@ from ..representation._factored import FactoredCovariance
 from ..support._derivatives import column_gradients, derivative
 from ..support._modes import wide
 from ._module import CoefficientField, Table, dense_model, target_sites
-from .kernels._kernels import Geometric, Sites
+from .kernels._kernels import DifferentiableGeometric, Sites
 from .kernels._space import gap_of, separations
 
 _CELLS_PER_CHUNK = 2_000_000  # reverse passes times pairs of rows
@@ -45,7 +45,7 @@ def carried_covariance(
 
 
 @dataclass(frozen=True, eq=False)
-class _Blended(Geometric):
+class _Blended(DifferentiableGeometric):
     """For sites that hold their true charts and then their estimated ones, with the gaps a ``step`` toward those."""
 
     step: Annotated[Tensor, ""]

@@ -127,12 +127,12 @@ class Prior:
 
 
 def covariance_of_rows(
-    components: list[Component], a: Sites, left: Annotated[Tensor, "m p"], b: Sites, right: Annotated[Tensor, "n p"]
-) -> Annotated[Tensor, "m n"]:
-    """That of ``x' beta`` between two sets of rows. It is differentiable."""
-    total = left.new_zeros(len(left), len(right))
+    components: list[Component], sites: Sites, x: Annotated[Tensor, "n p"]
+) -> Annotated[Tensor, "n n"]:
+    """That of ``x' beta``. It is differentiable if the kernels are."""
+    total = x.new_zeros(len(x), len(x))
     for component in components:
-        here, there = left @ component.basis.matrix, (right @ component.basis.matrix).mT
-        for kernel, variances in zip(component.kernels.between(a, b), component.variances, strict=True):
-            total = torch.addcmul(total, kernel, (here * variances) @ there)
+        columns = x @ component.basis.matrix
+        for kernel, variances in zip(component.kernels.between(sites, sites), component.variances, strict=True):
+            total = torch.addcmul(total, kernel, (columns * variances) @ columns.mT)
     return total

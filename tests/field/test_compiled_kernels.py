@@ -6,6 +6,7 @@ import lhwr_torch as lh
 from lhwr_torch.field.kernels._charts import FLAT, GEODESIC, RADIAL, Charts
 from lhwr_torch.field.kernels._kernels import DifferentiableGeometric, Geometric, Sites
 from lhwr_torch.field.kernels._matrices import KernelMatrices, add_kernels
+from lhwr_torch.field.solvers import _layout, _posterior
 from lhwr_torch.geometry._metrics import Lorentz
 
 DECAYS = torch.tensor([0.01, 1.0, 500.0], dtype=torch.float64)
@@ -37,3 +38,13 @@ def test_strips_act_as_the_whole_matrices(sites):
     expected = matrix + torch.einsum("kij,kq,iq,jq->ij", whole, variances, x, x).tril()
     np.testing.assert_allclose(kept, expected, atol=1e-12)
     np.testing.assert_allclose(once, expected, atol=1e-12)
+
+
+def test_keeping_the_blocks_roots_changes_nothing(monkeypatch):
+    monkeypatch.setattr(_layout, "APPROXIMATION", _layout.Approximation(100, block_rows=30, neighborhood_rows=80))
+    z, (x, noise) = lh.simulate.uniform_ball(150, 2.0, seed=0), np.random.default_rng(0).standard_normal((2, 150))
+    tables = []
+    for cells in (0, 2 * 80**2):
+        monkeypatch.setattr(_posterior, "_KEPT_CELLS", cells)
+        tables.append(lh.fit(x, z[:, 1].numpy() * x + noise, z, estimator="field").intervals()[["estimate", "se"]])
+    np.testing.assert_allclose(*tables, atol=1e-9)

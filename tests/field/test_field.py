@@ -146,7 +146,9 @@ def test_wild_errors_of_the_locations_are_cut_to_what_the_responses_allow():
     fit = lh.fit(X - X.mean(), y, lh.Embedding(z, X.index, covariance=wild), estimator="field")
     squares = (fit.intervals().filter(like="se_") ** 2).groupby("term").mean()
     variances, others = squares.pop("se_representation"), squares.sum(axis=1)
-    assert 0.3 * fit.stats.sigma2 < variances["Intercept"] <= fit.stats.sigma2 + others["Intercept"] + 1e-15
+    assert (
+        0.3 * fit.stats.sigma2 < variances["Intercept"] <= fit.stats.sigma2 + others["Intercept"] + 1e-15
+    )  # the cap binds
     assert 0 < variances["a"] < fit.stats.sigma2 / 2
 
 

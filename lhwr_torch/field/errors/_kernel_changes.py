@@ -116,10 +116,11 @@ def _fill_slopes(
             for j in range(count):
                 gaps[j], gap_slopes[j] = log1p(2 * separation[j]), 2 / (1 + 2 * separation[j])
         else:
-            gaps = separation
+            gaps[:] = separation
         for k, decay in enumerate(decays):
             limit = limits[k]
             for j in range(count):
+                # The gap's slope, times ``damping`` of the gap's error.
                 damped = gap_slopes[j] * limit / max(limit, gap_slopes[j] * errors[j])
                 of_kernel[j] = -decay * exp(max(-decay * gaps[j], LEAST_EXPONENT)) * damped
             for q, variance in enumerate(variances[k]):
@@ -128,7 +129,7 @@ def _fill_slopes(
                     total[j] += variance * of_kernel[j]
 
 
-@compiled(fastmath=True)
+@compiled(fastmath=True, forceinline=True)
 def _separation_errors(
     point: ndarray, moves: ndarray, there: ndarray, there_moves: ndarray, separation: ndarray
 ) -> Annotated[ndarray, "K"]:

@@ -18,7 +18,7 @@ LEAST_EXPONENT = -60.0
 def correlations(
     a: Annotated[Tensor, "m d+1"], b: Annotated[Tensor, "n d+1"], decays: Annotated[Tensor, "k"], is_geodesic: bool
 ) -> Annotated[Tensor, "k m n"]:
-    """``exp(-decay * gap)``. The points are rows ``(u, s)`` of a chart, as in ``_space.separations``."""
+    """``exp(-decay * gap)``. The points are finite rows ``(u, s)`` of a chart, as in ``_space.separations``."""
     here, there, rates = a.contiguous().numpy(), b.mT.contiguous().numpy(), decays.contiguous().numpy()
     values = np.empty((len(decays), len(a), len(b)))
     over_rows(lambda first, last: _fill(first, last, here, there, rates, is_geodesic, values), len(a), len(b))
@@ -41,7 +41,7 @@ def _fill(
                 row[j] = exp(max(-decay * gaps[j], LEAST_EXPONENT))
 
 
-@compiled(fastmath=True)
+@compiled(fastmath=True, forceinline=True)
 def fill_separations(
     point: Annotated[ndarray, "d+1"], there: Annotated[ndarray, "d+1 n"], separations: Annotated[ndarray, "n"]
 ) -> None:

@@ -21,7 +21,7 @@ class KernelMatrices:
 
     def __init__(self, kernels: Kernels, sites: Sites) -> None:
         self.count = len(kernels)
-        self._rows = strip_rows(len(sites))
+        self._rows = _strip_rows(len(sites))
         self._strips = [kernels.between(sites[rows], sites[: rows.stop]).contiguous() for rows in self._rows]
 
     def __iter__(self) -> Iterator[tuple[slice, Annotated[Tensor, "k rows stop"]]]:
@@ -73,12 +73,12 @@ def add_kernels(
     variances: Annotated[Tensor, "k q"],
 ) -> None:
     """As ``KernelMatrices.add_to``, for kernels that are needed only once."""
-    for rows in strip_rows(len(sites)):
+    for rows in _strip_rows(len(sites)):
         strip = kernels.between(sites[rows], sites[: rows.stop]).contiguous()
         _add(strip.numpy(), lower.numpy(), _by_column(columns), variances.contiguous().numpy())
 
 
-def strip_rows(count: int) -> list[slice]:
+def _strip_rows(count: int) -> list[slice]:
     return [slice(start, min(start + _STRIP_ROWS, count)) for start in range(0, count, _STRIP_ROWS)]
 
 

@@ -1,6 +1,7 @@
 """How alike two nodes are in their links, and in their degrees. See "Networks" in docs/methods.md."""
 
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
 from typing import Annotated, NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -17,6 +18,8 @@ from ...support._parallel import over_ranges, over_rows
 # A walk of several steps takes a dense matrix over all nodes. A fit leaves room for new nodes.
 LONG_WALKS_UP_TO, _MOST_NODES = 12_000, 15_000
 _COLUMNS = 32  # so many of that matrix stay in the processor's cache
+
+_Entries = Callable[[ndarray, ndarray], ndarray]  # of a matrix over all nodes, in some rows and columns
 
 
 class _Csr(NamedTuple):
@@ -69,36 +72,33 @@ class Similarities:
         """
         here, there = a.contiguous().numpy(), b.contiguous().numpy()
         values = np.empty((len(steps) + len(powers) * len(partners), len(a), len(b)))
-        walks = [self._unit_rows("walk") if each == 1 else self._of_long_walks(each) for each in steps]
-        sources = walks + [self._unit_rows(kind) for kind in partners]
+        of_walks = values[: len(steps)]
+        of_partners = values[len(steps) :].reshape(len(powers), len(partners), len(a), len(b))
+        walks = [self._of_partners("walk") if each == 1 else self._of_long_walks(each) for each in steps]
+        shared = [self._of_partners(kind) for kind in partners]
 
         def fill(first: int, last: int) -> None:
-            for number, source in enumerate(sources):
-                own = values[number, first:last]
-                if isinstance(source, ndarray):
-                    _gather(source, here[first:last], there, own)
-                else:
-                    _products(*source, here[first:last], there, own)
-            # The first power comes last, since it overwrites the plain cosines.
-            for rank, power in reversed(list(enumerate(powers))):
-                for number in range(len(steps), len(sources)):
-                    _to_power(values[number, first:last], power, values[number + rank * len(partners), first:last])
+            for number, cosines in enumerate(walks):
+                of_walks[number, first:last] = cosines(here[first:last], there)
+            for number, cosines in enumerate(shared):
+                plain = cosines(here[first:last], there)
+                for rank, power in enumerate(powers):
+                    of_partners[rank, number, first:last] = _to_power(plain, power)
 
         over_rows(fill, len(a), len(b))
         return torch.from_numpy(values)
 
-    def _of_long_walks(self, steps: int) -> Annotated[ndarray, "N N"]:
+    def _of_long_walks(self, steps: int) -> _Entries:
         if steps not in self._dense:
             self._dense[steps] = _walk_cosines(self._walk, steps)
-        return self._dense[steps]
+        return partial(_gathered, self._dense[steps])
 
-    def _unit_rows(self, kind: str) -> tuple[_Csr, _Csr]:
-        """Each node's partners as a row of unit length, and the transpose."""
+    def _of_partners(self, kind: str) -> _Entries:
         if kind not in self._sparse:
             rows = self._partners(kind)
             rows = sparse.diags_array(rows.power(2).sum(1) ** -0.5) @ rows
             self._sparse[kind] = _Csr.of(rows), _Csr.of(rows.T)
-        return self._sparse[kind]
+        return partial(_products, *self._sparse[kind])
 
     def _partners(self, kind: str) -> Annotated[sparse.csr_array, "N N"]:
         if kind == "walk":
@@ -171,29 +171,35 @@ def _times(matrix: _Csr, columns: ndarray) -> ndarray:
 
 
 @compiled()
-def _products(left: _Csr, right: _Csr, rows: ndarray, columns: ndarray, result: ndarray) -> None:
+def _products(left: _Csr, right: _Csr, rows: ndarray, columns: ndarray) -> ndarray:
     """These ``rows`` and ``columns`` of ``left @ right``."""
-    whole_row = np.empty(len(left.starts) - 1)
+    places = np.zeros(len(left.starts) - 1, np.uint32)  # among the sums; unwanted columns share the first
+    for j, column in enumerate(columns):
+        places[column] = j + 1
+    result, sums = np.empty((len(rows), len(columns))), np.empty(len(columns) + 1)
     for i, row in enumerate(rows):
-        whole_row.fill(0)
+        sums.fill(0)
         for entry in range(left.starts[row], left.starts[row + 1]):
             middle, value = left.columns[entry], left.values[entry]
             for other in range(right.starts[middle], right.starts[middle + 1]):
-                whole_row[right.columns[other]] += value * right.values[other]
+                sums[places[right.columns[other]]] += value * right.values[other]
         for j, column in enumerate(columns):
-            result[i, j] = whole_row[column]
+            result[i, j] = sums[places[column]]
+    return result
 
 
 @compiled()
-def _gather(matrix: ndarray, rows: ndarray, columns: ndarray, result: ndarray) -> None:
+def _gathered(matrix: ndarray, rows: ndarray, columns: ndarray) -> ndarray:
+    result = np.empty((len(rows), len(columns)))
     for i, row in enumerate(rows):
         for j, column in enumerate(columns):
             result[i, j] = matrix[row, column]
+    return result
 
 
-def _to_power(values: Annotated[ndarray, "m n"], power: int, result: Annotated[ndarray, "m n"]) -> None:
+def _to_power(values: Annotated[ndarray, "m n"], power: int) -> Annotated[ndarray, "m n"]:
     """By squaring, which is far quicker than ``pow``."""
-    total = values
-    for bit in f"{power:b}"[1:]:
-        total = total * total * values if bit == "1" else total * total
-    result[:] = total
+    if power == 1:
+        return values
+    square = np.square(_to_power(values, power // 2))
+    return square * values if power % 2 else square

@@ -6,6 +6,7 @@ one block. In a small table the only features are the constants and one block ho
 
 from collections.abc import Callable, Iterator
 from functools import cached_property, lru_cache
+from itertools import accumulate
 from typing import Annotated, NamedTuple
 
 import torch
@@ -23,7 +24,7 @@ from ._sandwich import Operator, Sandwich, shares_by_node
 from ._solver import ByNode, Pointwise
 
 _CELLS_PER_CHUNK, _PAIRS_IN_CACHE, _ROWS_PER_CHUNK = 1 << 22, 1 << 18, 2000
-_KEPT_CELLS = 1 << 25
+_KEPT_CELLS = 1 << 25  # a quarter of a gigabyte
 
 
 class Chunk(NamedTuple):
@@ -41,6 +42,10 @@ class Posterior:
         for start in range(0, len(rows.y), _ROWS_PER_CHUNK):
             part = slice(start, start + _ROWS_PER_CHUNK)
             self._values[part] = self.features.values(self.sites[part])
+        # The roots of the first blocks are kept, as far as memory allows.
+        self._kept_blocks = sum(
+            cells <= _KEPT_CELLS for cells in accumulate(len(each.rows) ** 2 for each in layout.blocks)
+        )
         self._kept_roots: dict[int, Tensor] = {}
         self._last_root: tuple[int, Tensor] | None = None
         self._estimate_weights()
@@ -94,15 +99,17 @@ class Posterior:
         """Each block, with its earlier neighbours and its own rows, and the root that whitens these."""
         for number, block in self.numbered_blocks("Fields"):
             rows = block.rows[: block.own.stop]
-            is_whole = len(rows) == len(block.rows) or self._keeps(number)
-            yield block, rows, self.root(number)[: len(rows), : len(rows)] if is_whole else self._root_of(rows)
+            if number < self._kept_blocks or len(rows) == len(block.rows):
+                yield block, rows, self.root(number)[: len(rows), : len(rows)]
+            else:
+                yield block, rows, self._root_of(rows)
 
     def numbered_blocks(self, task: str) -> Iterator[tuple[int, Block]]:
         return enumerate(progress(self.layout.blocks, task, len(self.layout.blocks)))
 
     def root(self, number: int) -> Annotated[Tensor, "K K"]:
         """The Cholesky factor of the covariance of a block's responses, given the features' weights."""
-        if self._keeps(number):
+        if number < self._kept_blocks:
             if number not in self._kept_roots:
                 self._kept_roots[number] = self._root_of(self.layout.blocks[number].rows)
             return self._kept_roots[number]
@@ -110,10 +117,6 @@ class Posterior:
         if last is None or last[0] != number:
             last = self._last_root = number, self._root_of(self.layout.blocks[number].rows)
         return last[1]
-
-    def _keeps(self, number: int) -> bool:
-        """The first blocks' roots are kept, as far as memory allows."""
-        return number * len(self.layout.blocks[0].rows) ** 2 < _KEPT_CELLS
 
     def _root_of(self, rows: Annotated[Tensor, "K"]) -> Annotated[Tensor, "K K"]:
         sites, x, random = self.sites[rows], self.rows.x[rows], self.design(rows)[:, self.prior.terms :]
@@ -243,7 +246,8 @@ class Posterior:
         rows, directions = self.layout.blocks[number].rows, self.prior.directions
         with_rows, values = self._beyond_features(number, sites, self.prior.estimated)
         near = self._solve(number, with_rows.flatten(0, 1).mT).mT.reshape(with_rows.shape)
-        broad = values[:, None] * self.features.loadings.mT.contiguous() - directions @ (near @ self.design(rows))
+        loadings = self.features.loadings.mT.contiguous()  # else the products with broad go target by target
+        broad = values[:, None] * loadings - directions @ (near @ self.design(rows))
         remaining = torch.zeros_like(with_rows[..., 0])
         for component in self.prior.estimated:
             remaining.index_add_(1, self.prior.positions(component), component.at(sites))

@@ -36,7 +36,7 @@ class ClusterContrasts:
     def of(self, values: Annotated[Tensor, "s B"]) -> Annotated[Tensor, "s B"]:
         """``H`` times the values."""
         turned = values.clone(memory_format=torch.contiguous_format)
-        rotated(self._rotations, turned.numpy(), False)
+        rotated(self._rotations, turned.numpy(), is_transposed=False)
         return turned.index_select(0, self._order)
 
     def of_covariance(self, lower: Annotated[Tensor, "s s"]) -> Annotated[Tensor, "s s"]:
@@ -48,7 +48,7 @@ class ClusterContrasts:
     def undone(self, contrasts: Annotated[Tensor, "s B"]) -> Annotated[Tensor, "s B"]:
         """``H'`` times the contrasts."""
         values = contrasts.index_select(0, self._order.argsort())
-        return torch.from_numpy(rotated(self._rotations, values.numpy(), True))
+        return torch.from_numpy(rotated(self._rotations, values.numpy(), is_transposed=True))
 
 
 @compiled()
@@ -57,9 +57,9 @@ def _turn_both_sides(rotations: ndarray, order: ndarray, lower: ndarray, turned:
         for j in range(len(lower)):
             for i in range(max(start, j + 1), min(start + _TILE, len(lower))):
                 lower[j, i] = lower[i, j]
-    rotated(rotations, lower, False)
+    rotated(rotations, lower, is_transposed=False)
     for start in range(0, len(order), _TILE):
-        columns = rotated(rotations, lower[order[start : start + _TILE]].T.copy(), False)
+        columns = rotated(rotations, lower[order[start : start + _TILE]].T.copy(), is_transposed=False)
         for j in range(min(start + _TILE, len(order))):
             for i in range(columns.shape[1]):
                 turned[start + i, j] = columns[order[j], i]

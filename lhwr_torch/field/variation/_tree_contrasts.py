@@ -33,11 +33,11 @@ class TreeContrasts:
 
     def of(self, values: Annotated[Tensor, "r B"]) -> Annotated[Tensor, "r B"]:
         """``W`` times the values."""
-        return torch.from_numpy(rotated(self._rotations, _with_spare_row(values), False)[:-1])
+        return torch.from_numpy(rotated(self._rotations, _with_spare_row(values), is_transposed=False)[:-1])
 
     def transposed(self, contrasts: Annotated[Tensor, "r B"]) -> Annotated[Tensor, "r B"]:
         """``W'`` times the contrasts."""
-        return torch.from_numpy(rotated(self._rotations, _with_spare_row(contrasts), True)[:-1])
+        return torch.from_numpy(rotated(self._rotations, _with_spare_row(contrasts), is_transposed=True)[:-1])
 
 
 def _with_spare_row(values: Annotated[Tensor, "r B"]) -> Annotated[ndarray, "r+1 B"]:

@@ -137,7 +137,7 @@ def fit_bias_model(regression: Regression, errors: str, dispersion: Dispersion) 
     constants = data.x @ standardised(data.x, _independent(data.x), torch.ones_like(precision)).matrix
     for rows in samples:
         sites, x, free = training.rows[rows], data.x[rows], constants[rows]
-        covariance = covariance_of_rows(prior.components, sites, x, sites, x) + _FREE * responses.unit * free @ free.mT
+        covariance = covariance_of_rows(prior.components, sites, x) + _FREE * responses.unit * free @ free.mT
         of_noise = 1 / responses.gaussian_mode(noise).working.precision[rows]
         roots.append(torch.linalg.cholesky(covariance + torch.diag(of_noise)))
     root, residuals = torch.stack(roots), (data.outcome.y - data.x @ mean)[samples, None]
