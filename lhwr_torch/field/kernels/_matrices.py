@@ -86,7 +86,7 @@ def _by_column(values: Annotated[Tensor, "s B"]) -> Annotated[ndarray, "B s"]:
     return values.mT.contiguous().numpy()
 
 
-# Each loop takes one strip. With so few columns, matrix products would spend their time moving temporaries.
+# Each loop takes one strip. With the usual few terms, matrix products would spend their time moving temporaries.
 # Rows are taken by index, since numba forgets that those which it iterates over are contiguous.
 
 
