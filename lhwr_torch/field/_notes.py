@@ -124,7 +124,8 @@ def effects_in_words(prior: Prior) -> str:
 def scales_in_words(components: pd.DataFrame, located: list[str]) -> dict[str, str]:
     """For each term of the table of ``components``. The ``located`` ones count together."""
     names = components.index.get_level_values("component")
-    places = dict.fromkeys(located, "by location") | _PLACES
+    is_on_links = "links" in located or "degree" in located
+    places = dict.fromkeys(located, "across the network" if is_on_links else "by location") | _PLACES
     where = [places.get(name, f"by {name}") for name in names]
     table = components.assign(variance=components["sd"] ** 2, where=where)[names != NOISE]
     words: dict[str, list[str]] = {}

@@ -122,14 +122,14 @@ def similar_nodes(nodes: pd.Index, absent: pd.Index) -> str:
     """A sentence that shows how the nodes are spelt, beside some ids that are none of them.
 
     >>> similar_nodes(pd.Index(["root", "Pan_ott4", "Homo_ott7", "Mus_ott9"]), pd.Index(["Homo"]))
-    "The nodes are 'Homo_ott7', 'root', 'Pan_ott4' and 1 more."
+    "The known nodes are 'Homo_ott7', 'root', 'Pan_ott4' and 1 more."
     """
     by_text = {str(node).casefold(): node for node in nodes[:_MOST_COMPARED]}
     close: list[str] = []
     for spelling in (str(value).casefold() for value in absent[:2]):
         longer = [text for text in by_text if text.startswith(spelling)]
         close += longer[:1] or difflib.get_close_matches(spelling, by_text, 1, 0.5)
-    return f"The nodes are {some(dict.fromkeys([*(by_text[text] for text in close), *_named_first(nodes)]), 3)}."
+    return f"The known nodes are {some(dict.fromkeys([*(by_text[text] for text in close), *_named_first(nodes)]), 3)}."
 
 
 def _named_first(nodes: pd.Index) -> list[Any]:

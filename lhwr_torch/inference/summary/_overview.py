@@ -11,7 +11,7 @@ from ._confounding import confounding_notes
 from ._influential_rows import influential_rows
 from ._on_trees import NO_SHIFTS, SHIFTS_HEADING, SHIFTS_SCOPE, shift_lines, shifts_with_means, signal_in_words
 
-SCALES_HEADING = "How much does the model let each vary? In brackets, the share of the variance that the effects leave."
+SCALES_HEADING = "The sds that the model expects, and their shares of the variance that the effects leave:"
 _CONDITIONAL = "These intervals count only the noise in the response."
 
 

@@ -204,8 +204,12 @@ def _effects(result: Result, variation: pd.DataFrame) -> list[Effect]:
         elif math.isnan(p):
             words = "could not be tested."
         elif p <= ALPHA:
-            words = f"varies ({p_in_words(p)}), with an sd of about {sd:.2g}."
-            detail = f"This fit's median estimate is {middle:.3g}, and 80% lie between {low:.3g} and {high:.3g}."
+            words = f"varies ({p_in_words(p)}), with an sd of about {sd:.2g}"
+            spread = f"median estimate is {middle:.3g}, and 80% lie between {low:.3g} and {high:.3g}."
+            if len(coef.columns) > 1 and result.rows.x[term].nunique() == 1:  # an intercept is tested at the means
+                words, detail = f"{words} at the predictors' means.", f"Where they are zero, this fit's {spread}"
+            else:
+                words, detail = f"{words}.", f"This fit's {spread}"
             if is_flattened:
                 detail += " It smooths much of the variation away."
         elif term in jumping:
