@@ -179,7 +179,10 @@ def _variation(
         return Answer(question, "None may.", "The option vary holds every term constant over the locations.")
     if variation is None:
         return Answer(
-            question, "Not tested.", f"Call the fit's variation() to test each term. {hint}".strip(), constant
+            question,
+            "Not tested.",
+            f"The fit's variation() tests each, apart from this summary. {hint}".strip(),
+            constant,
         )
     if variation["p"].isna().all():
         return Answer(question, _UNKNOWN, f"No term could be tested. {hint}".strip(), constant)
