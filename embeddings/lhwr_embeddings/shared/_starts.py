@@ -8,9 +8,10 @@ from collections.abc import Iterator
 from typing import Annotated
 
 import numpy as np
+import pandas as pd
 import torch
 from numpy import ndarray
-from scipy import sparse, stats
+from scipy import sparse
 from scipy.sparse import csgraph
 from scipy.sparse.linalg import eigsh
 
@@ -39,12 +40,12 @@ def spectral_start(
     if dim == 2:
         # Keep the order round the circle, and space the nodes evenly.
         angle = np.arctan2(direction[core, 1], direction[core, 0])
-        even_angle = 2 * np.pi * stats.rankdata(angle) / len(core)
+        even_angle = 2 * np.pi * pd.Series(angle).rank().to_numpy() / len(core)
         direction[core] = np.stack([np.cos(even_angle), np.sin(even_angle)], 1)
 
     # The radii are the quantiles of points uniform in a ball, with the highest degree innermost.
     degree = np.diff(links.indptr)
-    levels = (stats.rankdata(-degree) - 0.5) / len(degree)
+    levels = (pd.Series(-degree).rank().to_numpy() - 0.5) / len(degree)
     largest_ball = max(3, 2 * math.log(len(degree)))  # 2 log N is the radius of a sparse hyperbolic random graph
     for ball_radius in np.geomspace(2, largest_ball, _SPECTRAL_SIZES):
         yield _positions(radius_quantiles(levels, ball_radius, dim), direction)
