@@ -131,7 +131,9 @@ def _check_embeddings(count: int, study: Study, traced_term: str | None) -> None
     if check_count("--embeddings", count) > 1 and study.recipe.kind not in GRAPHS:
         raise ValueError(f"--embeddings embeds a graph from several seeds, but --{study.recipe.kind} gives no graph.")
     if not study.recipe.embeds and (count > 1 or traced_term is not None):
-        raise ValueError("--embeddings and --influence are about an embedding. Leave out them, or --no-embedding.")
+        raise ValueError(
+            "--embeddings and --influence are about an embedding. Leave out either them or --no-embedding."
+        )
     if count > 1 and traced_term is not None:
         raise ValueError("--influence traces the links of one embedding. Run it without --embeddings.")
 

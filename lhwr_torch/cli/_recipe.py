@@ -66,7 +66,9 @@ class Recipe:
         if self.kind not in GRAPHS and not embeds:
             raise ValueError(f"--no-embedding fits on a graph, but --{self.kind} gives none. Leave it out.")
         if not embeds and (unused := sorted(self.embedder_options.keys() - {"seed", "bipartite"})):
-            raise ValueError(f"The option(s) {some(unused)} belong to an embedder. Leave out them, or --no-embedding.")
+            raise ValueError(
+                f"The option(s) {some(unused)} belong to an embedder. Leave out either them or --no-embedding."
+            )
         return replace(self, embeds=embeds, directed=directed)
 
     @property
