@@ -189,6 +189,13 @@ def test_a_large_table_comes_near_the_exact_answer(monkeypatch):
     assert (table["se"] / exact["se"]).median() == pytest.approx(1, abs=0.1)
 
 
+def test_cosines_that_are_not_kept_give_the_same_fit(monkeypatch):
+    graph, (X, y) = awkward_graph(), table_on(range(30))
+    kept = lh.fit(X, y, graph).coef
+    monkeypatch.setattr(_similarities, "_KEPT_UP_TO", 0)
+    np.testing.assert_allclose(lh.fit(X, y, graph.copy()).coef, kept, rtol=1e-9)
+
+
 def test_past_the_stated_size_no_dense_matrix_is_made(monkeypatch):
     graph, (X, y) = awkward_graph(), table_on(range(30))
     fit = lh.fit(X, y, graph.subgraph(range(30)))

@@ -17,7 +17,8 @@ from ...support._parallel import over_ranges, over_rows
 
 # A walk of several steps takes a dense matrix over all nodes. A fit leaves room for new nodes.
 LONG_WALKS_UP_TO, _MOST_NODES = 12_000, 15_000
-_COLUMNS = 32  # so many of that matrix stay in the processor's cache
+_KEPT_UP_TO = 3500  # nodes; a report asks for each cosine a dozen times, and so small a matrix is kept
+_COLUMNS = 32  # so many of a walk's matrix stay in the processor's cache
 
 _Entries = Callable[[ndarray, ndarray], ndarray]  # of a matrix over all nodes, in some rows and columns
 
@@ -40,7 +41,7 @@ class Similarities:
 
     def __init__(self, links: Links) -> None:
         self._arcs, self._mutual = links.arcs, links.mutual
-        self._dense: dict[int, Annotated[ndarray, "N N"]] = {}
+        self._dense: dict[int | str, Annotated[ndarray, "N N"]] = {}  # by a walk's steps, or by the kind of partner
         self._sparse: dict[str, tuple[_Csr, _Csr]] = {}
 
     @classmethod
@@ -97,8 +98,11 @@ class Similarities:
         if kind not in self._sparse:
             rows = self._partners(kind)
             rows = sparse.diags_array(rows.power(2).sum(1) ** -0.5) @ rows
-            self._sparse[kind] = _Csr.of(rows), _Csr.of(rows.T)
-        return partial(_products, *self._sparse[kind])
+            factors, nodes = (_Csr.of(rows), _Csr.of(rows.T)), np.arange(rows.shape[0])
+            if len(nodes) <= _KEPT_UP_TO:
+                self._dense[kind] = _products(*factors, nodes, nodes)
+            self._sparse[kind] = factors
+        return partial(_gathered, self._dense[kind]) if kind in self._dense else partial(_products, *self._sparse[kind])
 
     def _partners(self, kind: str) -> Annotated[sparse.csr_array, "N N"]:
         if kind == "walk":
