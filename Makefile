@@ -45,8 +45,9 @@ lint: .venv/.dev
 	$(BIN)/pip install --quiet --no-compile -c constraints.txt -e '.[dev]'
 	touch $@
 
+# The oldest narwhals cannot read the categories of polars 2.
 $(FLOORS)/.floors: pyproject.toml .ci/floors.py
 	$(PYTHON) -m venv $(FLOORS)
 	$(FLOORS)/bin/python .ci/floors.py > $(FLOORS)/floors.txt
-	$(FLOORS)/bin/pip install --quiet --no-compile -r $(FLOORS)/floors.txt -e . pytest pytest-xdist hypothesis mpmath polars igraph
+	$(FLOORS)/bin/pip install --quiet --no-compile -r $(FLOORS)/floors.txt -e . pytest pytest-xdist hypothesis mpmath 'polars<2' igraph dendropy
 	touch $@
