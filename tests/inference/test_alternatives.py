@@ -52,7 +52,9 @@ def test_a_fit_that_loses_to_ols_says_so_first_and_claims_no_constancy(tmp_path)
 @pytest.mark.parametrize("options", [{"k": [20, 79]}, {"estimator": "field"}])
 def test_constant_coefficients_are_called_so(options):
     X, _, z = examples.table()
-    assert "may be constant" in lh.fit(X, X["a"] + np.random.default_rng(1).standard_normal(80), z, **options).summary()
+    assert "may be constant" in " ".join(
+        lh.fit(X, X["a"] + np.random.default_rng(1).standard_normal(80), z, **options).summary().split()
+    )
 
 
 def test_a_good_field_gives_its_scales_and_no_warning(tmp_path):
