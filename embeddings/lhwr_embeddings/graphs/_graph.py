@@ -63,7 +63,7 @@ class Graph:
         sides, (first, second) = coloring(self.arcs)[0], self.arcs.nonzero()
         note = (
             "Every edge runs between two sides of the graph, yet pairs within a side count as missing links. If the "
-            "sides are two kinds of node, give the embedder bipartite=True (--bipartite)."
+            "sides are two kinds of node, pass bipartite=True to the embedder (--bipartite)."
         )
         return [note] if (sides[first] != sides[second]).all() else []
 
