@@ -73,9 +73,10 @@ def add_kernels(
     variances: Annotated[Tensor, "k q"],
 ) -> None:
     """As ``KernelMatrices.add_to``, for kernels that are needed only once."""
+    arguments = lower.numpy(), _by_column(columns), variances.contiguous().numpy()
     for rows in _strip_rows(len(sites)):
         strip = kernels.between(sites[rows], sites[: rows.stop]).contiguous()
-        _add(strip.numpy(), lower.numpy(), _by_column(columns), variances.contiguous().numpy())
+        _add(strip.numpy(), *arguments)
 
 
 def _strip_rows(count: int) -> list[slice]:
