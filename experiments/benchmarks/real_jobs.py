@@ -1,4 +1,4 @@
-"""What a user waits for on real networks. It calls only what release 50ecff9 offered, so it can time that too."""
+"""What a user waits for on real networks."""
 
 import subprocess
 import sys
